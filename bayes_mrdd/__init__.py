@@ -1,0 +1,27 @@
+"""Bayesian analysis of programmes that run at many sites and are assigned by a cutoff."""
+
+from importlib.metadata import version as _version
+
+from bayes_mrdd import datasets, simulate
+from bayes_mrdd.checks.table import Checks
+from bayes_mrdd.errors import DataError, MrddWarning
+from bayes_mrdd.results.compare import compare
+from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.studies.sharp_rd import SharpRD
+from bayes_mrdd.studies.site_estimates import SiteEstimates
+
+__version__ = _version("bayes-mrdd")
+
+__all__ = [
+    "Checks",
+    "DataError",
+    "Estimate",
+    "Fit",
+    "MrddWarning",
+    "SharpRD",
+    "SiteEstimates",
+    "compare",
+    "datasets",
+    "simulate",
+]

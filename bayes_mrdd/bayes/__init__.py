@@ -1,0 +1,1 @@
+"""PyMC model builders, their priors and the sampler."""

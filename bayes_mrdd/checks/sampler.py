@@ -1,0 +1,63 @@
+"""Did the sampler explore the posterior?"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.checks.table import Check
+from bayes_mrdd.text import count
+
+_MAX_R_HAT = 1.01
+_MIN_ESS = 400
+_SAMPLE_LONGER = "Fit again with more draws= and tune=."
+
+
+def diagnose(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """R-hat and effective sample sizes of scalars, each given as (chains, draws)."""
+    from arviz_stats.base import array_stats
+
+    values = np.stack(list(draws.values()))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        columns = {
+            "r_hat": array_stats.rhat(values) if values.shape[1] > 1 else np.nan,
+            "ess_bulk": array_stats.ess(values, method="bulk"),
+            "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+        }
+    return pd.DataFrame(columns, index=list(draws))
+
+
+def sampler_checks(diagnostics: pd.DataFrame, diverging: np.ndarray) -> list[Check]:
+    return [_r_hat(diagnostics, len(diverging)), _ess(diagnostics), _divergences(diverging)]
+
+
+def _r_hat(diagnostics: pd.DataFrame, chains: int) -> Check:
+    numbers = diagnostics[["r_hat"]]
+    if chains < 2:
+        return Check("r_hat", "skipped", "R-hat needs at least two chains.", numbers)
+    r_hat = diagnostics["r_hat"].fillna(np.inf)
+    worst = f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}"
+    if r_hat.max() <= _MAX_R_HAT:
+        return Check("r_hat", "pass", f"The chains agree: the largest {worst}.", numbers)
+    message = f"The chains disagree: {worst}, above {_MAX_R_HAT}. {_SAMPLE_LONGER}"
+    return Check("r_hat", "warn", message, numbers)
+
+
+def _ess(diagnostics: pd.DataFrame) -> Check:
+    numbers = diagnostics[["ess_bulk", "ess_tail"]]
+    ess = numbers.fillna(0).min(axis=1)
+    worst = f"The smallest effective sample size is {ess.min():,.0f}, for {ess.idxmin()}"
+    if ess.min() >= _MIN_ESS:
+        return Check("ess", "pass", f"{worst}.", numbers)
+    return Check("ess", "warn", f"{worst}; it should be {_MIN_ESS}. {_SAMPLE_LONGER}", numbers)
+
+
+def _divergences(diverging: np.ndarray) -> Check:
+    numbers = pd.DataFrame({"divergences": diverging.sum(axis=1)}).rename_axis("chain")
+    if not diverging.any():
+        return Check("divergences", "pass", "No transition diverged.", numbers)
+    message = (
+        f"{count(diverging.sum(), 'transition')} of {diverging.size:,} diverged, so the draws "
+        "may miss part of the posterior. Try a higher target_accept= or more informative priors."
+    )
+    return Check("divergences", "warn", message, numbers)

@@ -1,0 +1,46 @@
+"""The shape that all checks share."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+from bayes_mrdd.text import bullets
+
+Verdict = Literal["pass", "warn", "skipped"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """A verdict, a sentence that explains it, and the numbers behind it."""
+
+    name: str
+    verdict: Verdict
+    message: str
+    numbers: pd.DataFrame
+
+
+class Checks(Mapping[str, Check]):
+    """Checks by name. Each has a `verdict`, a `message` and its `numbers`."""
+
+    def __init__(self, checks: Iterable[Check]) -> None:
+        self._checks = {check.name: check for check in checks}
+
+    def __getitem__(self, name: str) -> Check:
+        return self._checks[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._checks)
+
+    def __len__(self) -> int:
+        return len(self._checks)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row a check, with its `verdict` (pass, warn or skipped) and `message`."""
+        rows = [(check.verdict, check.message) for check in self.values()]
+        return pd.DataFrame(rows, pd.Index(list(self), name="check"), ["verdict", "message"])
+
+    def __repr__(self) -> str:
+        return bullets("Checks", (f"{c.name} [{c.verdict}]: {c.message}" for c in self.values()))

@@ -1,0 +1,1 @@
+"""Read files, check columns and reduce rows to per-site cross-products."""

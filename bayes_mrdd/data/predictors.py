@@ -1,0 +1,71 @@
+"""Covariates and site moderators as numeric matrices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.text import count, listing
+
+Predictor = np.ndarray | pd.Categorical
+
+_MAX_CATEGORIES = 100
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A matrix with one named column a predictor."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+
+
+def encode(columns: Mapping[str, Predictor], rows: np.ndarray, notes: Notes) -> Predictors:
+    """The given row positions of each column, with a dummy for each category but the first."""
+    encoded: list[np.ndarray] = []
+    names: list[str] = []
+    for name, column in columns.items():
+        kept = column[rows]
+        if (kept == kept[0]).all():
+            raise DataError(
+                f"Column {name!r} is {listing([kept[0]])} in every row used. Leave it out."
+            )
+        if isinstance(kept, np.ndarray):
+            encoded.append(kept)
+            names.append(str(name))
+            continue
+        baseline, *others = kept.remove_unused_categories().categories
+        if len(others) >= _MAX_CATEGORIES:
+            raise DataError(
+                f"Column {name!r} has {len(others) + 1:,} categories, such as "
+                f"{listing(others[:3])}; the most is {_MAX_CATEGORIES}. "
+                "Convert it to numbers, or merge categories."
+            )
+        notes.append(f"Column {name!r} is categorical, with baseline {listing([baseline])}.")
+        encoded += [np.asarray(kept == category, dtype=float) for category in others]
+        names += [f"{name}={category}" for category in others]
+    return Predictors(np.reshape(encoded, (len(names), len(rows))).T, tuple(names))
+
+
+def site_moderators(
+    columns: Mapping[str, Predictor], rows: np.ndarray, sites: Sites, notes: Notes
+) -> Predictors:
+    """One row a site, centred at the mean over sites so that `effect` stays the mean effect."""
+    if not columns:
+        return Predictors(np.empty((len(sites.labels), 0)), ())
+    first_row = np.unique(sites.codes, return_index=True)[1]
+    for name, column in columns.items():
+        kept = column[rows]
+        varying = np.unique(sites.codes[kept != kept[first_row][sites.codes]])
+        if len(varying):
+            raise DataError(
+                f"Moderator {name!r} must have one value a site, but it varies within "
+                f"{count(len(varying), 'site')}: {listing(sites.labels[varying])}. "
+                "Use its site mean, or pass it in covariates=."
+            )
+    moderators = encode(columns, rows[first_row], notes)
+    return Predictors(moderators.values - moderators.values.mean(axis=0), moderators.names)

@@ -1,0 +1,80 @@
+"""Per-site cross-products: all that a Gaussian model needs of the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The share of a column's sum of squares below which what is left of it is rounding error.
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class SiteProducts:
+    """Counts, means and centred cross-products of some columns, site by site.
+
+    Attributes
+    ----------
+    n : (sites,)
+    mean : (sites, columns)
+    gram : (sites, columns, columns)
+        Cross-products of the columns after subtracting the site's means.
+    """
+
+    n: np.ndarray
+    mean: np.ndarray
+    gram: np.ndarray
+
+    @property
+    def within_df(self) -> int:
+        """Rows less one for each site's intercept."""
+        return int(self.n.sum()) - len(self.n)
+
+    def uncentred(self, leading: int) -> np.ndarray:
+        """Cross-products of the first columns as they were before centring."""
+        mean = self.mean[:, :leading]
+        return self.gram[:, :leading, :leading] + np.einsum("j,ja,jb->jab", self.n, mean, mean)
+
+    def total_sd(self) -> np.ndarray:
+        """Each column's SD over all rows."""
+        between = self.n @ (self.mean - np.average(self.mean, axis=0, weights=self.n)) ** 2
+        return np.sqrt((np.einsum("jaa->a", self.gram) + between) / (self.n.sum() - 1))
+
+
+def reduce_rows(
+    columns: np.ndarray, site: np.ndarray, weights: np.ndarray | None = None
+) -> SiteProducts:
+    """Reduce a (rows, columns) matrix. `site` numbers the sites from 0 without gaps."""
+    n = np.bincount(site)
+    mean = np.empty((len(n), columns.shape[1]))
+    gram = np.empty((len(n), columns.shape[1], columns.shape[1]))
+    for j, rows in enumerate(np.split(np.argsort(site, kind="stable"), np.cumsum(n)[:-1])):
+        # Subtracting a row first centres a constant column to exactly zero.
+        origin = columns[rows[0]]
+        block = columns[rows] - origin
+        weight = np.ones(len(rows)) if weights is None else weights[rows]
+        centre = weight @ block / weight.sum()
+        block -= centre
+        mean[j] = origin + centre
+        gram[j] = (block.T * weight) @ block
+    return SiteProducts(n, mean, gram)
+
+
+def first_dependent(gram: np.ndarray, sizes: np.ndarray | None = None) -> int | None:
+    """The first column that the columns before it determine, or None at full rank.
+
+    `sizes` are the sums of squares to judge by, if `gram` has had other columns taken out.
+    """
+    sizes = np.diag(gram) if sizes is None else sizes
+    rest = gram.astype(float)
+    for k in range(len(rest)):
+        if rest[k, k] <= _NEGLIGIBLE * sizes[k]:
+            return k
+        rest -= np.outer(rest[:, k], rest[k] / rest[k, k])
+    return None
+
+
+def invert(gram: np.ndarray) -> np.ndarray:
+    """Inverse of positive definite matrices whose columns may be in very different units."""
+    size = np.sqrt(np.einsum("...aa->...a", gram))
+    scale = size[..., :, None] * size[..., None, :]
+    return np.linalg.inv(gram / scale) / scale

@@ -1,0 +1,72 @@
+"""The rows of a regression discontinuity, and the columns of its regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.products import reduce_rows
+from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.sites import Sites
+
+
+@dataclass(frozen=True)
+class ScoreTerms:
+    """How the score enters the regression. `unit` is the distance that counts as 1."""
+
+    order: int
+    separate_slopes: bool
+    unit: float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        powers = ("score", "score^2")[: self.order]
+        prefixes = ("", "treated:") if self.separate_slopes else ("",)
+        return tuple(prefix + power for power in powers for prefix in prefixes)
+
+    def columns(self, x: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        """(rows, terms), in the order of `names`."""
+        factors = (1, treated) if self.separate_slopes else (1,)
+        powers = [(x / self.unit) ** power for power in range(1, self.order + 1)]
+        return np.column_stack([factor * power for power in powers for factor in factors])
+
+
+@dataclass(frozen=True)
+class RDRows:
+    """The rows in the window. `x` is the score minus the cutoff, in the user's units."""
+
+    outcome: np.ndarray
+    x: np.ndarray
+    treated: np.ndarray
+    sites: Sites
+    covariates: Predictors
+    moderators: Predictors
+    terms: ScoreTerms
+
+    def regression(self, weights: np.ndarray | None = None) -> SiteRegression:
+        columns = np.column_stack(
+            [
+                self.treated,
+                self.terms.columns(self.x, self.treated),
+                self.covariates.values,
+                self.treated[:, None] * self.moderators.values[self.sites.codes],
+                self.outcome,
+            ]
+        )
+        return SiteRegression(
+            products=reduce_rows(columns, self.sites.codes, weights),
+            sites=self.sites.labels,
+            slopes=self.terms.names,
+            covariates=self.covariates.names,
+            moderators=self.moderators,
+            n_local=3 if self.terms.separate_slopes else 2,
+        )
+
+
+@dataclass(frozen=True)
+class RDLabels:
+    """How to label the axes. `cutoff` is None where it differs between rows."""
+
+    outcome: str
+    running: str
+    cutoff: float | None

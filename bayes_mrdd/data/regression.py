@@ -1,0 +1,123 @@
+"""What the estimators are given: a multisite regression, or one estimate a site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.products import SiteProducts, first_dependent, invert
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.text import count, listing
+
+
+@dataclass(frozen=True)
+class SiteRegression:
+    """A regression with one intercept a site, reduced to cross-products.
+
+    The columns of `products` are, in order: assignment, `slopes`, `covariates`, assignment
+    times each moderator, and the outcome.
+
+    Attributes
+    ----------
+    n_local
+        How many leading columns may have a coefficient that differs between sites.
+    """
+
+    products: SiteProducts
+    sites: pd.Index
+    slopes: tuple[str, ...]
+    covariates: tuple[str, ...]
+    moderators: Predictors
+    n_local: int
+
+    @property
+    def n_unmoderated(self) -> int:
+        """The number of columns before the moderators'."""
+        return 1 + len(self.slopes) + len(self.covariates)
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.n_unmoderated + len(self.moderators.names)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("assignment", *self.slopes, *self.covariates, *self.moderators.names)
+
+    @property
+    def two_sided(self) -> np.ndarray:
+        """Which sites have both treated and control rows."""
+        return self.products.gram[:, 0, 0] > 0
+
+    @property
+    def effect_columns(self) -> list[int]:
+        """Where the mean effect and the moderators' effects stand among the coefficients."""
+        return [0, *range(self.n_unmoderated, self.n_coefficients)]
+
+    def effect_design(self) -> np.ndarray:
+        """(sites, coefficients): times the coefficients, each site's expected effect."""
+        design = np.zeros((len(self.sites), self.n_coefficients))
+        design[:, 0] = 1
+        design[:, self.n_unmoderated :] = self.moderators.values
+        return design
+
+    def least_squares(self) -> tuple[np.ndarray, float]:
+        """Coefficients and residual SD with everything but the intercepts pooled."""
+        gram = self.products.gram.sum(axis=0)
+        coefficients = invert(gram[:-1, :-1]) @ gram[:-1, -1]
+        rss = gram[-1, -1] - coefficients @ gram[:-1, -1]
+        return coefficients, float(np.sqrt(rss / (self.products.within_df - self.n_coefficients)))
+
+
+@dataclass(frozen=True)
+class SiteEffects:
+    """One estimate a site.
+
+    Attributes
+    ----------
+    variance
+        The sampling variance that is the site's own.
+    shared_error : (sites, k)
+        Loadings on independent standard normal errors that all sites share, because their
+        estimates use the same pooled slopes. The full sampling covariance is
+        ``diag(variance) + shared_error @ shared_error.T``.
+    """
+
+    estimate: np.ndarray
+    variance: np.ndarray
+    shared_error: np.ndarray
+    sites: pd.Index
+    moderators: Predictors
+
+    def __post_init__(self) -> None:
+        check_moderators(self.moderators.values, self.moderators.names)
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(self.variance + (self.shared_error**2).sum(axis=1))
+
+    @property
+    def design(self) -> np.ndarray:
+        """A constant and the moderators."""
+        return np.column_stack([np.ones(len(self.sites)), self.moderators.values])
+
+    @property
+    def df(self) -> int:
+        return len(self.sites) - 1 - len(self.moderators.names)
+
+
+def check_moderators(values: np.ndarray, names: tuple[str, ...]) -> None:
+    """The sites that have an effect estimate can tell the moderators and the rest apart."""
+    if len(values) < len(names) + 2:
+        with_moderators = f" with moderators {listing(names)}" if names else ""
+        raise DataError(
+            f"Only {count(len(values), 'site')} can give an estimate of the effect, and "
+            f"cross-site variation{with_moderators} needs at least {len(names) + 2}."
+        )
+    design = np.column_stack([np.ones(len(values)), values])
+    dependent = first_dependent(design.T @ design)
+    if dependent is not None:
+        raise DataError(
+            f"Moderator {names[dependent - 1]!r} is constant, or follows from the other "
+            "moderators, among the sites that can give an estimate of the effect. Leave it out."
+        )

@@ -1,0 +1,78 @@
+"""Site labels: keep them as the user has them, and number the sites."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.text import count, listing
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Each row's site as a position in `labels`, or -1 where it is missing."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+    def take(self, rows: np.ndarray) -> "Sites":
+        """The sites of these rows, renumbered without the sites that they leave empty."""
+        codes = self.codes[rows]
+        present = np.bincount(codes, minlength=len(self.labels)) > 0
+        return Sites((np.cumsum(present) - 1)[codes], self.labels[present])
+
+
+def read_sites(column: pd.Series, from_file: bool, notes: Notes) -> Sites:
+    """Number the sites in sorted order, so that the order of the rows does not matter."""
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:
+        raise DataError(f"Column {column.name!r} must hold one label a row.") from None
+    labels = list(found)
+    used = [i for i, label in enumerate(labels) if str(label).strip()]
+    if from_file and all(_is_plain_integer(labels[i]) for i in used):
+        labels = [int(label) if label.strip() else label for label in labels]
+    try:
+        used.sort(key=lambda i: labels[i])
+    except TypeError:
+        used.sort(key=lambda i: repr(labels[i]))
+    # The spare last entry keeps -1, pandas' code for a missing label, at -1.
+    position = np.full(len(labels) + 1, -1)
+    position[used] = np.arange(len(used))
+    index = pd.Index([labels[i] for i in used], name=column.name, tupleize_cols=False)
+    _warn_of_lookalikes(index, notes)
+    return Sites(position[codes], index)
+
+
+def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> None:
+    lost = before.labels[~before.labels.isin(after.labels)]
+    if len(lost):
+        notes.append(f"Dropped {count(len(lost), 'site')} {reason}: {listing(lost, None)}.")
+
+
+def require_two_sites(sites: Sites) -> None:
+    if len(sites.labels) < 2:
+        raise DataError(
+            f"Column {sites.labels.name!r} has only one site with usable rows "
+            f"({listing(sites.labels)}). Cross-site variation needs at least two sites, "
+            "and ten or more to be estimated well."
+        )
+
+
+def _is_plain_integer(text: str) -> bool:
+    return text.removeprefix("-").isdecimal() and str(int(text)) == text
+
+
+def _warn_of_lookalikes(labels: pd.Index, notes: Notes) -> None:
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings["".join(str(label).split()).casefold()].append(label)
+    alike = [listing(group) for group in spellings.values() if len(group) > 1]
+    if alike:
+        notes.warn(
+            f"Some labels in {labels.name!r} differ only by case, spaces or type, and were kept "
+            f"as separate sites: {'; '.join(alike)}. If they are one site, make the labels equal."
+        )

@@ -1,0 +1,48 @@
+"""The library's error and warning, and checks of plain arguments."""
+
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+from sys import _getframe
+
+_PACKAGE_FOLDER = Path(__file__).parent
+
+
+class DataError(ValueError):
+    """The data or an argument cannot be used. The message says why and what to do."""
+
+
+class MrddWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue an `MrddWarning` that points at the caller's line, not at ours."""
+    frame, depth = _getframe(), 1
+    while frame.f_back and _PACKAGE_FOLDER in Path(frame.f_code.co_filename).parents:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, MrddWarning, stacklevel=depth)
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a real number, infinite or not. NaN and True are not."""
+    return isinstance(value, Real) and not isinstance(value, bool) and value == value
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        options = ", ".join(map(repr, choices))
+        raise DataError(f"{argument} must be one of {options}, not {value!r}.")
+
+
+def check_count(argument: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise DataError(f"{argument} must be a whole number, at least {minimum}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if is_number(level) and 0 < level < 1:
+        return
+    example = level / 100 if is_number(level) and 1 < level < 100 else 0.95
+    raise DataError(f"level must lie between 0 and 1, not {level!r}. Try level={example:g}.")

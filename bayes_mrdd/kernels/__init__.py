@@ -1,0 +1,1 @@
+"""Compiled numerical routines: arrays in, arrays out."""

@@ -1,0 +1,124 @@
+"""Confidence intervals for the cross-site SD. Limits are NaN where there are none."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, stats
+
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.reference.meta import WeightedFit
+from bayes_mrdd.reference.solution import Likelihood, Solution
+
+INTERVALS = {
+    "q": "inverted Q test",
+    "q_profile": "Q-profile",
+    "profile": "profile likelihood",
+    "wald": "Wald",
+}
+
+
+@dataclass(frozen=True)
+class QInterval:
+    """All SDs at which Q is between its chi-square quantiles.
+
+    With `refit` the mean is estimated again at each SD (Viechtbauer 2007).
+    """
+
+    effects: SiteEffects
+    refit: bool
+    se = math.nan
+
+    def limits(self, level: float) -> tuple[float, float]:
+        low, high = stats.chi2.ppf([(1 - level) / 2, (1 + level) / 2], self.effects.df)
+        common = WeightedFit(self.effects, 0)
+        if common.q() < low:
+            return math.nan, math.nan
+
+        def q(sd: float) -> float:
+            if self.refit:
+                return WeightedFit(self.effects, sd).q()
+            return common.q(1 / (self.effects.variance + sd**2))
+
+        step = float(np.median(self.effects.se))
+        lower = _crossing(lambda sd: high - q(sd), 0, step) if common.q() > high else 0.0
+        return lower, _crossing(lambda sd: low - q(sd), lower, step)
+
+
+@dataclass(frozen=True)
+class ProfileInterval:
+    """All SDs that a likelihood-ratio test does not reject. `step` is a typical size."""
+
+    likelihood: Likelihood
+    effect_sd: float
+    step: float
+    se = math.nan
+    _found: dict[float, tuple[float, float]] = field(default_factory=dict, repr=False)
+
+    def limits(self, level: float) -> tuple[float, float]:
+        if level not in self._found:
+            threshold = self.likelihood.profile(self.effect_sd) + stats.chi2.ppf(level, 1)
+
+            def excess(sd: float) -> float:
+                return self.likelihood.profile(sd) - threshold
+
+            lower = _root(excess, 0, self.effect_sd, 1e-7) if excess(0) > 0 else 0.0
+            self._found[level] = lower, _crossing(excess, self.effect_sd, self.step, 1e-7)
+        return self._found[level]
+
+
+@dataclass(frozen=True)
+class WaldInterval:
+    """The estimate plus or minus normal quantiles times its SE, cut off at zero."""
+
+    likelihood: Likelihood
+    effect_sd: float
+
+    @cached_property
+    def se(self) -> float:
+        """From the curvature of the profile deviance; there is none on the boundary."""
+        step = 0.01 * self.effect_sd
+        left, centre, right = (
+            self.likelihood.profile(self.effect_sd + k * step) for k in (-1, 0, 1)
+        )
+        bend = left - 2 * centre + right
+        return step * math.sqrt(2 / bend) if step > 0 and bend > 0 else math.nan
+
+    def limits(self, level: float) -> tuple[float, float]:
+        margin = stats.norm.ppf((1 + level) / 2) * self.se
+        return float(np.maximum(self.effect_sd - margin, 0)), self.effect_sd + margin
+
+
+Interval = QInterval | ProfileInterval | WaldInterval
+
+
+def make_interval(kind: str, solution: Solution, effects: SiteEffects | None) -> Interval | None:
+    """The interval of this kind, or None if it needs site estimates and there are none."""
+    if kind in ("q", "q_profile"):
+        return QInterval(effects, refit=kind == "q_profile") if effects else None
+    if solution.likelihood is None or solution.effect_sd is None:
+        raise DataError(
+            f"interval={kind!r} needs a likelihood, and DerSimonian-Laird has none. "
+            "Add method='reml' or method='ml'."
+        )
+    if kind == "wald":
+        return WaldInterval(solution.likelihood, solution.effect_sd)
+    return ProfileInterval(solution.likelihood, solution.effect_sd, float(solution.site_se.max()))
+
+
+def _crossing(
+    rising: Callable[[float], float], start: float, step: float, tolerance: float = 1e-13
+) -> float:
+    """Where a function that is not positive at `start` reaches zero; infinity if it never does."""
+    for _ in range(60):
+        if rising(start + step) > 0:
+            return _root(rising, start, start + step, tolerance)
+        start, step = start + step, 2 * step
+    return math.inf
+
+
+def _root(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+    return float(optimize.brentq(function, low, high, xtol=tolerance * high))

@@ -1,0 +1,109 @@
+"""Random-effects meta-analysis of one estimate a site."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from bayes_mrdd.data.products import invert
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.reference.solution import Solution, row_variances
+
+
+class Heterogeneity(NamedTuple):
+    """Cochran's Q test of the hypothesis that the effect does not vary between sites."""
+
+    q: float
+    df: int
+    p: float
+
+
+class WeightedFit:
+    """Generalised least squares of the site estimates, at a given cross-site SD.
+
+    The shared errors are further coefficients with a standard normal prior. That is exact, and
+    needs no sites-by-sites matrix.
+    """
+
+    def __init__(self, effects: SiteEffects, effect_sd: float) -> None:
+        design = effects.design
+        self.n_fixed = design.shape[1]
+        self.columns = np.column_stack([design, effects.shared_error])
+        self.weights = 1 / (effects.variance + effect_sd**2)
+        is_shared = np.arange(self.columns.shape[1]) >= self.n_fixed
+        weighted = self.columns.T * self.weights
+        self.information = weighted @ self.columns + np.diag(is_shared)
+        self.covariance = invert(self.information)
+        self.coefficients = self.covariance @ (weighted @ effects.estimate)
+        self.residuals = effects.estimate - self.columns @ self.coefficients
+
+    def q(self, weights: np.ndarray | None = None) -> float:
+        """The weighted sum of squared residuals, by default with the fit's own weights."""
+        weights = self.weights if weights is None else weights
+        shared = self.coefficients[self.n_fixed :]
+        return float(weights @ self.residuals**2 + shared @ shared)
+
+
+@dataclass(frozen=True)
+class MetaLikelihood:
+    effects: SiteEffects
+    restricted: bool
+
+    def profile(self, effect_sd: float) -> float:
+        fit = WeightedFit(self.effects, effect_sd)
+        profiled = 0 if self.restricted else fit.n_fixed
+        df = len(fit.weights) - fit.n_fixed + profiled
+        log_det = np.linalg.slogdet(fit.information[profiled:, profiled:])[1]
+        return float(df * np.log(2 * np.pi) - np.log(fit.weights).sum() + log_det + fit.q())
+
+    def maximise(self) -> float:
+        """The best cross-site SD. A grid comes first, as there may be more than one peak."""
+        se = self.effects.se
+        widest = 2 * (np.ptp(self.effects.estimate) + se.max())
+        grid = np.append(0, np.geomspace(se.min() / 100, widest, 60))
+        best = int(np.argmin([self.profile(sd) for sd in grid]))
+        found = optimize.minimize_scalar(
+            self.profile,
+            bounds=(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]),
+            options={"xatol": se.min() * 1e-9},
+        )
+        return float(found.x) if found.fun < self.profile(0) - 1e-9 else 0.0
+
+
+def q_test(effects: SiteEffects) -> Heterogeneity:
+    q = WeightedFit(effects, 0).q()
+    return Heterogeneity(q, effects.df, float(stats.chi2.sf(q, effects.df)))
+
+
+def dersimonian_laird(effects: SiteEffects) -> float:
+    """The cross-site SD at which Q equals its expectation (DerSimonian and Laird 1986)."""
+    fit = WeightedFit(effects, 0)
+    growth = fit.weights.sum() - fit.weights**2 @ row_variances(fit.columns, fit.covariance)
+    return float(np.sqrt(max(0, (fit.q() - effects.df) / growth)))
+
+
+def fit_meta(effects: SiteEffects, method: str) -> Solution:
+    """Pool the estimates, with the cross-site SD by `method`: "dl", "reml" or "ml"."""
+    likelihood = None if method == "dl" else MetaLikelihood(effects, method == "reml")
+    effect_sd = likelihood.maximise() if likelihood else dersimonian_laird(effects)
+    fit = WeightedFit(effects, effect_sd)
+    fixed = slice(fit.n_fixed)
+    deviance = likelihood.profile(effect_sd) if likelihood else None
+
+    reliability = effect_sd**2 * fit.weights
+    dependence = -reliability[:, None] * fit.columns
+    dependence[:, fixed] += effects.design
+    site_variance = reliability * effects.variance + row_variances(dependence, fit.covariance)
+    return Solution(
+        coefficients=fit.coefficients[fixed],
+        covariance=fit.covariance[fixed, fixed],
+        df=effects.df,
+        site_effect=effects.design @ fit.coefficients[fixed] + reliability * fit.residuals,
+        site_se=np.sqrt(site_variance),
+        effect_sd=effect_sd,
+        boundary=effect_sd == 0,
+        deviance=deviance,
+        aic=None if deviance is None else deviance + 2 * (fit.n_fixed + 1),
+        likelihood=likelihood,
+    )

@@ -1,0 +1,43 @@
+"""What every frequentist estimator returns."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+class Likelihood(Protocol):
+    def profile(self, effect_sd: float) -> float:
+        """The least deviance with the cross-site SD held at this value."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Point estimates and their sampling covariance.
+
+    Attributes
+    ----------
+    coefficients, covariance
+        The mean effect, then each moderator's.
+    df
+        Degrees of freedom of the t intervals.
+    site_effect, site_se
+        Each site's predicted effect. The SE treats the variance components as known.
+    """
+
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    df: np.ndarray | float
+    site_effect: np.ndarray
+    site_se: np.ndarray
+    effect_sd: float | None = None
+    sigma: float | None = None
+    boundary: bool = False
+    deviance: float | None = None
+    aic: float | None = None
+    likelihood: Likelihood | None = None
+
+
+def row_variances(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The diagonal of ``rows @ covariance @ rows.T``."""
+    return np.einsum("ja,ab,jb->j", rows, covariance, rows)

@@ -1,0 +1,117 @@
+"""What Bayesian and frequentist results have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayes_mrdd.data.rd_rows import RDLabels, RDRows
+from bayes_mrdd.errors import check_level
+from bayes_mrdd.reference.meta import Heterogeneity
+from bayes_mrdd.results import display
+from bayes_mrdd.text import blocks, bullets, paragraph
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a result knows of its study.
+
+    Attributes
+    ----------
+    sites
+        The sites that the model uses, with `n` and their own `raw` estimate and `raw_se`.
+    notable_sd
+        A cross-site SD that is large enough to matter, and what it is in words.
+    """
+
+    description: str
+    n: int
+    sites: pd.DataFrame
+    moderators: tuple[str, ...]
+    notes: tuple[str, ...]
+    heterogeneity: Heterogeneity | None
+    notable_sd: tuple[float, str]
+    outcome: str | None = None
+    rd: tuple[RDRows, RDLabels] | None = None
+
+
+class Result(ABC):
+    """A fitted model.
+
+    Attributes
+    ----------
+    name : str
+        The model's name, such as ``"firc2"``.
+    estimator : str
+        The model and the method, in words.
+    n, n_sites : int
+        The rows and sites that the model used.
+    notes : tuple of str
+        What was dropped or looks odd.
+    heterogeneity : Heterogeneity or None
+        The Q test of no cross-site variation: `q`, `df` and `p`.
+    """
+
+    def __init__(self, name: str, estimator: str, sample: Sample) -> None:
+        self.name = name
+        self.estimator = estimator
+        self.n = sample.n
+        self.n_sites = len(sample.sites)
+        self.notes = sample.notes
+        self.heterogeneity = sample.heterogeneity
+        self._sample = sample
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The main quantities, in the outcome's units.
+
+        Parameters
+        ----------
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `estimate`, `se`, `lower` and `upper`. For a `Fit` these are the posterior
+            mean, SD and equal-tailed limits, followed by `r_hat`, `ess_bulk` and `ess_tail`.
+        """
+        check_level(level)
+        return self._summary(level).rename_axis("quantity")
+
+    def sites(self, level: float = 0.95) -> pd.DataFrame:
+        """Each site's effect, indexed by the site's label.
+
+        Parameters
+        ----------
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The site's `n`; its own `raw` estimate and `raw_se`, missing where its rows cannot
+            give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`.
+        """
+        check_level(level)
+        shrunken = self._site_effects(level)
+        return self._sample.sites.assign(**{name: shrunken[name].to_numpy() for name in COLUMNS})
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return blocks(
+            f"{paragraph(self.estimator)}\n{paragraph(self._sample.description)}",
+            display.table(summary),
+            paragraph(" ".join(self._meaning(summary))),
+            bullets("Notes", self.notes),
+        )
+
+    def _meaning(self, summary: pd.DataFrame) -> list[str]:
+        return display.meaning(summary, self._sample.outcome, self.heterogeneity)
+
+    @abstractmethod
+    def _summary(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _site_effects(self, level: float) -> pd.DataFrame: ...

@@ -1,0 +1,75 @@
+"""Summaries as rounded tables and plain sentences."""
+
+import math
+
+import pandas as pd
+
+from bayes_mrdd.reference.meta import Heterogeneity
+from bayes_mrdd.text import number, p_value
+
+_FORMATS = {
+    "r_hat": "{:.3f}",
+    "ess_bulk": "{:.0f}",
+    "ess_tail": "{:.0f}",
+    "n": "{:,.0f}",
+    "n_sites": "{:,.0f}",
+}
+
+
+def table(summary: pd.DataFrame) -> str:
+    """Each row rounded to suit its own uncertainty."""
+
+    def cell(quantity: object, row: pd.Series, column: str) -> str:
+        if math.isnan(row[column]):
+            return "-"
+        if column in _FORMATS:
+            return _FORMATS[column].format(row[column])
+        if quantity == "share_negative":
+            return f"{row[column]:.3f}"
+        return number(row[column], _precision(row))
+
+    cells = [
+        [cell(label[0] if isinstance(label, tuple) else label, row, name) for name in summary]
+        for label, row in summary.iterrows()
+    ]
+    index = summary.index.set_names([None] * summary.index.nlevels)
+    return pd.DataFrame(cells, index, summary.columns).to_string()
+
+
+def with_interval(row: pd.Series) -> str:
+    """'43.9 (95% interval 39.2 to 48.5)', for a row of a 95% summary."""
+    estimate, lower, upper = (_in_words(row, name) for name in ("estimate", "lower", "upper"))
+    return estimate if math.isnan(row["upper"]) else f"{estimate} (95% interval {lower} to {upper})"
+
+
+def meaning(
+    summary: pd.DataFrame, outcome: str | None, heterogeneity: Heterogeneity | None
+) -> list[str]:
+    rows = dict(summary.iterrows())
+    on_outcome = f" on {outcome!r}" if outcome else ""
+    sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'])}."]
+    moderated = any(str(name).startswith("moderator_effect") for name in rows)
+    if "effect_sd" in rows:
+        beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
+        new_site = rows["new_site_effect"]
+        sentences += [
+            f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'])}.",
+            f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
+            f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
+        ]
+    if heterogeneity is not None:
+        q, df, p = heterogeneity
+        finding = "evidence" if p < 0.05 else "no clear evidence"
+        sentences.append(
+            f"The Q test finds {finding} of {'further ' if moderated else ''}variation "
+            f"(Q = {q:,.1f} on {df:,} df, {p_value(p)})."
+        )
+    return sentences
+
+
+def _in_words(row: pd.Series, column: str) -> str:
+    return number(row[column], 10 * _precision(row))
+
+
+def _precision(row: pd.Series) -> float:
+    return (row["upper"] - row["lower"]) / 4 if math.isnan(row["se"]) else row["se"]

@@ -1,0 +1,119 @@
+"""The result of sampling a Bayesian model."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.bayes.priors import Priors
+from bayes_mrdd.checks.sampler import diagnose, sampler_checks
+from bayes_mrdd.checks.table import Checks
+from bayes_mrdd.errors import DataError, is_number, warn
+from bayes_mrdd.results.base import COLUMNS, Result, Sample
+from bayes_mrdd.results.plots import FitPlots
+from bayes_mrdd.text import number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SUMMARY_ROWS = (
+    "effect",
+    "moderator_effect",
+    "effect_sd",
+    "effect_var",
+    "new_site_effect",
+    "share_negative",
+    "sigma",
+)
+
+
+class Fit(Result):
+    """A posterior, from a study's `fit`.
+
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The draws, for ArviZ. The summary's rows are variables of the same names.
+    priors : Priors
+        The priors that were used.
+    seed : int
+        Repeats this fit when passed to `fit` with the same settings.
+    plot : FitPlots
+        Figures of this fit.
+    """
+
+    def __init__(
+        self, name: str, estimator: str, sample: Sample, idata: "xr.DataTree", priors: Priors
+    ) -> None:
+        super().__init__(name, estimator, sample)
+        self.idata = idata
+        self.priors = priors
+        self.seed = int(idata["posterior"].attrs["seed"])
+        self.plot = FitPlots(self, sample, self._draws("effect_sd"), priors["effect_sd"])
+        posterior = idata["posterior"]
+        not_by_site = [str(v) for v in posterior.data_vars if "site" not in posterior[v].dims]
+        self._diagnostics = diagnose(self._scalars(not_by_site))
+        for check in self.checks().values():
+            if check.verdict == "warn":
+                self.notes += (check.message,)
+                warn(check.message)
+
+    def checks(self) -> Checks:
+        """Checks of the sampler: R-hat, effective sample size and divergences."""
+        # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
+        diagnostics = self._diagnostics.drop("share_negative")
+        return Checks(sampler_checks(diagnostics, self.idata["sample_stats"]["diverging"].values))
+
+    def prob_effect_sd_above(self, size: float) -> float:
+        """The posterior probability that the cross-site SD exceeds `size`.
+
+        Parameters
+        ----------
+        size
+            A cross-site SD that would matter, in the outcome's units.
+        """
+        if not (is_number(size) and size > 0):
+            raise DataError(f"size must be a positive number, not {size!r}.")
+        return float((self._draws("effect_sd") > size).mean())
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        scalars = self._scalars(v for v in _SUMMARY_ROWS if v in self.idata["posterior"].data_vars)
+        table = _describe(np.stack(list(scalars.values()), axis=-1), level)
+        return table.set_axis(list(scalars)).join(self._diagnostics)
+
+    def _site_effects(self, level: float) -> pd.DataFrame:
+        return _describe(self._draws("site_effect"), level)
+
+    def _meaning(self, summary: pd.DataFrame) -> list[str]:
+        size, in_words = self._sample.notable_sd
+        probability = self.prob_effect_sd_above(size)
+        shown = f"{probability:.2f}".replace("1.00", "over 0.99").replace("0.00", "under 0.01")
+        return [
+            *super()._meaning(summary),
+            "A posterior interval for an SD never contains 0, so it is no test of variation; the "
+            f"probability that the SD exceeds {number(size)}, {in_words}, is {shown}.",
+        ]
+
+    def _draws(self, name: str) -> np.ndarray:
+        return self.idata["posterior"][name].values
+
+    def _scalars(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Draws as (chains, draws), with a vector's entries named as ArviZ names them."""
+        scalars = {}
+        for name in names:
+            variable = self.idata["posterior"][name]
+            if variable.ndim == 2:
+                scalars[name] = variable.values
+                continue
+            for i, label in enumerate(variable[variable.dims[2]].values):
+                scalars[f"{name}[{label}]"] = variable.values[:, :, i]
+        return scalars
+
+
+def _describe(draws: np.ndarray, level: float) -> pd.DataFrame:
+    """One row for each entry of the last axis of (chains, draws, entries)."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    limits = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    rows = np.column_stack([flat.mean(axis=0), flat.std(axis=0, ddof=1), *limits])
+    return pd.DataFrame(rows, columns=COLUMNS)

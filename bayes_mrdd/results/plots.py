@@ -1,0 +1,61 @@
+"""`result.plot`. Matplotlib is imported when the first figure is asked for."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_mrdd.bayes.priors import Prior
+from bayes_mrdd.errors import DataError, check_count, check_level
+from bayes_mrdd.results.base import Result, Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plots:
+    """Figures of a result. Each draws on `ax` if given, and returns the Matplotlib figure."""
+
+    def __init__(self, result: Result, sample: Sample) -> None:
+        self._result = result
+        self._sample = sample
+
+    def forest(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+        """Each site's raw estimate beside its shrunken one, sorted by the shrunken."""
+        from bayes_mrdd.plots.forest import forest_plot
+
+        effect = self._result.summary(level).loc[["effect"]].iloc[0]
+        return forest_plot(self._result.sites(level), effect, level, self._sample.outcome, ax)
+
+    def rd(self, *, bins: int = 12, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+        """Mean outcomes in `bins` bins a side, with lines that jump by the estimated effect.
+
+        The outcome is adjusted for site intercepts, covariates and each site's departure from
+        the mean effect, so the picture is of an average site.
+        """
+        if self._sample.rd is None:
+            raise DataError("The RD plot needs rows with a running variable; this study has none.")
+        check_count("bins", bins, 1)
+        from bayes_mrdd.plots.rd import rd_plot
+
+        rows, labels = self._sample.rd
+        effect = self._result.summary(level).loc[["effect"]].iloc[0]
+        site_effects = self._result.sites()["estimate"].reindex(rows.sites.labels)
+        site_effects = site_effects.fillna(effect["estimate"])
+        return rd_plot(rows, labels, effect, site_effects.to_numpy(), bins, level, ax)
+
+
+class FitPlots(Plots):
+    """Figures of a Bayesian fit."""
+
+    def __init__(self, result: Result, sample: Sample, effect_sd: np.ndarray, prior: Prior) -> None:
+        super().__init__(result, sample)
+        self._effect_sd = effect_sd
+        self._prior = prior
+
+    def effect_sd(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+        """The posterior of the cross-site SD against its prior."""
+        check_level(level)
+        from bayes_mrdd.plots.effect_sd import effect_sd_plot
+
+        return effect_sd_plot(self._effect_sd.ravel(), self._prior, level, self._sample.outcome, ax)

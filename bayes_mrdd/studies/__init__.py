@@ -1,0 +1,1 @@
+"""One class a design: checked data that can be fitted."""

@@ -1,0 +1,309 @@
+"""A sharp regression discontinuity at many sites."""
+
+import math
+from collections.abc import Iterable
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.bayes.priors import Priors, firc_priors, meta_priors_from_rows
+from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.rd_rows import RDLabels
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
+from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.reference import site_ols
+from bayes_mrdd.reference.auto import choose_model
+from bayes_mrdd.reference.firc import fit_firc
+from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+from bayes_mrdd.reference.llr import KERNELS, fit_llr
+from bayes_mrdd.reference.meta import q_test
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.studies import pooling
+from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_notes
+from bayes_mrdd.studies.identification import check_regression, note_thin_sites
+from bayes_mrdd.studies.rd_design import RDDesign
+from bayes_mrdd.text import count, listing
+
+if TYPE_CHECKING:
+    from bayes_mrdd.bayes.posterior import Builder
+
+_FIRC_OPTIONS = {"method": ("reml", "ml"), "interval": tuple(INTERVALS)}
+_REFERENCE_OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
+    "auto": {"interval": ("q", "q_profile")},
+    "llr": {"vcov": ("cr2", "cr1"), "kernel": tuple(KERNELS)},
+    "firc1": _FIRC_OPTIONS,
+    "firc2": _FIRC_OPTIONS,
+    "firc3": _FIRC_OPTIONS,
+    "meta": pooling.META_OPTIONS,
+}
+
+
+class SharpRD(Study):
+    """A sharp regression discontinuity at many sites, with one row a unit.
+
+    With x the score minus the cutoff and T assignment, the model in site j is::
+
+        y = alpha_j + b1_j T + b2_j x + b3_j T x + covariates'g + e
+
+    `effect` is the mean of b1_j, treated minus control, and `effect_sd` its SD. In ``"firc2"``,
+    the default, b1, b2 and b3 are random; in ``"firc3"`` b1 and b2; in ``"firc1"`` b1 alone.
+    ``"meta"`` fits each site apart and pools the estimates.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
+    outcome, running, site
+        The columns of the outcome, the score and the site's label.
+    cutoff
+        A number, or a column where the cutoff differs between sites or cohorts.
+    treated
+        A unit is assigned when ``running <treated> cutoff``: "<", "<=", ">" or ">=", or in words
+        "below", "at-or-below", "above" or "at-or-above".
+    bandwidth
+        Rows strictly closer than this to the cutoff are kept: a number, a (below, above) pair,
+        ``math.inf``, or "cv" to choose by cross-validation.
+    covariates
+        Columns to adjust for, with one slope for all sites. Text and categories become dummies.
+    moderators
+        Site-level columns that shift the site's effect. `effect_sd` is then what remains.
+    treatment
+        A 0/1 column that is only checked against the rule.
+    order
+        1 for lines; 2 adds squared terms, pooled over sites.
+    separate_slopes
+        False drops the T x terms.
+    donut
+        Rows strictly closer than this to the cutoff are dropped.
+    missing
+        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
+        lists by column.
+
+    Attributes
+    ----------
+    n_treated : int
+        The rows kept that are assigned to treatment.
+    bandwidth : tuple of float
+        The window's widths below and above the cutoff.
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used; the message says why.
+
+    References
+    ----------
+    Litschwartz, S. and Miratrix, L. (2021). EdWorkingPaper 21-422.
+    """
+
+    _MODELS: ClassVar = {
+        "firc2": "fixed site intercepts, random effect and slopes",
+        "firc1": "fixed site intercepts, random effect, pooled slopes",
+        "firc3": "fixed site intercepts, random effect and score slope",
+        "meta": pooling.META,
+    }
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        running: str,
+        site: str,
+        cutoff: float | str,
+        treated: str,
+        bandwidth: Bandwidth,
+        covariates: str | Iterable[str] | None = None,
+        moderators: str | Iterable[str] | None = None,
+        treatment: str | None = None,
+        order: int = 1,
+        separate_slopes: bool = True,
+        donut: float = 0.0,
+        missing: MissingCodes = None,
+    ) -> None:
+        self._design = RDDesign(
+            outcome=outcome,
+            running=running,
+            site=site,
+            cutoff=cutoff,
+            rule=read_rule(treated),
+            widths=read_bandwidth(bandwidth),
+            covariates=as_names(covariates),
+            moderators=as_names(moderators),
+            treatment=treatment,
+            order=order,
+            separate_slopes=separate_slopes,
+            donut=donut,
+        )
+        notes = Notes()
+        self._rows, self.bandwidth = self._design.select(Columns(data, missing, notes), notes)
+        self._regression = self._rows.regression()
+        check_regression(self._regression, outcome)
+        note_thin_sites(self._regression, notes)
+        self.n = len(self._rows.x)
+        self.n_treated = int(self._rows.treated.sum())
+        self.n_sites = len(self._regression.sites)
+        self.notes = tuple(notes)
+
+    def reference(
+        self,
+        name: str = "auto",
+        *,
+        method: str | None = None,
+        interval: str | None = None,
+        vcov: str | None = None,
+        kernel: str | None = None,
+    ) -> Estimate:
+        """A frequentist estimate, to check the Bayesian one against.
+
+        Parameters
+        ----------
+        name
+            "firc1", "firc2", "firc3" or "meta"; "llr", local linear regression with one effect
+            for all sites; or "auto", Litschwartz and Miratrix's rule for choosing a model.
+        method
+            For FIRC, "reml" (the default) or "ml". For meta, "dl" (DerSimonian-Laird, the
+            default), "reml" or "ml".
+        interval
+            For `effect_sd`: "q" (the default), "q_profile", or with a likelihood method
+            "profile" or "wald".
+        vcov
+            For llr, the clustered standard error: "cr2" (the default) or "cr1".
+        kernel
+            For llr: "uniform" (the default), "triangular" or "epanechnikov".
+        """
+        check_choice("The reference's name", name, _REFERENCE_OPTIONS)
+        given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
+        options = choose_options(name, _REFERENCE_OPTIONS[name], **given)
+        if name == "llr":
+            return self._llr(**options)
+        if name == "auto":
+            return self._auto(**options)
+        sample = self._sample(name)
+        if name == "meta":
+            return pooling.meta_estimate(self._site_lines, sample, **options)
+        solution = fit_firc(self._regression, self._n_random(name), options["method"])
+        return self._firc_estimate(name, sample, solution, **options)
+
+    def _llr(self, vcov: str, kernel: str) -> Estimate:
+        regression, weighted = self._regression, kernel != "uniform"
+        if weighted:
+            if math.inf in self.bandwidth:
+                raise DataError(f"kernel={kernel!r} needs a finite bandwidth.")
+            x = self._rows.x
+            distance = np.abs(x) / np.where(x < 0, *self.bandwidth)
+            regression = self._rows.regression(KERNELS[kernel](distance))
+        estimator = (
+            f"llr by least squares: fixed site intercepts, one effect for all sites, {kernel} "
+            f"kernel. Standard errors: {vcov.upper()}, clustered by site"
+        )
+        solution = fit_llr(regression, vcov, weighted)
+        return Estimate("llr", estimator, self._sample("llr"), solution, None)
+
+    def _auto(self, interval: str) -> Estimate:
+        @cache
+        def solve(name: str) -> Solution:
+            return fit_firc(self._regression, self._n_random(name), "reml")
+
+        name, reason = choose_model(self.n_sites, self.n, lambda name: solve(name).aic or 0.0)
+        sample = with_notes(self._sample(name), f"The auto rule chose {name}, because {reason}.")
+        if name == "meta":
+            return pooling.meta_estimate(self._site_lines, sample, "dl", interval)
+        return self._firc_estimate(name, sample, solve(name), "reml", interval)
+
+    def _firc_estimate(
+        self, name: str, sample: Sample, solution: Solution, method: str, interval: str
+    ) -> Estimate:
+        estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
+        limits = make_interval(interval, solution, self._raw_effects(name)[0])
+        return Estimate(name, estimator, sample, solution, limits)
+
+    def _priors(self, name: str) -> Priors:
+        if name == "meta":
+            return meta_priors_from_rows(self._regression)
+        return firc_priors(self._regression, self._n_random(name))
+
+    def _builder(self, name: str, priors: Priors) -> "Builder":
+        from bayes_mrdd.bayes.firc import Firc
+        from bayes_mrdd.bayes.meta import Meta
+
+        if name == "meta":
+            return Meta(self._site_lines, priors)
+        return Firc(self._regression, self._n_random(name), priors)
+
+    def _n_random(self, name: str) -> int:
+        return {"firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]
+
+    @cached_property
+    def _site_lines(self) -> SiteEffects:
+        return site_ols.with_site_slopes(self._regression)
+
+    def _raw_effects(self, name: str) -> tuple[SiteEffects | None, list[str]]:
+        """The site estimates behind this model's Q test, if there are any, and notes on them."""
+        if name == "meta":
+            return self._site_lines, []
+        try:
+            if name in ("firc1", "llr"):
+                return site_ols.with_pooled_slopes(self._regression), []
+            effects = self._site_lines
+        except DataError as error:
+            return None, [f"There are no raw site estimates, Q test or Q interval. {error}"]
+        if len(effects.sites) == self.n_sites:
+            return effects, []
+        return effects, [
+            f"Raw estimates and Q come from the {len(effects.sites):,} sites that have the rows "
+            "for lines of their own."
+        ]
+
+    def _sample(self, name: str) -> Sample:
+        regression, design = self._regression, self._design
+        effects, notes = self._raw_effects(name)
+        n = pd.Series(regression.products.n, regression.sites)
+        informative = int(regression.two_sided.sum())
+        if name == "meta":
+            used = n.index.isin(self._site_lines.sites)
+            if not used.all():
+                notes.append(
+                    f"Meta leaves out {count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
+                    f" with too few rows or scores for lines of their own: "
+                    f"{listing(n.index[~used], None)}."
+                )
+            n, informative = n[used], int(used.sum())
+        cutoff = None if isinstance(design.cutoff, str) else design.cutoff
+        sample = Sample(
+            description=f"{self._describe_design()}: {_sizes(n.sum(), len(n))}.",
+            n=int(n.sum()),
+            sites=pooling.site_table(n, effects),
+            moderators=regression.moderators.names,
+            notes=(*self.notes, *notes),
+            heterogeneity=q_test(effects) if effects else None,
+            notable_sd=(regression.products.total_sd()[-1] / 10, "a tenth of the outcome's SD"),
+            outcome=design.outcome,
+            rd=(self._rows, RDLabels(design.outcome, design.running, cutoff)),
+        )
+        return warn_of_few_sites(sample, informative)
+
+    def _describe(self) -> str:
+        sizes = _sizes(self.n, self.n_sites)
+        return f"{self._describe_design()}: {sizes}, {self.n_treated:,} of the rows treated."
+
+    def _describe_design(self) -> str:
+        design, (below, above) = self._design, self.bandwidth
+        parts = [
+            f"Sharp RD of {design.outcome!r}, treated where {design.condition}",
+            f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
+            "quadratic" if design.order == 2 else "",
+            "" if design.separate_slopes else "the same slopes on both sides",
+            f"adjusted for {listing(design.covariates, None)}" if design.covariates else "",
+        ]
+        return ", ".join(filter(None, parts))
+
+
+def _sizes(n: int, n_sites: int) -> str:
+    return f"{count(n, 'row')} in {count(n_sites, 'site')}"

@@ -1,0 +1,141 @@
+"""A study given as one estimate and one standard error a site."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.bayes.priors import Priors, meta_priors
+from bayes_mrdd.data.columns import Columns, MissingCodes, as_names, complete_rows
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.predictors import site_moderators
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.reference.meta import q_test
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites
+from bayes_mrdd.studies.pooling import META, META_OPTIONS, meta_estimate, site_table
+from bayes_mrdd.text import count, listing
+
+if TYPE_CHECKING:
+    from bayes_mrdd.bayes.posterior import Builder
+
+
+class SiteEstimates(Study):
+    """Site estimates that were made elsewhere, to be pooled by meta-analysis.
+
+    The one model, ``"meta"``, is ``estimate ~ N(effect, se^2 + effect_sd^2)``.
+
+    Parameters
+    ----------
+    data
+        A data frame, or the path of a CSV or TSV file, with one row a site.
+    estimate, se, site
+        The columns of the estimates, their standard errors (not variances) and the sites' labels.
+    moderators
+        Columns that shift a site's effect.
+    missing
+        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
+        lists by column.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be used; the message says why.
+    """
+
+    _MODELS: ClassVar = {"meta": META}
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        estimate: str,
+        se: str,
+        site: str,
+        moderators: str | Iterable[str] | None = None,
+        missing: MissingCodes = None,
+    ) -> None:
+        notes = Notes()
+        moderators = as_names(moderators)
+        columns = Columns(data, missing, notes)
+        columns.check_roles(estimate=[estimate], se=[se], site=[site], moderator=moderators)
+        estimates, errors = columns.numbers(estimate), columns.numbers(se)
+        all_sites = read_sites(columns.labels(site), columns.from_file, notes)
+        predictors = {name: columns.predictor(name) for name in moderators}
+
+        values = {estimate: estimates, se: errors, **predictors}
+        absent = {name: np.asarray(pd.isna(column)) for name, column in values.items()}
+        rows = np.flatnonzero(complete_rows({**absent, site: all_sites.codes < 0}, notes))
+        rows = rows[np.argsort(all_sites.codes[rows])]
+        sites = all_sites.take(rows)
+        note_lost_sites(all_sites, sites, "with missing values", notes)
+        repeated = np.bincount(sites.codes) > 1
+        if repeated.any():
+            raise DataError(
+                f"Column {site!r} must name each site once, but repeats "
+                f"{listing(sites.labels[repeated])}. Combine each site's estimates first."
+            )
+        if (errors[rows] <= 0).any():
+            raise DataError(
+                f"Column {se!r} must be positive, but is zero or negative for site "
+                f"{listing(sites.labels[errors[rows] <= 0])}. Correct it or leave the site out."
+            )
+        require_two_sites(sites)
+
+        self._effects = SiteEffects(
+            estimate=estimates[rows],
+            variance=errors[rows] ** 2,
+            shared_error=np.empty((len(rows), 0)),
+            sites=sites.labels,
+            moderators=site_moderators(predictors, rows, sites, notes),
+        )
+        self._estimate_column = estimate
+        self.n = self.n_sites = len(rows)
+        self.notes = tuple(notes)
+
+    def reference(
+        self, name: str = "meta", *, method: str | None = None, interval: str | None = None
+    ) -> Estimate:
+        """Pool the estimates by classical random-effects meta-analysis.
+
+        Parameters
+        ----------
+        name
+            "meta".
+        method
+            For the cross-site SD: "dl" (DerSimonian-Laird, the default), "reml" or "ml".
+        interval
+            For the cross-site SD: "q" (the default), "q_profile", or with a likelihood method
+            "profile" or "wald".
+        """
+        check_choice("The reference's name", name, ["meta"])
+        options = choose_options(name, META_OPTIONS, method=method, interval=interval)
+        return meta_estimate(self._effects, self._sample(name), **options)
+
+    def _describe(self) -> str:
+        return f"Estimates in {self._estimate_column!r} from {count(self.n_sites, 'site')}."
+
+    def _priors(self, name: str) -> Priors:
+        return meta_priors(self._effects)
+
+    def _builder(self, name: str, priors: Priors) -> "Builder":
+        from bayes_mrdd.bayes.meta import Meta
+
+        return Meta(self._effects, priors)
+
+    def _sample(self, name: str) -> Sample:
+        effects = self._effects
+        sample = Sample(
+            description=self._describe(),
+            n=self.n,
+            sites=site_table(pd.Series(np.nan, effects.sites), effects),
+            moderators=effects.moderators.names,
+            notes=self.notes,
+            heterogeneity=q_test(effects),
+            notable_sd=(float(np.median(effects.se)) / 2, "half a typical site's standard error"),
+        )
+        return warn_of_few_sites(sample, self.n_sites)

@@ -1,0 +1,57 @@
+"""Counts, lists and numbers as they appear in sentences."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+
+LINE_WIDTH = 88
+
+
+def count(n: int | np.integer, noun: str) -> str:
+    """'1 site', '1,200 sites'."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def listing(values: Iterable[object], most: int | None = 5) -> str:
+    """Values separated by commas, with text quoted so that stray spaces show."""
+    shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in values]
+    if most is not None and len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most:,} more"
+    return ", ".join(shown)
+
+
+def number(value: float, precision: float | None = None) -> str:
+    """`value` rounded where `precision` (by default itself) has three significant digits."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if not precision or not math.isfinite(precision):
+        precision = value
+    if precision == 0:
+        return "0"
+    decimals = 2 - math.floor(math.log10(abs(precision)))
+    if decimals > 6:
+        return f"{value:.3g}"
+    return f"{value:z,.{max(decimals, 0)}f}"
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, LINE_WIDTH, break_on_hyphens=False)
+
+
+def bullets(heading: str, items: Iterable[str]) -> str:
+    """A heading over a wrapped list, or nothing if the list is empty."""
+    lines = [
+        textwrap.fill(item, LINE_WIDTH, initial_indent="- ", subsequent_indent="  ")
+        for item in items
+    ]
+    return "\n".join([heading, *lines]) if lines else ""
+
+
+def blocks(*parts: str) -> str:
+    return "\n\n".join(part for part in parts if part)
