@@ -62,7 +62,7 @@ def _for_nutpie(model: NativeModel) -> CompiledPyMCModel:
         "n_expanded": size,
         "shape_info": (["position"], [slice(size)], [(size,)]),
         "dims": {"position": ("unconstrained_parameter",)},
-        "_coords": {"unconstrained_parameter": list(range(size))},
+        "_coords": {"unconstrained_parameter": [str(i) for i in range(size)]},
         "_n_dim": size,
     }
     # The other fields differ between nutpie's versions and play no part in sampling.

@@ -98,17 +98,20 @@ class Result(ABC):
         shrunken = self._site_effects(level)
         return self._sample.sites.assign(**{name: shrunken[name].to_numpy() for name in COLUMNS})
 
-    def __repr__(self) -> str:
-        summary = self.summary()
+    def describe(self, level: float = 0.95) -> str:
+        """The estimator, the sample, the summary and what it means, as text."""
+        summary = self.summary(level)
         return blocks(
             f"{paragraph(self.estimator)}\n{paragraph(self._sample.description)}",
             display.table(summary),
-            paragraph(" ".join(self._meaning(summary))),
-            bullets("Notes", self.notes),
+            paragraph(" ".join(self._meaning(summary, level))),
         )
 
-    def _meaning(self, summary: pd.DataFrame) -> list[str]:
-        return display.meaning(summary, self._sample.outcome, self.heterogeneity)
+    def __repr__(self) -> str:
+        return blocks(self.describe(), bullets("Notes", self.notes))
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        return display.meaning(summary, level, self._sample.outcome, self.heterogeneity)
 
     @abstractmethod
     def _summary(self, level: float) -> pd.DataFrame: ...

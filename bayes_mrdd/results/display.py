@@ -36,24 +36,26 @@ def table(summary: pd.DataFrame) -> str:
     return pd.DataFrame(cells, index, summary.columns).to_string()
 
 
-def with_interval(row: pd.Series) -> str:
-    """'43.9 (95% interval 39.2 to 48.5)', for a row of a 95% summary."""
+def with_interval(row: pd.Series, level: float = 0.95) -> str:
+    """'43.9 (95% interval 39.2 to 48.5)', for a row of a summary."""
     estimate, lower, upper = (_in_words(row, name) for name in ("estimate", "lower", "upper"))
-    return estimate if math.isnan(row["upper"]) else f"{estimate} (95% interval {lower} to {upper})"
+    if math.isnan(row["upper"]):
+        return estimate
+    return f"{estimate} ({100 * level:g}% interval {lower} to {upper})"
 
 
 def meaning(
-    summary: pd.DataFrame, outcome: str | None, heterogeneity: Heterogeneity | None
+    summary: pd.DataFrame, level: float, outcome: str | None, heterogeneity: Heterogeneity | None
 ) -> list[str]:
     rows = dict(summary.iterrows())
     on_outcome = f" on {outcome!r}" if outcome else ""
-    sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'])}."]
+    sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
     moderated = any(str(name).startswith("moderator_effect") for name in rows)
     if "effect_sd" in rows:
         beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
         new_site = rows["new_site_effect"]
         sentences += [
-            f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'])}.",
+            f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}.",
             f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
             f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
         ]

@@ -85,12 +85,12 @@ class Fit(Result):
     def _site_effects(self, level: float) -> pd.DataFrame:
         return _describe(self._draws("site_effect"), level)
 
-    def _meaning(self, summary: pd.DataFrame) -> list[str]:
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         size, in_words = self._sample.notable_sd
         probability = self.prob_effect_sd_above(size)
         shown = f"{probability:.2f}".replace("1.00", "over 0.99").replace("0.00", "under 0.01")
         return [
-            *super()._meaning(summary),
+            *super()._meaning(summary, level),
             "A posterior interval for an SD never contains 0, so it is no test of variation; the "
             f"probability that the SD exceeds {number(size)}, {in_words}, is {shown}.",
         ]

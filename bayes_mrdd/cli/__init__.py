@@ -1,0 +1,30 @@
+"""The `bayes-mrdd` command."""
+
+import sys
+import warnings
+
+import typer
+
+from bayes_mrdd.cli import analyse, demo
+from bayes_mrdd.cli.output import say
+from bayes_mrdd.errors import DataError, MrddWarning
+
+app = typer.Typer(
+    help="Estimate a programme's mean effect, and how much it varies between sites.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (demo.demo, analyse.sharp, analyse.meta):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        # Every doubt is also among the result's notes, which the commands print.
+        warnings.simplefilter("ignore", MrddWarning)
+        try:
+            app(arguments, prog_name="bayes-mrdd")
+        except DataError as error:
+            say(f"Error: {error}")
+            sys.exit(2)

@@ -1,0 +1,114 @@
+"""The commands that analyse a file."""
+
+from typing import Annotated, Any
+
+from bayes_mrdd.cli import options as o
+from bayes_mrdd.cli.output import say, show
+from bayes_mrdd.errors import DataError, check_level
+from bayes_mrdd.results.base import Result
+from bayes_mrdd.studies.sharp_rd import SharpRD
+from bayes_mrdd.studies.site_estimates import SiteEstimates
+
+
+def sharp(
+    file: o.File,
+    outcome: o.Outcome,
+    running: Annotated[str, o.design("The score that decides assignment.")],
+    site: o.Site,
+    cutoff: Annotated[str, o.design("A number, or a column where it differs.", "NUMBER|COLUMN")],
+    treated: o.Treated,
+    bandwidth: Annotated[str, o.design("A number, BELOW:ABOVE, inf or cv.", "WIDTH")],
+    covariate: o.Covariates = None,
+    moderator: o.Moderators = None,
+    treatment: o.Treatment = None,
+    order: Annotated[int, o.design("1 for lines, 2 for quadratics.", "1|2")] = 1,
+    separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True,
+    donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0,
+    missing: o.Missing = None,
+    model: Annotated[str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")] = None,
+    reference: Annotated[str | None, o.estimator("Classical: auto, llr or a model's name.")] = None,
+    method: o.Method = None,
+    interval: o.Interval = None,
+    vcov: Annotated[str | None, o.estimator("With --reference llr: cr2 or cr1.")] = None,
+    kernel: Annotated[str | None, o.estimator("With --reference llr, such as triangular.")] = None,
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    form: o.Format = "table",
+    level: o.Level = 0.95,
+    by_site: o.BySite = False,
+) -> None:
+    """Analyse a sharp regression discontinuity, from one row a unit."""
+    check_level(level)
+    study = SharpRD(
+        file,
+        outcome=outcome,
+        running=running,
+        site=site,
+        cutoff=o.number_or_name(cutoff),
+        treated=treated,
+        bandwidth=o.bandwidth(bandwidth),
+        covariates=covariate,
+        moderators=moderator,
+        treatment=treatment,
+        order=order,
+        separate_slopes=separate_slopes,
+        donut=donut,
+        missing=missing,
+    )
+    classical = _given(method=method, interval=interval, vcov=vcov, kernel=kernel)
+    result = _estimate(study, model, reference, seed, _given(draws=draws, tune=tune), classical)
+    show(result, form, level, result.sites(level) if by_site else None)
+
+
+def meta(
+    file: o.File,
+    estimate: Annotated[str, o.design("Each site's estimate.")],
+    se: Annotated[str, o.design("Its standard error, not its variance.")],
+    site: o.Site,
+    moderator: o.Moderators = None,
+    missing: o.Missing = None,
+    model: Annotated[str | None, o.estimator("Bayesian: meta (default).")] = None,
+    reference: Annotated[str | None, o.estimator("Classical: meta.")] = None,
+    method: o.Method = None,
+    interval: o.Interval = None,
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    form: o.Format = "table",
+    level: o.Level = 0.95,
+    by_site: o.BySite = False,
+) -> None:
+    """Pool estimates that were made elsewhere, from one row a site."""
+    check_level(level)
+    study = SiteEstimates(
+        file, estimate=estimate, se=se, site=site, moderators=moderator, missing=missing
+    )
+    classical = _given(method=method, interval=interval)
+    result = _estimate(study, model, reference, seed, _given(draws=draws, tune=tune), classical)
+    show(result, form, level, result.sites(level) if by_site else None)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _estimate(
+    study: Any,
+    model: str | None,
+    reference: str | None,
+    seed: int | None,
+    bayesian: dict[str, Any],
+    classical: dict[str, Any],
+) -> Result:
+    """Fit or estimate. An option of the other kind is refused, so that none is ignored."""
+    if reference is not None:
+        if unused := _given(model=model, **bayesian):
+            raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
+        return study.reference(reference, **classical)
+    if classical:
+        raise DataError(f"--{next(iter(classical))} needs --reference.")
+    fit = study.fit(model, seed=seed, **bayesian)
+    if seed is None:
+        say(f"To repeat this fit, add --seed {fit.seed}.")
+    return fit

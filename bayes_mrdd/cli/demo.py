@@ -1,0 +1,83 @@
+"""A first analysis, on real data."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayes_mrdd import datasets
+from bayes_mrdd.cli.output import say
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.results import display
+from bayes_mrdd.results.compare import compare
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.studies.sharp_rd import SharpRD
+from bayes_mrdd.text import blocks, bullets, number, paragraph
+
+_QUESTION = (
+    "How much more liberally does a district's member of Congress vote when a Democrat narrowly "
+    "wins it, and does that differ between states? The data are US House elections, from Lee, "
+    "Moretti and Butler (2004). The outcome is the member's ADA voting score."
+)
+_METHODS = (
+    "Bayes and REML fit the same model, with a random effect and slopes in each state. DL fits "
+    "each state apart and pools the estimates by DerSimonian and Laird's method, so it leaves out "
+    "states with too few close elections. Only Bayes carries the uncertainty in the SD into the "
+    "other intervals. Districts recur over the years, which all three ignore, so the intervals "
+    "may be too narrow."
+)
+
+
+def demo(
+    plots: Annotated[Path, typer.Option(help="The folder for the figures.")] = Path("demo-plots"),
+    seed: Annotated[int, typer.Option(help="The sampler's seed.")] = 1,
+) -> None:
+    """Analyse close elections to the US House in 50 states, and save three figures."""
+    try:
+        elections = datasets.house()
+        plots.mkdir(parents=True, exist_ok=True)
+    except (ImportError, OSError) as error:
+        raise DataError(str(error)) from None
+    study = SharpRD(
+        elections,
+        outcome="score",
+        running="demvoteshare",
+        site="state",
+        cutoff=0.5,
+        treated=">",
+        bandwidth=0.1,
+    )
+    fit = study.fit(seed=seed)
+    table = compare({"Bayes": fit, "REML": study.reference("firc2"), "DL": study.reference("meta")})
+    print(
+        blocks(
+            paragraph(_QUESTION),
+            display.table(table.loc[["effect", "effect_sd", "new_site_effect"]]),
+            paragraph(_findings(fit)),
+            paragraph(_METHODS),
+        )
+    )
+    say(bullets("\nNotes", fit.notes))
+    _save_figures(fit, plots)
+
+
+def _findings(fit: Fit) -> str:
+    rows = dict(fit.summary().iterrows())
+    by_state = fit.sites()["estimate"]
+    return (
+        f"In the average state, a Democratic win raises the score by "
+        f"{display.with_interval(rows['effect'])}. The effect varies between states with an SD of "
+        f"{display.with_interval(rows['effect_sd'])}: the estimates run from "
+        f"{number(by_state.min())} in {by_state.idxmin()} to {number(by_state.max())} in "
+        f"{by_state.idxmax()}."
+    )
+
+
+def _save_figures(fit: Fit, folder: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    for draw in (fit.plot.rd, fit.plot.forest, fit.plot.effect_sd):
+        path = folder / f"{draw.__name__}.png"
+        draw().savefig(path, dpi=150)
+        say(f"Saved {path}")

@@ -1,0 +1,60 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from bayes_mrdd.errors import DataError
+
+_DESIGN, _ESTIMATOR, _OUTPUT = "Design", "Estimator", "Output"
+
+
+def design(text: str, metavar: str | None = "COLUMN") -> typer.models.OptionInfo:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=_DESIGN, show_default=False)
+
+
+def estimator(text: str, metavar: str = "NAME") -> typer.models.OptionInfo:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=_ESTIMATOR)
+
+
+def output(text: str, *names: str) -> typer.models.OptionInfo:
+    return typer.Option(*names, help=text, rich_help_panel=_OUTPUT)
+
+
+File = Annotated[Path, typer.Argument(help="A CSV or TSV file with a header row.")]
+Outcome = Annotated[str, design("The outcome.")]
+Site = Annotated[str, design("The site's label.")]
+Treated = Annotated[str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")]
+Treatment = Annotated[str | None, design("A 0/1 column to check against the rule.")]
+Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]
+Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]
+Missing = Annotated[list[str] | None, design("A code for a missing value, such as -99.", "CODE")]
+
+Method = Annotated[str | None, estimator("With --reference: reml, ml or, for meta, dl.")]
+Interval = Annotated[str | None, estimator("With --reference: q, q_profile, profile or wald.")]
+Seed = Annotated[int | None, estimator("Makes the result repeatable.", "N")]
+Draws = Annotated[int | None, estimator("Draws to keep in each chain.", "N")]
+Tune = Annotated[int | None, estimator("Warm-up steps in each chain.", "N")]
+
+Format = Annotated[Literal["table", "csv", "json"], output("How to print the result.", "--format")]
+Level = Annotated[float, output("The intervals' probability.")]
+BySite = Annotated[bool, output("Print each site's effect in place of the summary.", "--sites")]
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def bandwidth(text: str) -> float | str | tuple[float, float]:
+    """'30', 'inf', 'cv', or '20:30' for the widths below and above."""
+    if ":" not in text:
+        return number_or_name(text)
+    try:
+        below, above = map(float, text.split(":"))
+    except ValueError:
+        raise DataError(f"A pair of bandwidths is written like 20:30, not {text!r}.") from None
+    return below, above
