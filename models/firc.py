@@ -18,7 +18,7 @@ def firc(
 ) -> pm.Model:
     """`site` numbers the sites from 0. The first `n_random` coefficients vary between them."""
     columns = np.column_stack([treated, x, treated * x])
-    n_sites = site.max() + 1
+    n_sites = int(site.max()) + 1
     outcome_sd, residual_sd = y.std(ddof=1), pooled_residual_sd(y, columns, site)
 
     with pm.Model() as model:

@@ -13,7 +13,9 @@ from pytensor.graph import Constant, Variable
 from bayes_mrdd.bayes.kernel_op import KernelOp
 
 
-def fingerprint(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> tuple[str, list[Variable]]:
+def fingerprint(
+    outputs: Sequence[Variable], inputs: Sequence[Variable]
+) -> tuple[str, list[Variable]]:
     """A hash of all that the outputs compute, and the shared variables that they read.
 
     The values of shared variables are left out. They are listed in an order that depends on the

@@ -36,7 +36,9 @@ class Meta:
                     unit=unit / effects.moderators.values.std(axis=0),
                     dim="moderator",
                 )
-                values = pm.Data("moderators", effects.moderators.values, dims=("site", "moderator"))
+                values = pm.Data(
+                    "moderators", effects.moderators.values, dims=("site", "moderator")
+                )
                 mean += (values * slopes).sum(axis=1)
             if effects.shared_error.size:
                 model.add_coord("pooled_slope", range(effects.shared_error.shape[1]))

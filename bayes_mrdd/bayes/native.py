@@ -21,6 +21,7 @@ from pymc.pytensorf import compile as compile_pymc
 from pytensor.graph import Variable, clone_replace, rewrite_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.bayes.fingerprint import fingerprint
 
 # The table starts with the addresses of `centre` and `unit`. nutpie reads a positive status as a
@@ -35,8 +36,9 @@ def log_density(size, position_address, gradient_address, logp_address, table_ad
     out = carray(pointer(gradient_address), (size,), np.float64)
     for i in range(size):
         out[i] = centre[i] + unit[i] * position[i]
+    arrays = {arrays}
     try:
-        logp, gradient = graph({arguments})
+        logp, gradient = graph(arrays)
     except Exception:
         return 1
     total = logp.item()
@@ -96,14 +98,17 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
     logp, values = model.logp(), model.value_vars
     key, data = fingerprint([logp], values)
     if key not in _compiled:
-        _compiled[key] = _compile(key, logp, values, data, announce)
+        with quiet_compiler():
+            _compiled[key] = _compile(key, logp, values, data, announce)
 
     dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
     shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
     starts = [getattr(variable.tag, "start", (0.0, 1.0)) for variable in model.free_RVs]
     centre, unit = (
-        np.concatenate([np.full(shape, x, float).ravel() for shape, x in zip(shapes, xs, strict=True)])
+        np.concatenate(
+            [np.full(shape, x, float).ravel() for shape, x in zip(shapes, xs, strict=True)]
+        )
         for xs in zip(*starts, strict=True)
     )
     table, offset = [centre.ctypes.data, unit.ctypes.data], 0
@@ -112,7 +117,9 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
         offset += 8 * int(np.prod(shape))
     for array in arrays:
         table += [array.ctypes.data, *array.shape]
-    return NativeModel(_compiled[key], shapes, centre, unit, np.array(table, dtype=np.int64), arrays)
+    return NativeModel(
+        _compiled[key], shapes, centre, unit, np.array(table, dtype=np.int64), arrays
+    )
 
 
 def _compile(
@@ -122,7 +129,7 @@ def _compile(
     data: Sequence[Variable],
     announce: Callable[[], None],
 ) -> Any:
-    def graph(*arrays: np.ndarray) -> None:
+    def graph(arrays: tuple[np.ndarray, ...]) -> None:
         """Stands for the PyTensor function, which is built only if the disk cache misses."""
 
     @cache
@@ -131,10 +138,10 @@ def _compile(
         return _pytensor_function(logp, values, data)
 
     @overload(graph)
-    def _(*arrays: Any) -> Any:
+    def _(arrays: Any) -> Any:
         function = build()
 
-        def call(*arrays: Any) -> Any:
+        def call(arrays: Any) -> Any:
             return function(*arrays)
 
         return call
@@ -146,13 +153,17 @@ def _compile(
         dtype = variable.type.dtype.replace("bool", "bool_")
         arguments.append(f"carray(pointer({base}table[{slot}]), ({shape}), np.{dtype})")
         slot += 1 + variable.type.ndim
+    # Python builds a tuple of over 30 items through a list, which numba can take minutes to undo.
+    tuples = [f"({', '.join(arguments[i : i + 20])},)" for i in range(0, len(arguments), 20)]
     function = compile_numba_function_src(
-        _SOURCE.format(table_size=slot, arguments=", ".join(arguments)),
+        _SOURCE.format(table_size=slot, arrays=" + ".join(tuples)),
         "log_density",
         {**globals(), "carray": numba.carray, "pointer": _pointer, "graph": graph},
         cache_key=key,
     )
-    return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=pytensor.config.numba__cache)(function)
+    return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=pytensor.config.numba__cache)(
+        function
+    )
 
 
 def _pytensor_function(logp: Variable, values: Sequence[Variable], data: Sequence[Variable]) -> Any:

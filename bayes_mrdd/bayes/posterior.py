@@ -13,6 +13,7 @@ import pytensor
 import xarray as xr
 from pytensor.graph import vectorize_graph
 
+from bayes_mrdd.bayes.compat import let_arviz_read_trees
 from bayes_mrdd.bayes.native import NativeModel, compile_model
 from bayes_mrdd.bayes.nuts import run_nuts
 from bayes_mrdd.bayes.settings import Settings
@@ -37,6 +38,7 @@ def sample_posterior(builder: Builder, settings: Settings) -> xr.DataTree:
         if settings.progress:
             print(message, file=sys.stderr, flush=True)
 
+    let_arviz_read_trees()
     model = builder.build()
     native = compile_model(model, lambda: say("Compiling this form of model, once for all fits."))
     rng = np.random.default_rng(settings.seed)

@@ -1,13 +1,13 @@
 """Priors as plain records, scaled to the data and replaceable. Nothing here imports PyMC."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
 from bayes_mrdd.errors import DataError, check_choice, is_number
 from bayes_mrdd.text import listing, number
@@ -35,8 +35,7 @@ class Prior:
         return f"{self.family}({numbers}){cut if self.truncated else ''}"
 
     def density(self, at: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
+        with quiet_compiler():
             import preliz
 
             distribution = getattr(preliz, self.family)(**self.parameters)
@@ -109,7 +108,8 @@ def _from_preliz(name: str, given: Any) -> Prior:
     if not usable:
         raise DataError(
             f"The prior for {name!r} must be a continuous PreliZ distribution with its parameters "
-            f"set, plain or truncated, such as preliz.HalfNormal(0.1); not a {type(given).__name__}."
+            "set, plain or truncated, such as preliz.HalfNormal(0.1); "
+            f"not a {type(given).__name__}."
         )
     lower, upper = given.support
     if type(base).__name__ == "TruncatedNormal":

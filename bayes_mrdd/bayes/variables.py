@@ -30,7 +30,9 @@ def free_variable(
     """
     family = getattr(pm, prior.family, None)
     if family is None:
-        raise DataError(f"PyMC has no {prior.family} distribution to use as the prior for {name!r}.")
+        raise DataError(
+            f"PyMC has no {prior.family} distribution to use as the prior for {name!r}."
+        )
     shape = (len(pm.modelcontext(None).coords[dim]),) if dim else ()
 
     def number(role: str, value: Any) -> TensorVariable:

@@ -25,7 +25,9 @@ def sharp(
     separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True,
     donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0,
     missing: o.Missing = None,
-    model: Annotated[str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")] = None,
+    model: Annotated[
+        str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
+    ] = None,
     reference: Annotated[str | None, o.estimator("Classical: auto, llr or a model's name.")] = None,
     method: o.Method = None,
     interval: o.Interval = None,

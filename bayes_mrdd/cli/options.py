@@ -25,7 +25,9 @@ def output(text: str, *names: str) -> typer.models.OptionInfo:
 File = Annotated[Path, typer.Argument(help="A CSV or TSV file with a header row.")]
 Outcome = Annotated[str, design("The outcome.")]
 Site = Annotated[str, design("The site's label.")]
-Treated = Annotated[str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")]
+Treated = Annotated[
+    str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")
+]
 Treatment = Annotated[str | None, design("A 0/1 column to check against the rule.")]
 Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]
 Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]

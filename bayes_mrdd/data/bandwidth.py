@@ -12,7 +12,11 @@ _SAME_SCORE = 1e-6
 
 
 def cross_validated_bandwidth(
-    x: np.ndarray, treated: np.ndarray, outcome: np.ndarray, site: np.ndarray, covariates: np.ndarray
+    x: np.ndarray,
+    treated: np.ndarray,
+    outcome: np.ndarray,
+    site: np.ndarray,
+    covariates: np.ndarray,
 ) -> float:
     """The bandwidth whose one-sided lines best predict the rows near the cutoff.
 

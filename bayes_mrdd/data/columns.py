@@ -198,7 +198,9 @@ def _to_floats(words: pd.Series) -> np.ndarray:
 def complete_rows(absent: Mapping[str, np.ndarray], notes: Notes) -> np.ndarray:
     """Rows with no missing value, given which are missing in each column."""
     incomplete = np.logical_or.reduce(list(absent.values()))
-    by_column = ", ".join(f"{name!r}: {gaps.sum():,}" for name, gaps in absent.items() if gaps.any())
+    by_column = ", ".join(
+        f"{name!r}: {gaps.sum():,}" for name, gaps in absent.items() if gaps.any()
+    )
     if incomplete.all():
         raise DataError(f"Every row has a missing value ({by_column}), so none can be used.")
     if incomplete.any():

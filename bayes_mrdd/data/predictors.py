@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.text import count, listing
 
-Predictor = np.ndarray | pd.Categorical
+Predictor: TypeAlias = np.ndarray | pd.Categorical
 
 _MAX_CATEGORIES = 100
 

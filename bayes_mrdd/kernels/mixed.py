@@ -21,7 +21,9 @@ import math
 import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
+)
 
 
 def arrange(gram: np.ndarray, n_random: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

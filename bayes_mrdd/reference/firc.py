@@ -165,5 +165,5 @@ def _settle_on_boundary(likelihood: FircLikelihood, factor: np.ndarray) -> tuple
         return no_effect_sd, True
     directions, sizes, _ = np.linalg.svd(factor)
     sizes[-1] = 0
-    singular = np.linalg.qr((directions * sizes).T, mode="r").T.copy()
+    singular = np.linalg.qr((directions * sizes).T).R.T.copy()
     return factor, likelihood.deviance(singular)[0] <= limit

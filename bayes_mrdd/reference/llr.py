@@ -1,12 +1,14 @@
 """Local linear regression with site intercepts, and standard errors clustered by site."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.reference.solution import Solution, row_variances
 
-KERNELS = {
+KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "uniform": np.ones_like,
     "triangular": lambda distance: 1 - distance,
     "epanechnikov": lambda distance: 1 - distance**2,

@@ -26,7 +26,9 @@ def compare(results: Mapping[str, Result], level: float = 0.95) -> pd.DataFrame:
         use different rows.
     """
     if not isinstance(results, Mapping) or not results:
-        raise DataError("compare takes a dict of results, such as {'Bayes': fit, 'REML': estimate}.")
+        raise DataError(
+            "compare takes a dict of results, such as {'Bayes': fit, 'REML': estimate}."
+        )
     tables = {}
     for label, result in results.items():
         if not isinstance(result, Result):

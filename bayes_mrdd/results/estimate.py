@@ -30,7 +30,12 @@ class Estimate(Result):
     """
 
     def __init__(
-        self, name: str, estimator: str, sample: Sample, solution: Solution, interval: Interval | None
+        self,
+        name: str,
+        estimator: str,
+        sample: Sample,
+        solution: Solution,
+        interval: Interval | None,
     ) -> None:
         super().__init__(name, estimator, sample)
         self.boundary = bool(solution.boundary)

@@ -144,7 +144,8 @@ def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
         return sample
     message = (
         f"Only {informative} sites inform the effect. With under {_FEW_SITES}, its cross-site SD "
-        "is poorly determined: a Bayesian fit leans on the prior, and classical intervals are rough."
+        "is poorly determined: a Bayesian fit leans on the prior, "
+        "and classical intervals are rough."
     )
     warn(message)
     return with_notes(sample, message)

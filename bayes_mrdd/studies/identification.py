@@ -30,7 +30,9 @@ def check_regression(regression: SiteRegression, outcome: str) -> None:
         return
     constant = gram[dependent, dependent] == 0
     if dependent == regression.n_coefficients:
-        cause = "is constant within every site" if constant else "follows exactly from the predictors"
+        cause = (
+            "is constant within every site" if constant else "follows exactly from the predictors"
+        )
         raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
     name, earlier = regression.names[dependent], listing(regression.names[:dependent], None)
     if dependent <= len(regression.slopes):

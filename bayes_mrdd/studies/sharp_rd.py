@@ -270,9 +270,9 @@ class SharpRD(Study):
             used = n.index.isin(self._site_lines.sites)
             if not used.all():
                 notes.append(
-                    f"Meta leaves out {count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
-                    f" with too few rows or scores for lines of their own: "
-                    f"{listing(n.index[~used], None)}."
+                    f"Meta leaves out {count((~used).sum(), 'site')} "
+                    f"({count(n[~used].sum(), 'row')}) with too few rows or scores for lines of "
+                    f"their own: {listing(n.index[~used], None)}."
                 )
             n, informative = n[used], int(used.sum())
         cutoff = None if isinstance(design.cutoff, str) else design.cutoff

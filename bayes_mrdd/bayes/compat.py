@@ -1,0 +1,42 @@
+"""What PyMC 5 and ArviZ 0 need in order to behave like PyMC 6 and ArviZ 1."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, wraps
+from typing import Any
+
+
+@contextmanager
+def quiet_compiler() -> Iterator[None]:
+    """Hide PyTensor's and numba's advice on speed, which our users cannot act on."""
+    with warnings.catch_warnings():
+        for start in ("PyTensor could not link", "Numba will use object mode", ".*Cannot cache"):
+            warnings.filterwarnings("ignore", message=start)
+        yield
+
+
+@cache
+def let_arviz_read_trees() -> None:
+    """Extend ArviZ 0's converter to a DataTree, for which it would raise a TypeError.
+
+    It has no hook for new types, so the converter is wrapped. Other inputs are passed on as
+    they are, and ArviZ 1 is left alone.
+    """
+    import arviz
+    import xarray as xr
+
+    legacy: Any = arviz
+    if not legacy.__version__.startswith("0."):
+        return
+    original: Any = legacy.convert_to_inference_data
+
+    @wraps(original)
+    def convert(obj: Any, **options: Any) -> Any:
+        is_tree = isinstance(obj, xr.DataTree)
+        return original(legacy.from_datatree(obj) if is_tree else obj, **options)
+
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] == "arviz" and vars(module).get(original.__name__) is original:
+            setattr(module, original.__name__, convert)

@@ -1,0 +1,56 @@
+"""Timing and reporting that the benchmarks share."""
+
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+
+_ROOT = Path(__file__).parents[1]
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(work: Callable[[Any], Any], inputs: Iterable[Any]) -> float:
+    return statistics.median(timed(lambda x=x: work(x))[0] for x in inputs)
+
+
+def run_script(source: str) -> str:
+    """Run Python source in a new process, and return what it prints."""
+    return subprocess.check_output([sys.executable, "-c", source], cwd=_ROOT, text=True)
+
+
+def second_run_seconds(source: str) -> float:
+    run_script(source)
+    return timed(lambda: run_script(source))[0]
+
+
+def peak_gigabytes(source: str) -> float:
+    """Linux only. getrusage would report this process's peak if that is higher."""
+    status = run_script(f"{source}\nprint(open('/proc/self/status').read())")
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def worst_ess(trace: Any, names: Iterable[str]) -> float:
+    return min(float(arviz_stats.ess(trace.posterior[name].values)) for name in names)
+
+
+def heading(title: str) -> None:
+    versions = ", ".join(f"{name} {version(name)}" for name in ("pymc", "nutpie", "numba"))
+    print(f"{title}\nPython {platform.python_version()}, {versions}", flush=True)
+
+
+def report(what: str, value: float, detail: str, *, least: float = 0, most: float = 0) -> None:
+    met = value >= least if least else value <= most
+    target = f"at least {least:g}" if least else f"at most {most:g}"
+    print(f"{what}: {value:,.2f} ({target}: {'met' if met else 'NOT MET'}); {detail}", flush=True)

@@ -1,0 +1,113 @@
+"""firc2 on the baseline design of Litschwartz and Miratrix (2021), simulated.
+
+Run `python -m benchmarks.sharp_rd`. The lme4 rows need Rscript with lme4.
+"""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import nutpie
+import pandas as pd
+
+import bayes_mrdd as mrdd
+from benchmarks import measure
+from models.firc import firc
+
+DESIGN = {
+    "outcome": "outcome",
+    "running": "score",
+    "site": "site",
+    "cutoff": 0,
+    "treated": "<",
+    "bandwidth": 1,
+}
+MAIN = ("effect", "effect_sd")
+
+OUR_SCRIPT = """
+import pandas as pd, bayes_mrdd as mrdd
+mrdd.SharpRD({data}, **{design}).fit(seed=1, progress=False).summary()
+"""
+PLAIN_SCRIPT = """
+import arviz, nutpie, pandas as pd
+from models.firc import firc
+y, x, site = (pd.read_csv({path!r})[name].to_numpy() for name in ("outcome", "score", "site"))
+model = nutpie.compile_pymc_model(firc(y, x, 1.0 * (x < 0), site))
+trace = nutpie.sample(model, chains=4, draws=1000, tune=500, seed=1, progress_bar=False)
+arviz.summary(trace, var_names=["effect", "effect_sd"])
+"""
+
+
+def window(seed: int, site_size: float = 130) -> pd.DataFrame:
+    return mrdd.simulate.sharp_rd(site_size=site_size, seed=seed).query("abs(score) < 1")
+
+
+def fit(rows: pd.DataFrame) -> mrdd.Fit:
+    return mrdd.SharpRD(rows, **DESIGN).fit(seed=1, progress=False)
+
+
+def reml(rows: pd.DataFrame) -> mrdd.Estimate:
+    estimate = mrdd.SharpRD(rows, **DESIGN).reference("firc2")
+    estimate.summary()
+    return estimate
+
+
+def sampling_rate(rows: pd.DataFrame) -> None:
+    y, x, site = (rows[name].to_numpy() for name in ("outcome", "score", "site"))
+    model = nutpie.compile_pymc_model(firc(y, x, 1.0 * (x < 0), site))
+    seconds, trace = measure.timed(
+        lambda: nutpie.sample(model, chains=4, draws=1000, tune=500, seed=1, progress_bar=False)
+    )
+    plain = measure.worst_ess(trace, MAIN) / seconds
+    idata = fit(rows).idata
+    ours = measure.worst_ess(idata, MAIN) / idata.posterior.attrs["sampling_time"]
+    detail = f"{ours:,.0f} against {plain:.1f}"
+    measure.report("Effective draws a second, over row by row", ours / plain, detail, least=100)
+
+
+def whole_script(path: Path) -> None:
+    data = f"pd.read_csv({str(path)!r})"
+    ours = measure.second_run_seconds(OUR_SCRIPT.format(data=data, design=DESIGN))
+    plain = measure.second_run_seconds(PLAIN_SCRIPT.format(path=str(path)))
+    detail = f"{ours:.1f} s against {plain:.1f} s"
+    measure.report("Speed of a script's second run, over row by row", plain / ours, detail, least=3)
+
+
+def against_lme4(rows: pd.DataFrame, path: Path, second_fit: float) -> None:
+    if not shutil.which("Rscript"):
+        print("Rscript is not installed, so lme4 was not measured.")
+        return
+    output = subprocess.check_output(["Rscript", Path(__file__).with_name("firc2.R"), path])
+    lme4, deviance = map(float, output.split())
+    detail = f"{second_fit:.2f} s against {lme4:.1f} s"
+    measure.report("Speed of a second fit, over lme4", lme4 / second_fit, detail, least=5)
+    ours = measure.median_seconds(reml, [rows] * 7)
+    detail = f"{ours:.3f} s; deviance {reml(rows).deviance:.2f} against {deviance:.2f}"
+    measure.report("Speed of our REML, over lme4", lme4 / ours, detail, least=100)
+
+
+def scaling(second_fit: float) -> None:
+    larger = measure.median_seconds(fit, [window(seed, 1300) for seed in range(2, 9)])
+    measure.report("Time for ten times the rows", larger / second_fit, f"{larger:.2f} s", most=1.3)
+    data = "mrdd.simulate.sharp_rd(site_size=14_200, seed=1).query('abs(score) < 1')[:1_000_000]"
+    peak = measure.peak_gigabytes(OUR_SCRIPT.format(data=data, design=DESIGN))
+    measure.report("Peak GB at a million rows", peak, "simulating them included", most=1)
+
+
+def main() -> None:
+    rows = window(seed=1)
+    measure.heading(f"Sharp RD, firc2: {len(rows):,} simulated rows in 150 sites")
+    fit(rows)
+    second_fit = measure.median_seconds(fit, [window(seed) for seed in range(2, 9)])
+    scaling(second_fit)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows.csv"
+        rows.to_csv(path, index=False)
+        against_lme4(rows, path, second_fit)
+        sampling_rate(rows)
+        whole_script(path)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""The fast builders and the files in models/ describe the same posterior."""
+
+import numpy as np
+import nutpie
+import pytest
+
+import bayes_mrdd as mrdd
+from models.firc import firc
+from models.meta import meta
+from tests.support import assert_same_posterior, sharp, simulated
+
+
+def sample(model):
+    compiled = nutpie.compile_pymc_model(model)
+    return nutpie.sample(
+        compiled, chains=4, seed=1, target_accept=0.9, progress_bar=False
+    ).posterior
+
+
+@pytest.mark.parametrize(("name", "n_random"), [("firc1", 1), ("firc3", 2), ("firc2", 3)])
+def test_firc(name, n_random):
+    rows = simulated(sites=12, site_size=60, slope_sd=0.3).query("abs(score) < 1")
+    rows = rows.query("site > 0 or score > 0")
+    x, treated = rows["score"] / rows["score"].abs().max(), rows["score"] < 0
+    columns = rows["outcome"], x, 1.0 * treated, rows["site"]
+    plain = sample(firc(*(column.to_numpy() for column in columns), n_random))
+    fast = sharp(rows).fit(name, seed=1, progress=False).idata.posterior
+    for variable in ("effect", "effect_sd", "sigma", "slope", "site_effect", "site_intercept"):
+        assert_same_posterior(fast[variable], plain[variable])
+    if n_random > 1:
+        assert_same_posterior(fast["slope_sd"], plain["slope_sd"])
+        below_diagonal = plain["lkj_corr"].values[:, :, *np.tril_indices(n_random, -1)]
+        assert_same_posterior(fast["correlation"], below_diagonal)
+
+
+def test_meta(frame):
+    sites = sharp(frame).reference("meta").sites().reset_index()
+    study = mrdd.SiteEstimates(sites, estimate="raw", se="raw_se", site="site")
+    fast = study.fit(seed=1, progress=False).idata.posterior
+    plain = sample(meta(sites["raw"].to_numpy(), sites["raw_se"].to_numpy()))
+    for variable in ("effect", "effect_sd", "site_effect"):
+        assert_same_posterior(fast[variable], plain[variable])

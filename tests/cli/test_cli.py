@@ -1,0 +1,70 @@
+import io
+import json
+
+import pandas as pd
+import pytest
+
+from bayes_mrdd.cli import main
+from tests.support import sharp
+
+DESIGN = "--outcome outcome --running score --site site --cutoff 0 --treated below --bandwidth 1"
+
+
+@pytest.fixture
+def run(capsys, frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("rows.csv", index=False)
+
+    def run(command):
+        with pytest.raises(SystemExit) as stop:
+            main(command.split())
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_csv_holds_the_librarys_numbers_and_notes_go_to_stderr(run, frame):
+    options = "--reference firc1 --covariate age --bandwidth 1:2 --level 0.9 --format csv"
+    status, out, err = run(f"sharp rows.csv {DESIGN} {options}")
+    expected = sharp(frame, covariates="age", bandwidth=(1, 2)).reference("firc1").summary(0.9)
+    assert status == 0
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out), index_col=0), expected)
+    assert "outside the bandwidth" in err
+
+
+def test_json_of_a_fit_records_the_seed(run, frame):
+    record = json.loads(run(f"sharp rows.csv {DESIGN} --seed 4 --format json")[1])
+    expected = sharp(frame).fit(seed=4, progress=False).summary()["estimate"]
+    assert (record["name"], record["seed"]) == ("firc2", 4)
+    assert {row["label"]: row["estimate"] for row in record["rows"]} == expected.to_dict()
+
+
+def test_meta_keeps_labels_from_running_as_formulas(run):
+    sites = pd.DataFrame({"b": range(11), "se": 1, "school": ["=1+1", *"abcdefghij"]})
+    sites.to_csv("sites.csv")
+    command = "meta sites.csv --estimate b --se se --site school --reference meta"
+    assert "The mean effect is 5.0 " in run(command)[1]
+    assert "\n'=1+1," in run(f"{command} --sites --format csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--outcome outcom", "Did you mean 'outcome'"),
+        ("--bandwidth 1:x", "written like 20:30"),
+        ("--level 95", "0.95"),
+        ("--model firc1 --reference llr", "--model cannot be used with --reference"),
+        ("--method ml", "--method needs --reference"),
+    ],
+)
+def test_bad_input_exits_2_with_a_message(run, options, message):
+    status, out, err = run(f"sharp rows.csv {DESIGN} {options}")
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+def test_demo_prints_three_estimators_and_saves_three_figures(run, tmp_path):
+    status, out, _ = run("demo")
+    assert status == 0
+    assert all(part in out for part in ("Bayes", "REML     43.74", "DL       45.06"))
+    assert len(list((tmp_path / "demo-plots").glob("*.png"))) == 3

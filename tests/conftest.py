@@ -1,0 +1,25 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import bayes_mrdd as mrdd
+from tests import support
+
+matplotlib.use("agg")
+settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def frame():
+    return support.simulated()
+
+
+@pytest.fixture(scope="session")
+def house():
+    return mrdd.SharpRD(mrdd.datasets.house(), **support.HOUSE)
+
+
+@pytest.fixture(scope="session")
+def house_fit(house):
+    return house.fit(seed=1, progress=False)

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy import differentiate, linalg, stats
+
+from bayes_mrdd.kernels import mixed
+
+pytestmark = pytest.mark.parametrize("q", [1, 2, 3, 5])
+SITES, ROWS, PREDICTORS = 4, 9, 6
+
+
+def problem(q):
+    rng = np.random.default_rng(q)
+    rows = rng.normal(size=(SITES, ROWS, PREDICTORS + 1))
+    partials = rng.uniform(-0.8, 0.8, q * (q - 1) // 2)
+    parameters = np.r_[rng.normal(size=PREDICTORS), rng.uniform(0.5, 2, 1 + q), partials]
+    return rows, parameters, mixed.arrange(rows.transpose(0, 2, 1) @ rows, q)
+
+
+def covariance(parameters, q):
+    """By the recursion that defines partial correlations, and not by a Cholesky factor."""
+    partial = np.zeros((q, q))
+    partial[np.tril_indices(q, -1)] = parameters[PREDICTORS + 1 + q :]
+    correlation = np.eye(q)
+    for a, b in zip(*np.tril_indices(q, -1), strict=True):
+        r = partial[a, b]
+        for k in reversed(range(b)):
+            rest = (1 - partial[a, k] ** 2) * (1 - partial[b, k] ** 2)
+            r = r * np.sqrt(rest) + partial[a, k] * partial[b, k]
+        correlation[a, b] = correlation[b, a] = r
+    sd = parameters[PREDICTORS + 1 :][:q]
+    return correlation * np.outer(sd, sd)
+
+
+def test_value_is_a_dense_multivariate_normal(q):
+    rows, parameters, data = problem(q)
+    blocks = [z @ covariance(parameters, q) @ z.T for z in rows[:, :, :q]]
+    variance = linalg.block_diag(*blocks) + parameters[PREDICTORS] ** 2 * np.eye(SITES * ROWS)
+    mean = rows[:, :, :-1] @ parameters[:PREDICTORS]
+    expected = stats.multivariate_normal.logpdf(rows[:, :, -1].ravel(), mean.ravel(), variance)
+    value, _ = mixed.log_likelihood(parameters, *data, np.array(float(SITES * ROWS)))
+    assert value == pytest.approx(expected, rel=1e-11)
+
+
+def test_gradient_matches_finite_differences(q):
+    _, parameters, data = problem(q)
+
+    def evaluate(point):
+        return mixed.log_likelihood(point.copy(), *data, np.array(30.0))
+
+    def values(points):
+        return np.apply_along_axis(lambda point: evaluate(point)[0], 0, points)
+
+    expected = differentiate.jacobian(values, parameters, initial_step=0.01).df
+    np.testing.assert_allclose(evaluate(parameters)[1], expected, rtol=1e-7, atol=1e-8)
+
+
+def test_site_coefficients_have_their_exact_conditional(q):
+    rows, parameters, (zz, zd, _) = problem(q)
+    noise = np.repeat(np.vstack([np.zeros(q), np.eye(q)])[:, :, None], SITES, axis=2)
+    draws = mixed.draw_site_coefficients(np.tile(parameters, (q + 1, 1)), zz, zd, noise)
+    for j, site in enumerate(rows / parameters[PREDICTORS]):
+        z, residual = site[:, :q], site[:, -1] - site[:, :-1] @ parameters[:PREDICTORS]
+        variance = np.linalg.inv(np.linalg.inv(covariance(parameters, q)) + z.T @ z)
+        root = draws[1:, :, j] - draws[0, :, j]
+        np.testing.assert_allclose(draws[0, :, j], variance @ z.T @ residual, atol=1e-10)
+        np.testing.assert_allclose(root.T @ root, variance, atol=1e-10)

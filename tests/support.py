@@ -1,0 +1,78 @@
+"""Data and comparisons that several test files share."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+
+import bayes_mrdd as mrdd
+
+# Real data that may not be redistributed, and R's results for them. See docs/development.md.
+_STUDIES = Path(os.environ.get("BAYES_MRDD_STUDIES", Path(__file__).parents[2] / "shared"))
+
+HOUSE = {
+    "outcome": "score",
+    "running": "demvoteshare",
+    "site": "state",
+    "cutoff": 0.5,
+    "treated": ">",
+    "bandwidth": 0.1,
+}
+SIMULATED = {
+    "outcome": "outcome",
+    "running": "score",
+    "site": "site",
+    "cutoff": 0,
+    "treated": "<",
+    "bandwidth": 1,
+}
+
+
+def study_file(name):
+    path = _STUDIES / "data" / name
+    if not path.parent.is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"The real data sets are not in {path.parent}.")
+    return path
+
+
+def known_answers(name):
+    return json.loads((Path(__file__).parent / "known" / f"{name}.json").read_text())
+
+
+def real_rd(case):
+    known = known_answers("sharp_rd")[case]
+    data = mrdd.datasets.house() if case == "house" else study_file(known["data"])
+    return mrdd.SharpRD(data, **known["arguments"])
+
+
+def simulated(**changes):
+    """A small simulated study with clear variation, a covariate and a moderator."""
+    design = {"sites": 15, "site_size": 120, "effect": 0.5, "effect_sd": 0.3, "seed": 1}
+    frame = mrdd.simulate.sharp_rd(**design | changes)
+    rng = np.random.default_rng(2)
+    frame["age"] = rng.normal(10, 2, len(frame))
+    frame["size"] = rng.normal(500, 100, frame["site"].max() + 1)[frame["site"]]
+    return frame
+
+
+def sharp(frame, **changes):
+    return mrdd.SharpRD(frame, **SIMULATED | changes)
+
+
+def has_note(holder, *fragments):
+    return any(all(fragment in note for fragment in fragments) for note in holder.notes)
+
+
+def assert_same_posterior(first, second):
+    """Means and variances of (chains, draws, ...) arrays agree within 4.5 Monte Carlo errors."""
+    draws = [np.moveaxis(np.asarray(x), (0, 1), (-2, -1)) for x in (first, second)]
+    # Not mcse(method="sd"): arviz-stats 0.8 understates it when NUTS's draws are antithetic.
+    squares = [(x - x.mean(axis=(-2, -1), keepdims=True)) ** 2 for x in draws]
+    for moment, (a, b) in (("mean", draws), ("variance", squares)):
+        error = np.hypot(array_stats.mcse(a), array_stats.mcse(b))
+        assert np.abs((a.mean(axis=(-2, -1)) - b.mean(axis=(-2, -1))) / error).max() < 4.5, moment
+        assert np.all(error < 0.15 * a.std(axis=(-2, -1))), "too few draws to tell"
