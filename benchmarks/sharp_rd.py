@@ -6,6 +6,7 @@ Run `python -m benchmarks.sharp_rd`. The lme4 rows need Rscript with lme4.
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import nutpie
@@ -30,6 +31,7 @@ import pandas as pd, bayes_mrdd as mrdd
 mrdd.SharpRD({data}, **{design}).fit(seed=1, progress=False).summary()
 """
 PLAIN_SCRIPT = """
+import warnings; warnings.simplefilter("ignore")
 import arviz, nutpie, pandas as pd
 from models.firc import firc
 y, x, site = (pd.read_csv({path!r})[name].to_numpy() for name in ("outcome", "score", "site"))
@@ -96,6 +98,7 @@ def scaling(second_fit: float) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "PyTensor could not link")
     rows = window(seed=1)
     measure.heading(f"Sharp RD, firc2: {len(rows):,} simulated rows in 150 sites")
     fit(rows)

@@ -30,7 +30,8 @@ def let_arviz_read_trees() -> None:
     legacy: Any = arviz
     if not legacy.__version__.startswith("0."):
         return
-    original: Any = legacy.convert_to_inference_data
+    converter = "convert_to_inference_data"
+    original = getattr(legacy, converter)
 
     @wraps(original)
     def convert(obj: Any, **options: Any) -> Any:
@@ -38,5 +39,5 @@ def let_arviz_read_trees() -> None:
         return original(legacy.from_datatree(obj) if is_tree else obj, **options)
 
     for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] == "arviz" and vars(module).get(original.__name__) is original:
-            setattr(module, original.__name__, convert)
+        if name.partition(".")[0] == "arviz" and vars(module).get(converter) is original:
+            setattr(module, converter, convert)

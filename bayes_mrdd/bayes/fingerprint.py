@@ -12,6 +12,8 @@ from pytensor.graph import Constant, Variable
 
 from bayes_mrdd.bayes.kernel_op import KernelOp
 
+_WRAPPER_FILES = ("native.py", "coordinates.py")
+
 
 def fingerprint(
     outputs: Sequence[Variable], inputs: Sequence[Variable]
@@ -66,5 +68,5 @@ def _describe_op(op: object) -> str:
 @cache
 def _toolchain() -> bytes:
     versions = [version(package) for package in ("pymc", "pytensor", "numba", "numpy", "scipy")]
-    wrapper = Path(__file__).with_name("native.py").read_bytes()
+    wrapper = b"".join(Path(__file__).with_name(name).read_bytes() for name in _WRAPPER_FILES)
     return f"{versions}{pytensor.config.numba__fastmath}".encode() + wrapper

@@ -21,31 +21,29 @@ from pymc.pytensorf import compile as compile_pymc
 from pytensor.graph import Variable, clone_replace, rewrite_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 
+from bayes_mrdd.bayes import coordinates
 from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.bayes.fingerprint import fingerprint
 
-# The table starts with the addresses of `centre` and `unit`. nutpie reads a positive status as a
+# The table starts with the address of the coordinates' layout. nutpie reads a positive status as a
 # divergence, and carries on.
 _SOURCE = """
 def log_density(size, position_address, gradient_address, logp_address, table_address):
     table = carray(pointer(table_address), ({table_size},), np.int64)
-    centre = carray(pointer(table[0]), (size,), np.float64)
-    unit = carray(pointer(table[1]), (size,), np.float64)
+    layout = carray(pointer(table[0]), (3, size), np.float64)
     position = carray(pointer(position_address), (size,), np.float64)
     # The gradient's memory holds the model's values until the gradient is known.
     out = carray(pointer(gradient_address), (size,), np.float64)
-    for i in range(size):
-        out[i] = centre[i] + unit[i] * position[i]
+    to_values(position, layout, out)
     arrays = {arrays}
     try:
         logp, gradient = graph(arrays)
     except Exception:
         return 1
-    total = logp.item()
+    total = logp.item() + pull_back(position, layout, gradient, out)
     carray(pointer(logp_address), (1,), np.float64)[0] = total
     for i in range(size):
-        out[i] = unit[i] * gradient[i]
-        total += gradient[i]
+        total += out[i]
     return 0 if np.isfinite(total) else 2
 """
 
@@ -60,28 +58,26 @@ class NativeModel:
     ----------
     shapes
         The shape of each of the model's value variables.
-    centre, unit
-        Those values, end to end, are ``centre + unit * position``. The sampler moves the
-        position, so it behaves alike in any units.
+    layout
+        How those values, end to end, follow from the sampler's position.
     table, arrays
         The table of addresses, and the arrays that must stay alive while it is in use.
     """
 
     log_density: Any
     shapes: list[tuple[int, ...]]
-    centre: np.ndarray
-    unit: np.ndarray
+    layout: np.ndarray
     table: np.ndarray
     arrays: list[np.ndarray]
 
     @property
     def size(self) -> int:
-        return len(self.centre)
+        return self.layout.shape[1]
 
     def values(self, positions: np.ndarray) -> list[np.ndarray]:
         """Each value variable, with one row for each row of `positions`."""
         ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        parts = np.split(self.centre + self.unit * positions, ends[:-1], axis=1)
+        parts = np.split(coordinates.all_to_values(positions, self.layout), ends[:-1], axis=1)
         return [part.reshape(-1, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -104,22 +100,15 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
     dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
     shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
-    starts = [getattr(variable.tag, "start", (0.0, 1.0)) for variable in model.free_RVs]
-    centre, unit = (
-        np.concatenate(
-            [np.full(shape, x, float).ravel() for shape, x in zip(shapes, xs, strict=True)]
-        )
-        for xs in zip(*starts, strict=True)
-    )
-    table, offset = [centre.ctypes.data, unit.ctypes.data], 0
+    starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
+    layout = coordinates.layout(starts, shapes)
+    table, offset = [layout.ctypes.data], 0
     for shape in shapes:
         table += [offset, *shape]
         offset += 8 * int(np.prod(shape))
     for array in arrays:
         table += [array.ctypes.data, *array.shape]
-    return NativeModel(
-        _compiled[key], shapes, centre, unit, np.array(table, dtype=np.int64), arrays
-    )
+    return NativeModel(_compiled[key], shapes, layout, np.array(table, dtype=np.int64), arrays)
 
 
 def _compile(
@@ -146,7 +135,7 @@ def _compile(
 
         return call
 
-    arguments, slot = [], 2
+    arguments, slot = [], 1
     for i, variable in enumerate([*values, *data]):
         base = "gradient_address + " if i < len(values) else ""
         shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.type.ndim))
@@ -158,7 +147,13 @@ def _compile(
     function = compile_numba_function_src(
         _SOURCE.format(table_size=slot, arrays=" + ".join(tuples)),
         "log_density",
-        {**globals(), "carray": numba.carray, "pointer": _pointer, "graph": graph},
+        {
+            **vars(coordinates),
+            **globals(),
+            "carray": numba.carray,
+            "pointer": _pointer,
+            "graph": graph,
+        },
         cache_key=key,
     )
     return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=pytensor.config.numba__cache)(

@@ -22,7 +22,7 @@ from bayes_mrdd.bayes.settings import Settings
 Draws = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 # Tried in turn until a run has no divergences, unless the user sets a target.
-_TARGET_ACCEPTS = (0.9, 0.99)
+_TARGET_ACCEPTS = (0.8, 0.99)
 
 
 class Builder(Protocol):

@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayes_mrdd.bayes.coordinates import Start
 from bayes_mrdd.bayes.priors import Prior
 from bayes_mrdd.errors import DataError
 
@@ -51,7 +52,8 @@ def free_variable(
     else:
         variable = family(name, **parameters, dims=dim)
     # PyMC samples a variable with no bound as it is, with one on a log scale, with two as a logit.
-    variable.tag.start = [(centre, unit), (np.log(unit), 1.0), (0.0, 1.0)][len(bounds)]
+    starts = Start(centre, unit), Start(np.log(unit), positive=True), Start()
+    variable.tag.start = starts[len(bounds)]
     return variable
 
 

@@ -92,7 +92,7 @@ class Study(ABC):
         chains, cores
             The number of chains, and how many run at once; by default one a processor.
         target_accept
-            NUTS's target acceptance rate. By default it is 0.9, and a run with divergences is
+            NUTS's target acceptance rate. By default it is 0.8, and a run with divergences is
             replaced by one at 0.99.
         progress
             Whether to show progress on standard error.

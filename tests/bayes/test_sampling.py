@@ -49,8 +49,11 @@ def test_compiled_code_is_the_models_density_for_each_data_set(house, frame):
         values = zip(model.value_vars, native.values(position[None]), strict=True)
         expected = model.compile_logp(mode="FAST_COMPILE")({v.name: x[0] for v, x in values})
         value, gradient = native(position)
-        assert value == pytest.approx(expected, rel=1e-12)
         steps = 1e-5 * np.eye(native.size)
+        moved = np.hstack([x.reshape(native.size, -1) for x in native.values(position + steps)])
+        back = np.hstack([x.reshape(native.size, -1) for x in native.values(position - steps)])
+        jacobian = np.diag(moved - back) / 2e-5 / native.layout[1]
+        assert value == pytest.approx(expected + np.log(jacobian).sum(), abs=1e-7)
         slopes = [(native(position + h)[0] - native(position - h)[0]) / 2e-5 for h in steps]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
         compiled.append(native.log_density)
