@@ -31,8 +31,9 @@ def run_script(source: str) -> str:
 
 
 def second_run_seconds(source: str) -> float:
+    """The median of three runs, after one that fills the caches."""
     run_script(source)
-    return timed(lambda: run_script(source))[0]
+    return median_seconds(run_script, [source] * 3)
 
 
 def peak_gigabytes(source: str) -> float:

@@ -90,7 +90,7 @@ def against_lme4(rows: pd.DataFrame, path: Path, second_fit: float) -> None:
 
 
 def scaling(second_fit: float) -> None:
-    larger = measure.median_seconds(fit, [window(seed, 1300) for seed in range(2, 9)])
+    larger = measure.median_seconds(fit, [window(seed, 1300) for seed in range(3, 10)])
     measure.report("Time for ten times the rows", larger / second_fit, f"{larger:.2f} s", most=1.3)
     data = "mrdd.simulate.sharp_rd(site_size=14_200, seed=1).query('abs(score) < 1')[:1_000_000]"
     peak = measure.peak_gigabytes(OUR_SCRIPT.format(data=data, design=DESIGN))
@@ -99,10 +99,10 @@ def scaling(second_fit: float) -> None:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "PyTensor could not link")
-    rows = window(seed=1)
+    rows = window(seed=2)  # of the first seeds, one whose size is near the design's mean
     measure.heading(f"Sharp RD, firc2: {len(rows):,} simulated rows in 150 sites")
     fit(rows)
-    second_fit = measure.median_seconds(fit, [window(seed) for seed in range(2, 9)])
+    second_fit = measure.median_seconds(fit, [window(seed) for seed in range(3, 10)])
     scaling(second_fit)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows.csv"
