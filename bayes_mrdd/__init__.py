@@ -8,6 +8,8 @@ from bayes_mrdd.errors import DataError, MrddWarning
 from bayes_mrdd.results.compare import compare
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.studies.latent_rd import LatentRD
+from bayes_mrdd.studies.measurement import measurement_model
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
 
@@ -18,10 +20,12 @@ __all__ = [
     "DataError",
     "Estimate",
     "Fit",
+    "LatentRD",
     "MrddWarning",
     "SharpRD",
     "SiteEstimates",
     "compare",
     "datasets",
+    "measurement_model",
     "simulate",
 ]

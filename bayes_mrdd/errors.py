@@ -6,6 +6,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
 
+import numpy as np
+
 _PACKAGE_FOLDER = Path(__file__).parent
 
 
@@ -39,6 +41,11 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
 def check_count(argument: str, value: object, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise DataError(f"{argument} must be a whole number, at least {minimum}, not {value!r}.")
+
+
+def check_flag(argument: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{argument} must be True or False, not {value!r}.")
 
 
 def check_level(level: float) -> None:

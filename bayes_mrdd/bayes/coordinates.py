@@ -1,23 +1,32 @@
 """The sampler's own coordinates, in which a posterior is near to a standard normal.
 
-They change how fast NUTS explores a model, and not what it finds.
+They change how fast NUTS explores a model, and not what it finds. A position is first mixed,
+``offset + mixing @ position``, where `mixing` covers the leading entries and leaves the sites'
+alone. Each entry then becomes a value variable by its `Start`.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numba
 import numpy as np
+from scipy import optimize
+
+_compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 # A positive variable moves linearly down to about 1 / _KNEE of its starting size.
 _KNEE = 5.0
+# A flatter direction at the mode says little of the posterior's width.
+_LEAST_CURVATURE = 0.04
+_CENTRE, _UNIT, _POSITIVE, _OFFSET = range(4)
 
 
 @dataclass(frozen=True)
 class Start:
-    """A value variable is ``centre + unit * position``, so the sampler ignores the data's units.
+    """A value variable is ``centre + unit * entry``, so the sampler ignores the data's units.
 
-    For a `positive` variable, whose value variable is its logarithm, the position first passes
+    For a `positive` variable, whose value variable is its logarithm, the entry first passes
     through ``log(softplus())``. An SD that may be zero has a long tail and then a cliff on the
     log scale, which halves the effective sample size.
     """
@@ -28,45 +37,94 @@ class Start:
 
 
 def layout(starts: list[Start], shapes: list[tuple[int, ...]]) -> np.ndarray:
-    """(3, size): the centre, unit and `positive` of each entry of the position."""
+    """(4, size): the centre, unit, `positive` and offset of each entry."""
     blocks = [
-        [np.full(shape, x, float).ravel() for x in (start.centre, start.unit, start.positive)]
+        [np.full(shape, x, float).ravel() for x in (start.centre, start.unit, start.positive, 0)]
         for start, shape in zip(starts, shapes, strict=True)
     ]
     return np.concatenate(blocks, axis=1)
 
 
-@numba.njit(cache=True, error_model="numpy")
-def to_values(position: np.ndarray, layout: np.ndarray, out: np.ndarray) -> None:
+def whiten(
+    log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    layout: np.ndarray,
+    mixing: np.ndarray,
+) -> None:
+    """Set the offset to the mode and `mixing` to a root of the covariance there, in place.
+
+    NUTS's own adaptation learns each entry's scale, but no correlations. The sites' entries stay
+    at zero, since the joint mode of a hierarchical model can lie far from its bulk.
+    """
+    size, mixed = layout.shape[1], len(mixing)
+
+    def objective(leading: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = log_density(np.append(leading, np.zeros(size - mixed)))
+        if not np.isfinite(value + gradient.sum()):
+            return 1e100, np.zeros(mixed)
+        return -value, -gradient[:mixed]
+
+    options = {"maxiter": 300, "ftol": 1e-10}
+    mode = optimize.minimize(
+        objective, np.zeros(mixed), jac=True, method="L-BFGS-B", options=options
+    ).x
+    hessian = np.array(
+        [objective(mode + h)[1] - objective(mode - h)[1] for h in 1e-3 * np.eye(mixed)]
+    )
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 4e-3)
+    mixing[:] = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+    layout[_OFFSET, :mixed] = mode
+
+
+@_compiled
+def to_values(
+    position: np.ndarray, layout: np.ndarray, mixing: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Write the value variables to `out`, and return the mixed position."""
+    mixed = np.empty(len(position))
     for i in range(len(position)):
-        x = math.log(_softplus(position[i] + _KNEE) / _KNEE) if layout[2, i] else position[i]
-        out[i] = layout[0, i] + layout[1, i] * x
+        entry = position[i]
+        if i < len(mixing):
+            entry = 0.0
+            for j in range(len(mixing)):
+                entry += mixing[i, j] * position[j]
+        entry = mixed[i] = entry + layout[_OFFSET, i]
+        if layout[_POSITIVE, i]:
+            entry = math.log(_softplus(entry + _KNEE) / _KNEE)
+        out[i] = layout[_CENTRE, i] + layout[_UNIT, i] * entry
+    return mixed
 
 
-@numba.njit(cache=True, error_model="numpy")
+@_compiled
 def pull_back(
-    position: np.ndarray, layout: np.ndarray, gradient: np.ndarray, out: np.ndarray
+    mixed: np.ndarray, layout: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, out: np.ndarray
 ) -> float:
     """Write the gradient in the position to `out`, and return the log Jacobian's varying part."""
     log_jacobian = 0.0
-    for i in range(len(position)):
-        out[i] = layout[1, i] * gradient[i]
-        if layout[2, i]:
-            sigmoid = 1 / (1 + math.exp(-position[i] - _KNEE))
-            slope = sigmoid / _softplus(position[i] + _KNEE)
-            out[i] = (out[i] - 1) * slope + 1 - sigmoid
+    for j in range(len(mixing)):
+        out[j] = 0.0
+    for i in range(len(mixed)):
+        entry = layout[_UNIT, i] * gradient[i]
+        if layout[_POSITIVE, i]:
+            sigmoid = 1 / (1 + math.exp(-mixed[i] - _KNEE))
+            slope = sigmoid / _softplus(mixed[i] + _KNEE)
+            entry = (entry - 1) * slope + 1 - sigmoid
             log_jacobian += np.log(slope)
+        if i < len(mixing):
+            for j in range(len(mixing)):
+                out[j] += mixing[i, j] * entry
+        else:
+            out[i] = entry
     return log_jacobian
 
 
-@numba.njit(cache=True, error_model="numpy")
-def all_to_values(positions: np.ndarray, layout: np.ndarray) -> np.ndarray:
+@_compiled
+def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     values = np.empty_like(positions)
     for i in range(len(positions)):
-        to_values(positions[i], layout, values[i])
+        to_values(positions[i], layout, mixing, values[i])
     return values
 
 
-@numba.njit(cache=True, error_model="numpy")
+@_compiled
 def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))

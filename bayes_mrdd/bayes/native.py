@@ -8,6 +8,7 @@ through a table of addresses and shapes, so it serves every data set with that f
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import takewhile
 from typing import Any
 
 import numba
@@ -25,22 +26,23 @@ from bayes_mrdd.bayes import coordinates
 from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.bayes.fingerprint import fingerprint
 
-# The table starts with the address of the coordinates' layout. nutpie reads a positive status as a
+# The table starts with the coordinates' layout and mixing. nutpie reads a positive status as a
 # divergence, and carries on.
 _SOURCE = """
 def log_density(size, position_address, gradient_address, logp_address, table_address):
     table = carray(pointer(table_address), ({table_size},), np.int64)
-    layout = carray(pointer(table[0]), (3, size), np.float64)
+    layout = carray(pointer(table[0]), (4, size), np.float64)
+    mixing = carray(pointer(table[1]), (table[2], table[2]), np.float64)
     position = carray(pointer(position_address), (size,), np.float64)
     # The gradient's memory holds the model's values until the gradient is known.
     out = carray(pointer(gradient_address), (size,), np.float64)
-    to_values(position, layout, out)
+    mixed = to_values(position, layout, mixing, out)
     arrays = {arrays}
     try:
         logp, gradient = graph(arrays)
     except Exception:
         return 1
-    total = logp.item() + pull_back(position, layout, gradient, out)
+    total = logp.item() + pull_back(mixed, layout, mixing, gradient, out)
     carray(pointer(logp_address), (1,), np.float64)[0] = total
     for i in range(size):
         total += out[i]
@@ -58,7 +60,7 @@ class NativeModel:
     ----------
     shapes
         The shape of each of the model's value variables.
-    layout
+    layout, mixing
         How those values, end to end, follow from the sampler's position.
     table, arrays
         The table of addresses, and the arrays that must stay alive while it is in use.
@@ -67,6 +69,7 @@ class NativeModel:
     log_density: Any
     shapes: list[tuple[int, ...]]
     layout: np.ndarray
+    mixing: np.ndarray
     table: np.ndarray
     arrays: list[np.ndarray]
 
@@ -77,7 +80,9 @@ class NativeModel:
     def values(self, positions: np.ndarray) -> list[np.ndarray]:
         """Each value variable, with one row for each row of `positions`."""
         ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        parts = np.split(coordinates.all_to_values(positions, self.layout), ends[:-1], axis=1)
+        parts = np.split(
+            coordinates.all_to_values(positions, self.layout, self.mixing), ends[:-1], axis=1
+        )
         return [part.reshape(-1, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -102,13 +107,17 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
     starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
     layout = coordinates.layout(starts, shapes)
-    table, offset = [layout.ctypes.data], 0
+    leading = takewhile(lambda pair: "site" not in pair[0], zip(dims, shapes, strict=True))
+    mixing = np.eye(sum(int(np.prod(shape)) for _, shape in leading))
+    table, offset = [layout.ctypes.data, mixing.ctypes.data, len(mixing)], 0
     for shape in shapes:
         table += [offset, *shape]
         offset += 8 * int(np.prod(shape))
     for array in arrays:
         table += [array.ctypes.data, *array.shape]
-    return NativeModel(_compiled[key], shapes, layout, np.array(table, dtype=np.int64), arrays)
+    return NativeModel(
+        _compiled[key], shapes, layout, mixing, np.array(table, dtype=np.int64), arrays
+    )
 
 
 def _compile(
@@ -135,7 +144,7 @@ def _compile(
 
         return call
 
-    arguments, slot = [], 1
+    arguments, slot = [], 3
     for i, variable in enumerate([*values, *data]):
         base = "gradient_address + " if i < len(values) else ""
         shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.type.ndim))

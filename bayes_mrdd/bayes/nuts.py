@@ -56,7 +56,7 @@ def _for_nutpie(model: NativeModel) -> CompiledPyMCModel:
     known = {
         "compiled_logp_func": model.log_density,
         "compiled_expand_func": _keep_position(),
-        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
         "user_data": model.table,
         "shared_data": dict(enumerate(model.arrays)),
         "n_expanded": size,

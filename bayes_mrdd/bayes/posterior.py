@@ -14,6 +14,7 @@ import xarray as xr
 from pytensor.graph import vectorize_graph
 
 from bayes_mrdd.bayes.compat import let_arviz_read_trees
+from bayes_mrdd.bayes.coordinates import whiten
 from bayes_mrdd.bayes.native import NativeModel, compile_model
 from bayes_mrdd.bayes.nuts import run_nuts
 from bayes_mrdd.bayes.settings import Settings
@@ -43,6 +44,7 @@ def sample_posterior(builder: Builder, settings: Settings) -> xr.DataTree:
     native = compile_model(model, lambda: say("Compiling this form of model, once for all fits."))
     rng = np.random.default_rng(settings.seed)
     started = time.perf_counter()
+    whiten(native, native.layout, native.mixing)
     targets = [settings.target_accept] if settings.target_accept else _TARGET_ACCEPTS
     for target in targets:
         positions, statistics = run_nuts(native, settings, int(rng.integers(2**63)), target)

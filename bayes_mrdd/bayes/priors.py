@@ -10,6 +10,7 @@ import numpy as np
 from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
 from bayes_mrdd.errors import DataError, check_choice, is_number
+from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.text import listing, number
 
 REAL = (-math.inf, math.inf)
@@ -62,11 +63,12 @@ class Priors(Mapping[str, Prior]):
 
     def __repr__(self) -> str:
         width = max(map(len, self))
-        return "\n".join(
-            f"{name:<{width}} ~ {prior}"
-            + (f" for {listing(self.labels[name], None)}" if name in self.labels else "")
-            for name, prior in self.items()
-        )
+
+        def entries(name: str) -> str:
+            shown = max(5, *map(np.size, self[name].parameters.values()))
+            return f" for {listing(self.labels[name], shown)}" if name in self.labels else ""
+
+        return "\n".join(f"{name:<{width}} ~ {self[name]}{entries(name)}" for name in self)
 
     def replace(self, replacements: Mapping[str, Any] | None) -> "Priors":
         """These priors with some swapped for the user's."""
@@ -169,3 +171,28 @@ def meta_priors(effects: SiteEffects) -> Priors:
         return Priors(priors)
     priors["moderator_effect"] = _location(size / effects.moderators.values.std(axis=0))
     return Priors(priors, {"moderator_effect": effects.moderators.names})
+
+
+def latent_priors(rows: LatentRows) -> Priors:
+    """Ability has SD 1 within sites, so slopes in it are scaled like the effect."""
+    outcome, covariates = rows.outcome[rows.has_outcome], rows.covariates.values[rows.has_outcome]
+    outcome_sd = outcome.std(ddof=1)
+    between_sites = Prior("HalfStudentT", {"nu": 4.0, "sigma": 0.5 * outcome_sd}, POSITIVE)
+    special = {
+        "discrimination": Prior("LogNormal", {"mu": 0.0, "sigma": 0.75}, POSITIVE),
+        "easiness": Prior("Normal", {"mu": 0.0, "sigma": 3.0}),
+        "site_ability_sd": Prior("HalfStudentT", {"nu": 4.0, "sigma": 1.0}, POSITIVE),
+        "intercept": Prior("Normal", {"mu": outcome.mean(), "sigma": 2.5 * outcome_sd}),
+        # Sites that barely differ in ability leave these two to their priors.
+        "between_slope": _location(0.6 * outcome_sd),
+        "effect_between_slope": _location(0.6 * outcome_sd),
+        "intercept_sd": between_sites,
+        "residual_effect_sd": between_sites,
+        "correlation": Prior("LKJ", {"eta": 2.0}),
+        "sigma": Prior("HalfNormal", {"sigma": outcome_sd}, POSITIVE),
+        "covariate_slope": _location(outcome_sd / covariates.std(axis=0, ddof=1)),
+        "score_effect": _location(outcome_sd / rows.score.std(ddof=1)),
+    }
+    priors = {name: special.get(name, _location(outcome_sd)) for name in rows.parameter_names}
+    labels = {"discrimination": rows.items, "easiness": rows.items}
+    return Priors(priors, labels | {"covariate_slope": rows.covariates.names})

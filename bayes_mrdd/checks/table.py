@@ -10,6 +10,13 @@ from bayes_mrdd.text import bullets
 
 Verdict = Literal["pass", "warn", "skipped"]
 
+# Each test of a model warns at this level, so that a right model seldom fails any of them.
+ALPHA = 0.01
+
+
+def verdict(failed: bool) -> Verdict:
+    return "warn" if failed else "pass"
+
 
 @dataclass(frozen=True)
 class Check:

@@ -54,6 +54,10 @@ class Columns:
     def __len__(self) -> int:
         return len(self._frame)
 
+    @property
+    def index(self) -> pd.Index:
+        return self._frame.index
+
     def check_roles(self, **roles: Iterable[str]) -> None:
         """Every column exists, and none has two roles."""
         seen: dict[str, str] = {}
@@ -195,7 +199,9 @@ def _to_floats(words: pd.Series) -> np.ndarray:
     return values
 
 
-def complete_rows(absent: Mapping[str, np.ndarray], notes: Notes) -> np.ndarray:
+def complete_rows(
+    absent: Mapping[str, np.ndarray], notes: Notes, fate: str = "Dropped"
+) -> np.ndarray:
     """Rows with no missing value, given which are missing in each column."""
     incomplete = np.logical_or.reduce(list(absent.values()))
     by_column = ", ".join(
@@ -204,5 +210,5 @@ def complete_rows(absent: Mapping[str, np.ndarray], notes: Notes) -> np.ndarray:
     if incomplete.all():
         raise DataError(f"Every row has a missing value ({by_column}), so none can be used.")
     if incomplete.any():
-        notes.append(f"Dropped {count(incomplete.sum(), 'row')} with missing values ({by_column}).")
+        notes.append(f"{fate} {count(incomplete.sum(), 'row')} with missing values ({by_column}).")
     return ~incomplete

@@ -10,7 +10,7 @@ from bayes_mrdd.plots.style import BLUE, GREY, canvas, effect_label
 
 
 def effect_sd_plot(
-    draws: np.ndarray, prior: Prior, level: float, outcome: str | None, ax: Axes | None
+    draws: np.ndarray, prior: Prior | None, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:
     figure, ax = canvas(ax, height=4)
     grid, density, _ = array_stats.kde(draws / draws.std())
@@ -22,8 +22,9 @@ def effect_sd_plot(
     inside = (grid >= lower) & (grid <= upper)
     interval = f"{100 * level:g}% interval"
     ax.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label=interval)
-    prior_grid = np.linspace(0, right, 400)[1:]
-    ax.plot(prior_grid, prior.density(prior_grid), "--", color=GREY, label=f"Prior: {prior}")
+    if prior is not None:
+        prior_grid = np.linspace(0, right, 400)[1:]
+        ax.plot(prior_grid, prior.density(prior_grid), "--", color=GREY, label=f"Prior: {prior}")
 
     ax.set(xlim=(0, right), ylim=(0, None), ylabel="Density")
     ax.set_xlabel(f"Cross-site SD of the {effect_label(outcome)}")

@@ -24,7 +24,7 @@ def fit_llr(regression: SiteRegression, vcov: str, weighted: bool = False) -> So
     bread = invert(grams.sum(axis=0))
     reported = regression.effect_columns
     if vcov == "cr2":
-        covariance, df = _cr2(grams, scores, bread, reported)
+        covariance, df = cr2(grams, scores, bread, reported)
     else:
         n, sites = products.n.sum(), len(products.n)
         correction = sites / (sites - 1) * (n - 1) / (products.within_df - len(coefficients))
@@ -41,7 +41,7 @@ def fit_llr(regression: SiteRegression, vcov: str, weighted: bool = False) -> So
     )
 
 
-def _cr2(
+def cr2(
     grams: np.ndarray, scores: np.ndarray, bread: np.ndarray, reported: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """CR2 and its Satterthwaite degrees of freedom (Pustejovsky and Tipton 2018).

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
-from bayes_mrdd.errors import check_level
+from bayes_mrdd.errors import check_level, warn
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
 from bayes_mrdd.text import blocks, bullets, paragraph
@@ -109,6 +110,19 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         return blocks(self.describe(), bullets("Notes", self.notes))
+
+    def _announce(self) -> None:
+        """Run the checks that come with every result, and make notes and warnings of failures."""
+        for check in self._first_checks():
+            if check.verdict == "warn":
+                self.notes += (check.message,)
+                warn(check.message)
+
+    def _first_checks(self) -> list[Check]:
+        return self._computation_checks()
+
+    def _computation_checks(self) -> list[Check]:
+        return []
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         return display.meaning(summary, level, self._sample.outcome, self.heterogeneity)

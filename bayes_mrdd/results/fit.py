@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.checks.sampler import diagnose, sampler_checks
-from bayes_mrdd.checks.table import Checks
-from bayes_mrdd.errors import DataError, is_number, warn
+from bayes_mrdd.checks.table import Check, Checks
+from bayes_mrdd.errors import DataError, is_number
 from bayes_mrdd.results.base import COLUMNS, Result, Sample
 from bayes_mrdd.results.plots import FitPlots
 from bayes_mrdd.text import number
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _SUMMARY_ROWS = (
     "effect",
+    "ate",
     "moderator_effect",
     "effect_sd",
     "effect_var",
@@ -50,20 +51,14 @@ class Fit(Result):
         self.idata = idata
         self.priors = priors
         self.seed = int(idata["posterior"].attrs["seed"])
-        self.plot = FitPlots(self, sample, self._draws("effect_sd"), priors["effect_sd"])
+        self.plot = FitPlots(self, sample, self._draws("effect_sd"), priors.get("effect_sd"))
         posterior = idata["posterior"]
         not_by_site = [str(v) for v in posterior.data_vars if "site" not in posterior[v].dims]
         self._diagnostics = diagnose(self._scalars(not_by_site))
-        for check in self.checks().values():
-            if check.verdict == "warn":
-                self.notes += (check.message,)
-                warn(check.message)
 
     def checks(self) -> Checks:
         """Checks of the sampler: R-hat, effective sample size and divergences."""
-        # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
-        diagnostics = self._diagnostics.drop("share_negative")
-        return Checks(sampler_checks(diagnostics, self.idata["sample_stats"]["diverging"].values))
+        return Checks(self._computation_checks())
 
     def prob_effect_sd_above(self, size: float) -> float:
         """The posterior probability that the cross-site SD exceeds `size`.
@@ -77,13 +72,18 @@ class Fit(Result):
             raise DataError(f"size must be a positive number, not {size!r}.")
         return float((self._draws("effect_sd") > size).mean())
 
+    def _computation_checks(self) -> list[Check]:
+        # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
+        diagnostics = self._diagnostics.drop("share_negative")
+        return sampler_checks(diagnostics, self.idata["sample_stats"]["diverging"].values)
+
     def _summary(self, level: float) -> pd.DataFrame:
         scalars = self._scalars(v for v in _SUMMARY_ROWS if v in self.idata["posterior"].data_vars)
-        table = _describe(np.stack(list(scalars.values()), axis=-1), level)
+        table = describe_draws(np.stack(list(scalars.values()), axis=-1), level)
         return table.set_axis(list(scalars)).join(self._diagnostics)
 
     def _site_effects(self, level: float) -> pd.DataFrame:
-        return _describe(self._draws("site_effect"), level)
+        return describe_draws(self._draws("site_effect"), level)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         size, in_words = self._sample.notable_sd
@@ -111,8 +111,8 @@ class Fit(Result):
         return scalars
 
 
-def _describe(draws: np.ndarray, level: float) -> pd.DataFrame:
-    """One row for each entry of the last axis of (chains, draws, entries)."""
+def describe_draws(draws: np.ndarray, level: float) -> pd.DataFrame:
+    """One row for each entry of the last axis; the others run over draws."""
     flat = draws.reshape(-1, draws.shape[-1])
     limits = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
     rows = np.column_stack([flat.mean(axis=0), flat.std(axis=0, ddof=1), *limits])

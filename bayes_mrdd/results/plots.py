@@ -24,7 +24,9 @@ class Plots:
         """Each site's raw estimate beside its shrunken one, sorted by the shrunken."""
         from bayes_mrdd.plots.forest import forest_plot
 
-        effect = self._result.summary(level).loc[["effect"]].iloc[0]
+        summary = self._result.summary(level)
+        # In a latent RD, `effect` is at the cutoff and the sites' effects centre on `ate`.
+        effect = summary.loc["ate" if "ate" in summary.index else "effect"]
         return forest_plot(self._result.sites(level), effect, level, self._sample.outcome, ax)
 
     def rd(self, *, bins: int = 12, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
@@ -34,7 +36,7 @@ class Plots:
         the mean effect, so the picture is of an average site.
         """
         if self._sample.rd is None:
-            raise DataError("The RD plot needs rows with a running variable; this study has none.")
+            raise DataError("The RD plot needs rows in a window round a cutoff, as in SharpRD.")
         check_count("bins", bins, 1)
         from bayes_mrdd.plots.rd import rd_plot
 
@@ -48,13 +50,15 @@ class Plots:
 class FitPlots(Plots):
     """Figures of a Bayesian fit."""
 
-    def __init__(self, result: Result, sample: Sample, effect_sd: np.ndarray, prior: Prior) -> None:
+    def __init__(
+        self, result: Result, sample: Sample, effect_sd: np.ndarray, prior: Prior | None
+    ) -> None:
         super().__init__(result, sample)
         self._effect_sd = effect_sd
         self._prior = prior
 
     def effect_sd(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
-        """The posterior of the cross-site SD against its prior."""
+        """The posterior of the cross-site SD against its prior, if it has one of its own."""
         check_level(level)
         from bayes_mrdd.plots.effect_sd import effect_sd_plot
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.bayes.settings import Seed, Settings, available_cores, resolve_seed
@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 
 _FEW_SITES = 10
 
+FitT = TypeVar("FitT", bound=Fit)
 
-class Study(ABC):
+
+class Study(ABC, Generic[FitT]):
     """Checked data and a design.
 
     Attributes
@@ -74,7 +76,7 @@ class Study(ABC):
         cores: int | None = None,
         target_accept: float | None = None,
         progress: bool = True,
-    ) -> Fit:
+    ) -> FitT:
         """Sample a Bayesian model.
 
         Parameters
@@ -107,14 +109,22 @@ class Study(ABC):
         chosen = self._priors(name).replace(priors)
         cores = available_cores() if cores is None else cores
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
-        sample = self._sample(name)
-        from bayes_mrdd.bayes.posterior import sample_posterior
-
-        idata = sample_posterior(self._builder(name, chosen), settings)
-        return Fit(name, f"Bayesian {name}: {self._MODELS[name]}", sample, idata, chosen)
+        fit = self._fit(name, chosen, settings)
+        fit._announce()
+        return fit
 
     def __repr__(self) -> str:
         return blocks(paragraph(self._describe()), bullets("Notes", self.notes))
+
+    def _fit(self, name: str, priors: Priors, settings: Settings) -> FitT:
+        from bayes_mrdd.bayes.posterior import sample_posterior
+
+        sample = self._sample(name)
+        idata = sample_posterior(self._builder(name, priors), settings)
+        return cast(FitT, Fit(name, self._estimator(name), sample, idata, priors))
+
+    def _estimator(self, name: str) -> str:
+        return f"Bayesian {name}: {self._MODELS[name]}"
 
     def _model_name(self, name: str | None, family: str = "gaussian") -> str:
         check_choice("family", family, ["gaussian"])

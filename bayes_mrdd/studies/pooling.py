@@ -7,6 +7,7 @@ from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.meta import fit_meta
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.mixed_estimate import MixedEstimate
 
 META = "random-effects meta-analysis of the site estimates"
 METHODS = {"dl": "DerSimonian-Laird", "reml": "REML", "ml": "maximum likelihood"}
@@ -30,4 +31,6 @@ def describe_estimator(name: str, model: str, method: str, interval: str) -> str
 def meta_estimate(effects: SiteEffects, sample: Sample, method: str, interval: str) -> Estimate:
     solution = fit_meta(effects, method)
     estimator = describe_estimator("meta", META, method, interval)
-    return Estimate("meta", estimator, sample, solution, make_interval(interval, solution, effects))
+    return MixedEstimate(
+        "meta", estimator, sample, solution, make_interval(interval, solution, effects)
+    )

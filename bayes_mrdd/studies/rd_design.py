@@ -13,7 +13,8 @@ from bayes_mrdd.data.predictors import encode, site_moderators
 from bayes_mrdd.data.rd_rows import RDRows, ScoreTerms
 from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
 from bayes_mrdd.data.window import Scores, centre_scores
-from bayes_mrdd.errors import DataError, is_number
+from bayes_mrdd.errors import DataError, check_flag, is_number
+from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.text import count
 
 _FEW_SCORES = 5
@@ -26,8 +27,7 @@ class RDDesign:
     outcome: str
     running: str
     site: str
-    cutoff: float | str
-    rule: str
+    rule: CutoffRule
     widths: tuple[float, float] | None
     covariates: tuple[str, ...]
     moderators: tuple[str, ...]
@@ -37,21 +37,11 @@ class RDDesign:
     donut: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cutoff, str) and not (
-            is_number(self.cutoff) and math.isfinite(self.cutoff)
-        ):
-            raise DataError(f"cutoff must be a number or a column's name, not {self.cutoff!r}.")
         if isinstance(self.order, bool) or self.order not in (1, 2):
             raise DataError(f"order must be 1 (lines) or 2 (quadratics), not {self.order!r}.")
-        if self.separate_slopes not in (True, False):
-            raise DataError(f"separate_slopes must be True or False, not {self.separate_slopes!r}.")
+        check_flag("separate_slopes", self.separate_slopes)
         if not (is_number(self.donut) and 0 <= self.donut < math.inf):
             raise DataError(f"donut must be zero or a positive number, not {self.donut!r}.")
-
-    @property
-    def condition(self) -> str:
-        cutoff = repr(self.cutoff) if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
-        return f"{self.running!r} {self.rule} {cutoff}"
 
     def select(self, columns: Columns, notes: Notes) -> tuple[RDRows, tuple[float, float]]:
         """The complete rows in the window, and the window's widths."""
@@ -67,15 +57,14 @@ class RDDesign:
         moderators = {name: columns.predictor(name) for name in self.moderators}
         all_sites = read_sites(columns.labels(self.site), columns.from_file, notes)
         used = {self.outcome: outcome, self.running: running, **covariates, **moderators}
-        if isinstance(self.cutoff, str):
-            cutoff = used[self.cutoff] = columns.numbers(self.cutoff)
-        else:
-            cutoff = np.full(len(columns), float(self.cutoff))
+        cutoff = self.rule.cutoffs(columns)
+        if isinstance(self.rule.cutoff, str):
+            used[self.rule.cutoff] = cutoff
 
         absent = {name: np.asarray(pd.isna(column)) for name, column in used.items()}
         rows = np.flatnonzero(complete_rows({**absent, self.site: all_sites.codes < 0}, notes))
         scores = centre_scores(running[rows], cutoff[rows])
-        self._require_both_sides(scores, running[rows])
+        self.rule.require_both_sides(scores, running[rows])
         reach = float(np.abs(scores.x).max())
 
         beyond_donut = scores.outside_donut(self.donut)
@@ -89,7 +78,7 @@ class RDDesign:
         if widths is None:
             width = cross_validated_bandwidth(
                 scores.x,
-                scores.assigned(self.rule),
+                scores.assigned(self.rule.comparison),
                 outcome[rows],
                 all_sites.take(rows).codes,
                 encode(covariates, rows, Notes()).values,
@@ -105,12 +94,12 @@ class RDDesign:
         rows, scores = rows[inside], scores.take(inside)
         self._require_rows(scores, "inside the bandwidth. Widen it")
 
-        sites, treated = all_sites.take(rows), scores.assigned(self.rule)
+        sites, treated = all_sites.take(rows), scores.assigned(self.rule.comparison)
         note_lost_sites(all_sites, sites, "with no usable row in the window", notes)
         require_two_sites(sites)
         self._check_scores(scores, treated, notes)
         if self.treatment is not None:
-            self._check_treatment(self.treatment, columns, rows, treated, notes)
+            self.rule.check_treatment(self.treatment, columns, rows, treated, notes)
         selected = RDRows(
             outcome=outcome[rows],
             x=scores.x,
@@ -123,17 +112,8 @@ class RDDesign:
         )
         return selected, widths
 
-    def _require_both_sides(self, scores: Scores, running: np.ndarray) -> None:
-        treated = scores.assigned(self.rule)
-        if treated.all() or not treated.any():
-            raise DataError(
-                f"{'Every' if treated.all() else 'No'} row has {self.condition}: the scores run "
-                f"from {running.min():.12g} to {running.max():.12g}. "
-                "The cutoff must lie within them; check it and its units."
-            )
-
     def _require_rows(self, scores: Scores, where: str) -> None:
-        treated = scores.assigned(self.rule)
+        treated = scores.assigned(self.rule.comparison)
         if treated.all() or not treated.any():
             raise DataError(
                 f"Only {treated.sum():,} treated and {(~treated).sum():,} control rows have "
@@ -141,9 +121,7 @@ class RDDesign:
             )
 
     def _check_scores(self, scores: Scores, treated: np.ndarray, notes: Notes) -> None:
-        if ties := int((scores.x == 0).sum()):
-            arm = "treated" if self.rule.endswith("=") else "control"
-            notes.append(f"Exactly at the cutoff, and so counted as {arm}: {count(ties, 'row')}.")
+        self.rule.note_ties(scores, notes)
         distinct = scores.take(treated).distinct(), scores.take(~treated).distinct()
         found = (
             f"Column {self.running!r} has {count(distinct[0], 'distinct value')} on the treated "
@@ -155,24 +133,3 @@ class RDDesign:
             )
         if min(distinct) < _FEW_SCORES:
             notes.warn(f"{found}, so the effect rests heavily on the shape of the fitted lines.")
-
-    def _check_treatment(
-        self, name: str, columns: Columns, rows: np.ndarray, treated: np.ndarray, notes: Notes
-    ) -> None:
-        recorded = columns.binary(name)[rows]
-        unknown = np.isnan(recorded)
-        if unknown.any():
-            notes.append(
-                f"Column {name!r} is missing in {count(unknown.sum(), 'row')} of the window, "
-                "where the rule could not be checked."
-            )
-        wrong = np.zeros(len(columns), dtype=bool)
-        wrong[rows] = ~unknown & (recorded != treated)
-        if wrong.any():
-            raise DataError(
-                f"Column {name!r} breaks the rule {self.condition} in "
-                f"{count(wrong.sum(), 'row')} of the window: {columns.faults(name, wrong)}. "
-                "Check the cutoff and treated=. If the rule was not always followed, the design "
-                "is fuzzy and needs FuzzyRD; without treatment=, SharpRD estimates the effect of "
-                "assignment."
-            )

@@ -24,8 +24,11 @@ from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.mixed_estimate import MixedEstimate
 from bayes_mrdd.studies import pooling
 from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_notes
+from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.identification import check_regression, note_thin_sites
 from bayes_mrdd.studies.rd_design import RDDesign
 from bayes_mrdd.text import count, listing
@@ -33,6 +36,10 @@ from bayes_mrdd.text import count, listing
 if TYPE_CHECKING:
     from bayes_mrdd.bayes.posterior import Builder
 
+_IF_FUZZY = (
+    "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
+    "treatment=, SharpRD estimates the effect of assignment."
+)
 _FIRC_OPTIONS = {"method": ("reml", "ml"), "interval": tuple(INTERVALS)}
 _REFERENCE_OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "auto": {"interval": ("q", "q_profile")},
@@ -44,7 +51,7 @@ _REFERENCE_OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 
 
-class SharpRD(Study):
+class SharpRD(Study[Fit]):
     """A sharp regression discontinuity at many sites, with one row a unit.
 
     With x the score minus the cutoff and T assignment, the model in site j is::
@@ -131,8 +138,7 @@ class SharpRD(Study):
             outcome=outcome,
             running=running,
             site=site,
-            cutoff=cutoff,
-            rule=read_rule(treated),
+            rule=CutoffRule(repr(running), read_rule(treated), cutoff, _IF_FUZZY),
             widths=read_bandwidth(bandwidth),
             covariates=as_names(covariates),
             moderators=as_names(moderators),
@@ -204,7 +210,7 @@ class SharpRD(Study):
             f"kernel. Standard errors: {vcov.upper()}, clustered by site"
         )
         solution = fit_llr(regression, vcov, weighted)
-        return Estimate("llr", estimator, self._sample("llr"), solution, None)
+        return MixedEstimate("llr", estimator, self._sample("llr"), solution, None)
 
     def _auto(self, interval: str) -> Estimate:
         @cache
@@ -222,7 +228,7 @@ class SharpRD(Study):
     ) -> Estimate:
         estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
         limits = make_interval(interval, solution, self._raw_effects(name)[0])
-        return Estimate(name, estimator, sample, solution, limits)
+        return MixedEstimate(name, estimator, sample, solution, limits)
 
     def _priors(self, name: str) -> Priors:
         if name == "meta":
@@ -275,7 +281,7 @@ class SharpRD(Study):
                     f"their own: {listing(n.index[~used], None)}."
                 )
             n, informative = n[used], int(used.sum())
-        cutoff = None if isinstance(design.cutoff, str) else design.cutoff
+        cutoff = None if isinstance(design.rule.cutoff, str) else design.rule.cutoff
         sample = Sample(
             description=f"{self._describe_design()}: {_sizes(n.sum(), len(n))}.",
             n=int(n.sum()),
@@ -296,7 +302,7 @@ class SharpRD(Study):
     def _describe_design(self) -> str:
         design, (below, above) = self._design, self.bandwidth
         parts = [
-            f"Sharp RD of {design.outcome!r}, treated where {design.condition}",
+            f"Sharp RD of {design.outcome!r}, treated where {design.rule}",
             f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
             "quadratic" if design.order == 2 else "",
             "" if design.separate_slopes else "the same slopes on both sides",

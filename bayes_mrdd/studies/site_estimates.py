@@ -16,6 +16,7 @@ from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites
 from bayes_mrdd.studies.pooling import META, META_OPTIONS, meta_estimate, site_table
 from bayes_mrdd.text import count, listing
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from bayes_mrdd.bayes.posterior import Builder
 
 
-class SiteEstimates(Study):
+class SiteEstimates(Study[Fit]):
     """Site estimates that were made elsewhere, to be pooled by meta-analysis.
 
     The one model, ``"meta"``, is ``estimate ~ N(effect, se^2 + effect_sd^2)``.

@@ -1,0 +1,224 @@
+"""What a latent RD's results add, whichever way it was fitted."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.checks import extrapolation
+from bayes_mrdd.checks.items import item_checks
+from bayes_mrdd.checks.table import Check, Checks
+from bayes_mrdd.errors import DataError, check_level, is_number
+from bayes_mrdd.latent.abilities import describe_abilities
+from bayes_mrdd.latent.parameters import Parameters, State, mean_state
+from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.reference.local_rd import LocalRD
+from bayes_mrdd.results import display
+from bayes_mrdd.results.base import COLUMNS, Result
+from bayes_mrdd.text import listing
+
+_ITEM_PARAMETERS = ["discrimination", "easiness"]
+
+
+@dataclass(frozen=True)
+class LatentContext:
+    """What a latent result needs of its study. `relax` refits it with ``score_effect=True``."""
+
+    rows: LatentRows
+    local: LocalRD | None
+    relax: Callable[[], "LatentResult"]
+
+
+class LatentResult(Result):
+    """The methods that `LatentRD`'s fits and estimates share."""
+
+    _context: LatentContext
+    _score_check: Check | None = None
+
+    def ate(self, scores: Iterable[float] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean effect among people with each score, or in HRD sites with each mean score.
+
+        Away from the cutoff this is an extrapolation: read `checks` before relying on it.
+
+        Parameters
+        ----------
+        scores
+            By default every score, or in HRD a grid over the sites' mean scores.
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `lower` and `upper`. `observed` is False for a score that nobody
+            in the data has, or in HRD one outside the range of the sites' means.
+        """
+        check_level(level)
+        rows = self._context.rows
+        at = rows.curve_scores if scores is None else rows.assignment.read_scores(scores)
+        table = self._curve(at, level).set_axis(pd.Index(at, name="score"))
+        return table.assign(observed=rows.is_observed(at))
+
+    def effect_quantiles(
+        self,
+        score: float,
+        probabilities: Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Quantiles of the effect among the people (in HRD, the sites) that have one score.
+
+        They reflect differences in ability and between sites. Any further variation between
+        people is not identified, and is left out.
+
+        Parameters
+        ----------
+        score
+            The score, or in HRD the site mean score.
+        probabilities
+            Which quantiles to give, one a row.
+        level
+            The probability of each quantile's interval.
+        """
+        check_level(level)
+        assignment, wanted = (
+            self._context.rows.assignment,
+            np.ravel(np.array(probabilities, object)),
+        )
+        if not (len(wanted) and all(is_number(x) and 0.0001 <= x <= 0.9999 for x in wanted)):
+            raise DataError(f"probabilities must lie between 0 and 1, not {listing(wanted)}.")
+        if np.ndim(score):
+            raise DataError("effect_quantiles takes one score at a time.")
+        at, wanted = assignment.read_scores(score)[0], wanted.astype(float)
+        table = self._describe(lambda p: assignment.quantiles(p, at, wanted), level)
+        return table.set_axis(pd.Index(wanted, name="probability"))
+
+    def move_cutoff(self, cutoff: float, level: float = 0.95) -> pd.Series:
+        """The mean effect of treatment among those whom a new cutoff would add or remove.
+
+        Parameters
+        ----------
+        cutoff
+            The new cutoff, under the same `treated` rule.
+        level
+            The interval's probability.
+        """
+        check_level(level)
+        assignment = self._context.rows.assignment
+        switchers = assignment.switchers(cutoff)
+        table = self._describe(lambda p: assignment.mean_effect(p, *switchers), level)
+        return table.iloc[0].rename(f"effect on those switched by a cutoff of {cutoff:g}")
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of ability and of the outcome, with intervals of probability `level`."""
+        check_level(level)
+        rows = self._context.rows
+        names = [name for name in rows.parameter_names if name not in _ITEM_PARAMETERS]
+        covariates = [f"covariate_slope[{name}]" for name in rows.covariates.names]
+        labels = [x for n in names for x in (covariates if n == "covariate_slope" else [n])]
+        table = self._describe(lambda p: np.hstack([getattr(p, name) for name in names]), level)
+        return within_bounds(table.set_axis(pd.Index(labels, name="parameter")))
+
+    def items(self, level: float = 0.95) -> pd.DataFrame:
+        """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
+        check_level(level)
+        table = self._describe(lambda p: np.append(p.discrimination, p.easiness), level)
+        return table.set_axis(item_index(self._context.rows.items))
+
+    def abilities(self, level: float = 0.95) -> pd.DataFrame:
+        """Each person's ability given their answers, site and outcome, indexed as the data are.
+
+        Ability has mean 0, and SD 1 within sites.
+        """
+        check_level(level)
+        rows = self._context.rows
+        return pd.DataFrame(describe_abilities(rows, self._states(100), level), rows.index, COLUMNS)
+
+    def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
+        """Each site's mean ability, on the scale of `abilities`."""
+        check_level(level)
+        return self._site_abilities(level).set_axis(self._context.rows.sites.labels)
+
+    def checks(self) -> Checks:
+        """Checks of the computation, and of what the extrapolation rests on.
+
+        The first call fits the model again with ``score_effect=True``. The other checks ran
+        with the fit, and any that warn are among its `notes`.
+        """
+        if self._score_check is None:
+            self._score_check = self._check_score_effect()
+        return Checks([*self._first_checks(), self._score_check])
+
+    def _first_checks(self) -> list[Check]:
+        return [*self._computation_checks(), *self._model_checks]
+
+    @cached_property
+    def _model_checks(self) -> list[Check]:
+        rows, states = self._context.rows, self._states(400)
+        mean = mean_state(states)
+        return [
+            *item_checks(rows, states[:: max(1, len(states) // 40)], mean.parameters),
+            extrapolation.outcome_by_score(rows, mean),
+            extrapolation.local_agreement(self.summary().loc["effect"], self._context.local),
+        ]
+
+    def _failed_checks(self) -> list[str]:
+        checks = filter(None, [*self._model_checks, self._score_check])
+        return [check.name for check in checks if check.verdict == "warn"]
+
+    def _check_score_effect(self) -> Check:
+        if self._context.rows.score_effect:
+            return Check("score_effect", "skipped", "The model allows for it.", pd.DataFrame())
+        relaxed = self._context.relax()
+        slope = relaxed.parameters().loc["score_effect"]
+        doubts = [c.message for c in relaxed._computation_checks() if c.verdict == "warn"]
+        return extrapolation.score_effect_shift(self.ate(), relaxed.ate(), slope, doubts)
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        rows, failed = self._context.rows, self._failed_checks()
+        overall = display.with_interval(summary.loc["ate"], level)
+        beyond = (
+            "the score acts only along a straight line"
+            if rows.score_effect
+            else ("the answers say nothing more about the outcome")
+        )
+        _, *variation = super()._meaning(summary, level)
+        return [
+            f"At the cutoff, the mean effect on {self._sample.outcome!r} is "
+            f"{display.with_interval(summary.loc['effect'], level)}.",
+            f"Over all {'sites' if rows.hierarchical else 'people'} it is {overall}.",
+            *variation,
+            "All of this assumes that the items measure one ability, that the outcome and the "
+            f"effect are straight lines in it, and that given ability and assignment {beyond}.",
+            f"The data contradict this ({', '.join(failed)}): do not rely on these effects."
+            if failed
+            else "No check so far contradicts this, which does not prove it; see checks().",
+        ]
+
+    def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
+        return self._describe(lambda p: self._context.rows.assignment.ate(p, scores), level)
+
+    @abstractmethod
+    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+        """Estimates and intervals for each entry of a function of the parameters."""
+
+    @abstractmethod
+    def _states(self, most: int) -> list[State]: ...
+
+    @abstractmethod
+    def _site_abilities(self, level: float) -> pd.DataFrame: ...
+
+
+def item_index(items: tuple[str, ...]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([_ITEM_PARAMETERS, items], names=["parameter", "item"])
+
+
+def within_bounds(table: pd.DataFrame) -> pd.DataFrame:
+    """Cut normal intervals off where a parameter's range ends."""
+    limits = table[["lower", "upper"]]
+    is_sd, is_correlation = table.index.str.endswith("_sd"), table.index == "correlation"
+    low = np.select([is_sd, is_correlation], [0, -1], -np.inf)
+    return table.assign(**limits.clip(low, np.where(is_correlation, 1, np.inf), axis=0))
