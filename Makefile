@@ -20,6 +20,7 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m benchmarks.sharp_rd
+	$(BIN)/python -m benchmarks.latent_rd
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -63,6 +63,13 @@ def sharp(frame, **changes):
     return mrdd.SharpRD(frame, **SIMULATED | changes)
 
 
+def simulated_latent(design="mrd", **changes):
+    """A latent RD's frame, its truth, and the arguments of its study."""
+    frame, truth = mrdd.simulate.latent_rd(design, **{"seed": 1} | changes)
+    rule = {"cutoff": truth.cutoff, "treated": changes.get("treated", "<="), "design": design}
+    return frame, truth, {"outcome": "outcome", "items": truth.items, "site": "site", **rule}
+
+
 def has_note(holder, *fragments):
     return any(all(fragment in note for fragment in fragments) for note in holder.notes)
 

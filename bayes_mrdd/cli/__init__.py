@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from bayes_mrdd.cli import analyse, demo
+from bayes_mrdd.cli import analyse, demo, latent
 from bayes_mrdd.cli.output import say
 from bayes_mrdd.errors import DataError, MrddWarning
 
@@ -15,7 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo.demo, analyse.sharp, analyse.meta):
+for command in (demo.demo, analyse.sharp, analyse.meta, latent.latent):
     app.command()(command)
 
 

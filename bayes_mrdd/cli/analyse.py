@@ -5,7 +5,6 @@ from typing import Annotated, Any
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.output import say, show
 from bayes_mrdd.errors import DataError, check_level
-from bayes_mrdd.results.base import Result
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
 
@@ -15,7 +14,7 @@ def sharp(
     outcome: o.Outcome,
     running: Annotated[str, o.design("The score that decides assignment.")],
     site: o.Site,
-    cutoff: Annotated[str, o.design("A number, or a column where it differs.", "NUMBER|COLUMN")],
+    cutoff: o.Cutoff,
     treated: o.Treated,
     bandwidth: Annotated[str, o.design("A number, BELOW:ABOVE, inf or cv.", "WIDTH")],
     covariate: o.Covariates = None,
@@ -58,8 +57,8 @@ def sharp(
         donut=donut,
         missing=missing,
     )
-    classical = _given(method=method, interval=interval, vcov=vcov, kernel=kernel)
-    result = _estimate(study, model, reference, seed, _given(draws=draws, tune=tune), classical)
+    classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
+    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
     show(result, form, level, result.sites(level) if by_site else None)
 
 
@@ -86,31 +85,32 @@ def meta(
     study = SiteEstimates(
         file, estimate=estimate, se=se, site=site, moderators=moderator, missing=missing
     )
-    classical = _given(method=method, interval=interval)
-    result = _estimate(study, model, reference, seed, _given(draws=draws, tune=tune), classical)
+    classical = given(method=method, interval=interval)
+    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
     show(result, form, level, result.sites(level) if by_site else None)
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _estimate(
+def run_estimator(
     study: Any,
     model: str | None,
     reference: str | None,
     seed: int | None,
     bayesian: dict[str, Any],
     classical: dict[str, Any],
-) -> Result:
+) -> Any:
     """Fit or estimate. An option of the other kind is refused, so that none is ignored."""
     if reference is not None:
-        if unused := _given(model=model, **bayesian):
+        if unused := given(model=model, **bayesian):
             raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
-        return study.reference(reference, **classical)
-    if classical:
+        result = study.reference(reference, **classical)
+    elif classical:
         raise DataError(f"--{next(iter(classical))} needs --reference.")
-    fit = study.fit(model, seed=seed, **bayesian)
-    if seed is None:
-        say(f"To repeat this fit, add --seed {fit.seed}.")
-    return fit
+    else:
+        result = study.fit(model, seed=seed, **bayesian)
+    if seed is None and hasattr(result, "seed"):
+        say(f"To repeat this result, add --seed {result.seed}.")
+    return result

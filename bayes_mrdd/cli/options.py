@@ -25,6 +25,7 @@ def output(text: str, *names: str) -> typer.models.OptionInfo:
 File = Annotated[Path, typer.Argument(help="A CSV or TSV file with a header row.")]
 Outcome = Annotated[str, design("The outcome.")]
 Site = Annotated[str, design("The site's label.")]
+Cutoff = Annotated[str, design("A number, or a column where it differs.", "NUMBER|COLUMN")]
 Treated = Annotated[
     str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")
 ]

@@ -93,8 +93,9 @@ class Assignment:
             changed = self._treats(scores, self.cutoffs) != self._treats(scores, np.array([cutoff]))
             weights = self.shares @ changed
         else:
-            half = (min(max(cutoff, 0), self.n_items) - self.cutoffs[:, None]) / 2
-            scores = (self.cutoffs[:, None] + half * (1 + _BAND_NODES)).ravel()
+            old = np.array([[self._divide(c)] for c in self.cutoffs])
+            half = (self._divide(cutoff) - old) / 2
+            scores = (old + half * (1 + _BAND_NODES)).ravel()
             weights = (self.shares[:, None] * np.abs(half) * _BAND_WEIGHTS).ravel()
         if not weights.any():
             raise DataError(f"A cutoff of {cutoff:g} would treat the same scores as now.")
@@ -124,6 +125,13 @@ class Assignment:
     def _treats(self, scores: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
         gaps = scores - cutoffs[:, None]
         return Scores(gaps, np.zeros(1)).assigned(self.rule)
+
+    def _divide(self, cutoff: float) -> float:
+        """The mean score halfway between the arms' nearest totals, averaged over site sizes."""
+        sizes, shares = self._size_shares
+        totals = np.round(cutoff * sizes, 6)
+        between = np.floor(totals) + 0.5 if self.rule in ("<=", ">") else np.ceil(totals) - 0.5
+        return float(np.clip(shares @ (between / sizes), 0, self.n_items))
 
     @cached_property
     def _size_shares(self) -> tuple[np.ndarray, np.ndarray]:

@@ -217,5 +217,5 @@ def _site_ability(s: Scalars, sums: Sums, n: np.ndarray) -> tuple[np.ndarray, np
     return weight * (sums.ability - n * s.mean), np.sqrt(weight * within)
 
 
-def _dot(first: Any, second: Any) -> np.ndarray:
+def _dot(first: Any, second: Any) -> Any:
     return sum(a * b for a, b in zip(first, second, strict=True))

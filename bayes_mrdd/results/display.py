@@ -22,6 +22,8 @@ def table(summary: pd.DataFrame) -> str:
     def cell(quantity: object, row: pd.Series, column: str) -> str:
         if math.isnan(row[column]):
             return "-"
+        if column == "observed":
+            return "yes" if row[column] else "no"
         if column in _FORMATS:
             return _FORMATS[column].format(row[column])
         if quantity == "share_negative":

@@ -135,7 +135,7 @@ class LatentResult(Result):
         """
         check_level(level)
         rows = self._context.rows
-        return pd.DataFrame(describe_abilities(rows, self._states(100), level), rows.index, COLUMNS)
+        return pd.DataFrame(describe_abilities(rows, self._states(400), level), rows.index, COLUMNS)
 
     def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
         """Each site's mean ability, on the scale of `abilities`."""

@@ -86,16 +86,8 @@ class LatentDesign:
 
     def _check_arms(self, rows: LatentRows, notes: Notes) -> None:
         site, unit = rows.sites.codes, "site" if rows.hierarchical else "row"
-        varying = (
-            np.unique(site[rows.cutoff != rows.cutoff[rows.units][site]])
-            if rows.hierarchical
-            else []
-        )
-        if len(varying):
-            raise DataError(
-                f"In HRD a site has one cutoff, but {self.rule.cutoff!r} varies within "
-                f"{listing(rows.sites.labels[varying])}."
-            )
+        if rows.hierarchical:
+            self._require_one_cutoff_a_site(rows)
         scores = centre_scores(rows.running, rows.cutoff)
         self.rule.require_both_sides(scores, rows.running)
         self.rule.note_ties(scores.take(rows.units), notes, unit)
@@ -118,6 +110,15 @@ class LatentDesign:
                 f"No outcomes in one arm, in {count(len(one_sided), 'site')}: "
                 f"{listing(rows.sites.labels[one_sided], None)}. The effect there is predicted "
                 "from the site's ability and the other sites."
+            )
+
+    def _require_one_cutoff_a_site(self, rows: LatentRows) -> None:
+        site = rows.sites.codes
+        varying = np.unique(site[rows.cutoff != rows.cutoff[rows.units][site]])
+        if len(varying):
+            raise DataError(
+                f"In HRD a site has one cutoff, but {self.rule.cutoff!r} varies within "
+                f"{listing(rows.sites.labels[varying])}."
             )
 
     def _require_cutoffs_in_range(self, rows: LatentRows) -> None:

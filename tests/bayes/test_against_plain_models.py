@@ -6,8 +6,9 @@ import pytest
 
 import bayes_mrdd as mrdd
 from models.firc import firc
+from models.latent import latent_rd
 from models.meta import meta
-from tests.support import assert_same_posterior, sharp, simulated
+from tests.support import assert_same_posterior, sharp, simulated, simulated_latent
 
 
 def sample(model):
@@ -40,3 +41,21 @@ def test_meta(frame):
     plain = sample(meta(sites["raw"].to_numpy(), sites["raw_se"].to_numpy()))
     for variable in ("effect", "effect_sd", "site_effect"):
         assert_same_posterior(fast[variable], plain[variable])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.parametrize("design", ["mrd", "hrd"])
+def test_latent(design):
+    frame, truth, arguments = simulated_latent(
+        design, sites=30, site_size=12, items=8, site_ability_sd=0.8, intercept_sd=0.4
+    )
+    fit = mrdd.LatentRD(frame, **arguments).fit(seed=1, progress=False)
+    columns = (frame[name].to_numpy() for name in (truth.items, "outcome", "treated", "site"))
+    plain = sample(latent_rd(*columns, design))
+    for name in (*fit.priors, "site_ability", "site_effect"):
+        assert_same_posterior(fit.idata.posterior[name], plain[name])
+
+    people = plain["site_ability"].values[..., frame["site"]] + plain["delta"].values
+    limits = np.quantile(people, [0.1, 0.9], axis=(0, 1))
+    expected = np.column_stack([people.mean(axis=(0, 1)), people.std(axis=(0, 1)), *limits])
+    assert np.abs(fit.abilities(0.8) - expected).mean().max() < 0.03

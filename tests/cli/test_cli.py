@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayes_mrdd.cli import main
-from tests.support import sharp
+from tests.support import sharp, simulated_latent
 
 DESIGN = "--outcome outcome --running score --site site --cutoff 0 --treated below --bandwidth 1"
 
@@ -68,3 +68,15 @@ def test_demo_prints_three_estimators_and_saves_three_figures(run, tmp_path):
     assert status == 0
     assert all(part in out for part in ("Bayes", "REML     43.74", "DL       45.06"))
     assert len(list((tmp_path / "demo-plots").glob("*.png"))) == 3
+
+
+def test_latent_prints_the_curve_and_its_checks(run):
+    frame, truth, _ = simulated_latent(sites=30, items=8, discrimination=[0.5, 2.5] * 4)
+    frame.to_csv("test.csv")
+    design = "--site site --cutoff 4 --treated at-or-below --design mrd --reference mhrm --seed 1"
+    command = f"latent test.csv --outcome outcome --items item1,item[2-8] {design}"
+    status, out, err = run(f"{command} --curve --format csv")
+    curve = pd.read_csv(io.StringIO(out), index_col="score")
+    assert (status, list(curve.index)) == (0, list(range(9)))
+    assert (abs(curve["estimate"] - truth.ate(range(9))) < 3 * curve["se"]).all()
+    assert all(f"- {name} [" in err for name in ("item_dependence", "local_rd", "score_effect"))

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bayes_mrdd.kernels import latent, scores
+
+SITES = 4
+
+
+def problem(n_items, people=600, skipped=0.0, sigma=0.6, steepest=2.0):
+    rng = np.random.default_rng(n_items)
+    a, d = rng.uniform(0.3, steepest, n_items), rng.normal(0, 1.5, n_items)
+    site, treated = rng.integers(SITES, size=people), rng.integers(2, size=people)
+    by_site, covariates = rng.normal(0, 0.7, (3, SITES)), rng.normal(size=(people, 2))
+    ability = by_site[0, site] + rng.normal(size=people)
+    responses = 1 * (rng.uniform(size=(people, n_items)) < special.expit(np.outer(ability, a) + d))
+    responses[:2] = [[0], [1]]
+    responses[rng.uniform(size=responses.shape) < skipped] = -1
+    outcome = np.where(rng.uniform(size=people) < 0.2, np.nan, rng.normal(0.5 * ability))
+    parameters = np.r_[a, d, 0.7, -0.4, sigma, 0.3, -0.2, by_site.ravel()]
+    return parameters, (responses, outcome, covariates, treated, site)
+
+
+def kernel(parameters, data):
+    return latent.log_likelihood(parameters, *latent.arrange(*data).values())
+
+
+def by_direct_quadrature(parameters, data):
+    responses, outcome, covariates, treated, site = data
+    k = responses.shape[1]
+    a, d, c, sigma, g, by_site = np.split(parameters, np.cumsum([k, k, 2, 1, 2]))
+    theta, alpha, beta = by_site.reshape(3, SITES)[:, site, None]
+    t = np.arange(-14, 14, 0.02)
+    logit = np.outer(a, t) + d[:, None]
+    log_p = (responses == 1) @ special.log_expit(logit) + (responses == 0) @ special.log_expit(
+        -logit
+    )
+    mean = (
+        alpha + treated[:, None] * beta + c[treated, None] * (t - theta) + covariates @ g[:, None]
+    )
+    log_p += np.nan_to_num(stats.norm.logpdf(outcome[:, None], mean, sigma))
+    return special.logsumexp(log_p + stats.norm.logpdf(t, theta), b=0.02, axis=1)
+
+
+@pytest.mark.parametrize("n_items", [5, 20, 40, 80])
+@pytest.mark.parametrize("changes", [{}, {"skipped": 0.03}, {"sigma": 0.15}, {"steepest": 4}])
+def test_value_matches_direct_quadrature(n_items, changes):
+    parameters, data = problem(n_items, people=1500, **changes)
+    expected = by_direct_quadrature(parameters, data).mean()
+    assert kernel(parameters, data)[0] / 1500 == pytest.approx(expected, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("n_items", [5, 80])
+def test_no_single_person_is_off_by_more_than_1e_5(n_items):
+    """A second copy of a person adds their term, and leaves the table as it was."""
+    parameters, data = problem(n_items, people=1500)
+    expected, whole = by_direct_quadrature(parameters, data), kernel(parameters, data)[0]
+    for i in range(60):
+        again = [np.concatenate([x, x[[i]]]) for x in data]
+        assert kernel(parameters, again)[0] - whole == pytest.approx(expected[i], abs=1e-5, rel=0)
+
+
+@pytest.mark.parametrize("skipped", [0, 0.1])
+def test_gradient_matches_finite_differences(skipped):
+    parameters, data = problem(5, skipped=skipped)
+    steps = 1e-4 * np.eye(len(parameters))
+    slopes = [kernel(parameters + h, data)[0] - kernel(parameters - h, data)[0] for h in steps]
+    np.testing.assert_allclose(kernel(parameters, data)[1], np.array(slopes) / 2e-4, atol=5e-3)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
+def test_absurd_parameters_are_refused_without_a_crash(value):
+    parameters, data = problem(5)
+    for place in (0, 10, 13, 15):
+        absurd = parameters.copy()
+        absurd[place] = value
+        assert not np.isfinite(kernel(absurd, data)[0])
+
+
+def test_score_distribution_sums_over_all_patterns():
+    a, d, grid = np.linspace(0.5, 2, 6), np.linspace(-1, 2, 6), np.array([-2.0, 0.3])
+    patterns = np.array(list(np.ndindex(*[2] * 6)))
+    chances = stats.bernoulli.pmf(
+        patterns[..., None], special.expit(np.outer(a, grid) + d[:, None])
+    )
+    expected = [chances.prod(axis=1)[patterns.sum(axis=1) == s].sum(axis=0) for s in range(7)]
+    np.testing.assert_allclose(scores.score_given_ability(a, d, grid), expected)
+
+
+@pytest.mark.parametrize(
+    ("n_items", "size", "error"), [(20, 30, 1e-3), (20, 3, 1e-2), (5, 8, 1e-2)]
+)
+def test_saddlepoint_gives_the_exact_convolutions_mean_ability(n_items, size, error):
+    grid = np.linspace(-3.5, 3.5, 141)
+    by_site = scores.score_given_site(np.full(n_items, 1.2), np.linspace(-1, 1, n_items), grid)
+    length = size * n_items + 1
+    totals = np.linspace(0.2 * length, 0.8 * length, 7).astype(int)
+    exact = np.fft.irfft(np.fft.rfft(by_site, length) ** size, length).T[totals]
+    exact *= np.exp(-2 * grid**2)
+    found, _ = scores.site_mean_density(
+        by_site, -2 * grid**2, totals / size, np.array([1.0 * size]), np.ones(1)
+    )
+    np.testing.assert_allclose(*(x @ grid / x.sum(axis=1) for x in (found, exact)), atol=error)
