@@ -32,11 +32,13 @@ def errors(design: str, step: float, seed: int) -> pd.DataFrame:
     warnings.simplefilter("ignore", mrdd.MrddWarning)
     study, truth = simulated_study(design, seed)
     scores = truth.cutoff + step * np.array([-1, 0, 1])
-    table = study.fit(seed=seed, cores=1, progress=False, **SHORT_RUN).ate(scores)
-    true = truth.ate(scores)
+    fit = study.fit(seed=seed, cores=1, progress=False, **SHORT_RUN)
+    table, true = fit.ate(scores), truth.ate(scores)
     print(".", end="", file=sys.stderr, flush=True)
     covered = true.between(table["lower"], table["upper"])
-    return table.assign(error=table["estimate"] - true, covered=covered)
+    return table.assign(
+        error=table["estimate"] - true, covered=covered, failed=" ".join(fit._failed_checks())
+    )
 
 
 def failed_checks(design: str, seed: int) -> list[str]:
@@ -60,6 +62,7 @@ def main() -> None:
             )
             table["bias_over_se"] = table["bias"] / table["se"]
             print(f"\n{design}\n{table.round(3)}", flush=True)
+            print("Model checks that warn:", runs.get_group(10)["failed"].value_counts().to_dict())
             failed = list(pool.map(partial(failed_checks, design), seeds[:CHECKED_DATA_SETS]))
             quiet = sum(not names for names in failed)
             print(f"No check warns in {quiet} of {len(failed)} default fits: {failed}", flush=True)

@@ -62,7 +62,7 @@ def outcome_by_score(rows: LatentRows, state: State) -> Check:
 
 
 def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
-    """The two estimates share data, so the local one's SE bounds that of their difference."""
+    """Hausman's (1978) test: if the model is right, it is the more precise of the two."""
     if local is None:
         reason = "There are too few scores or sites near the cutoff for a local RD."
         return Check("local_rd", "skipped", reason, pd.DataFrame())
@@ -71,7 +71,9 @@ def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
         ["model", "local"],
         ["estimate", "se"],
     )
-    chance = 2 * stats.t.sf(abs(effect["estimate"] - local.estimate) / local.se, local.df)
+    # A difference of two estimated variances is noisy, and can come out far too small.
+    variance = np.fmax(local.se**2 - effect["se"] ** 2, local.se**2 / 2)
+    chance = 2 * stats.t.sf(abs(effect["estimate"] - local.estimate) / variance**0.5, local.df)
     ours, theirs, se = (number(x, 10 * local.se) for x in (effect["estimate"], *local[:2]))
     message = (
         f"At the cutoff the model's effect ({ours}) {'disagrees' if chance < ALPHA else 'agrees'} "

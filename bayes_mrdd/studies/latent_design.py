@@ -20,6 +20,7 @@ from bayes_mrdd.text import count, listing
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
 _MIN_SITES_AN_ARM = 4
 _FEW_SITES_AN_ARM = 10
+_FEW_OUTCOMES = 100
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,13 @@ class LatentDesign:
         used = {self.outcome: outcome, **predictors}
         absent = {name: np.asarray(pd.isna(column))[kept] for name, column in used.items()}
         complete = complete_rows(absent, notes, "Kept for their items only:")
+        distinct = len(np.unique(outcome[kept[complete]]))
+        if distinct <= min(_FEW_OUTCOMES, complete.sum() / 4):
+            notes.append(
+                f"Column {self.outcome!r} has only {distinct} distinct values. If it is a raw test "
+                "score, or has a floor or a ceiling, it is not a straight line in ability; that "
+                "gives false effects, and the checks can miss it."
+            )
         encoded = encode(predictors, kept[complete], notes)
         values = np.zeros((len(kept), len(encoded.names)))
         values[complete] = encoded.values - encoded.values.mean(axis=0)

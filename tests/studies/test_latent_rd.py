@@ -124,6 +124,7 @@ def test_invented_cutoffs_on_a_real_retest_warn(cutoff):
         fit = study.fit(**QUIET)
     assert fit.checks()["item_dependence"].verdict == "warn"
     assert has_note(fit, "One ability does not explain")
+    assert has_note(fit, "only 21 distinct values")
     assert "do not rely on these effects" in " ".join(repr(fit).split())
     assert "Do not rely" in fit.plot.ate().axes[0].get_title()
     plt.close("all")
