@@ -57,7 +57,7 @@ def main() -> None:
     measure.report("Time a gradient for ten times the people", large / small, detail, most=12)
     sampling_rate()
     peak = measure.peak_gigabytes(LARGE_SCRIPT)
-    measure.report("Peak GB of a fit to 30,000 people", peak, "checks included", most=2)
+    measure.report("Peak GB of a fit to 30,000 people", peak, "simulating them included", most=2)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What PyMC 5 and ArviZ 0 need in order to behave like PyMC 6 and ArviZ 1."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -8,13 +9,36 @@ from functools import cache, wraps
 from typing import Any
 
 
+_ADVICE = (
+    "PyTensor could not link",
+    "Numba will use object mode",
+    "Loop fusion failed",
+    ".*Cannot cache",
+)
+
+
 @contextmanager
 def quiet_compiler() -> Iterator[None]:
-    """Hide PyTensor's and numba's advice on speed, which our users cannot act on."""
-    with warnings.catch_warnings():
-        for start in ("PyTensor could not link", "Numba will use object mode", ".*Cannot cache"):
-            warnings.filterwarnings("ignore", message=start)
-        yield
+    """Hide PyTensor's and numba's advice on speed: we need neither a C compiler nor BLAS."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("g++ not")
+
+    logger = logging.getLogger("pytensor.configdefaults")
+    logger.addFilter(is_news)
+    try:
+        with warnings.catch_warnings():
+            for start in _ADVICE:
+                warnings.filterwarnings("ignore", message=start)
+            yield
+    finally:
+        logger.removeFilter(is_news)
+
+
+def load_pytensor() -> None:
+    """Import it before PyMC does, since that is when it asks for a C compiler."""
+    with quiet_compiler():
+        import pytensor  # noqa: F401
 
 
 @cache

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
+from bayes_mrdd.bayes.compat import load_pytensor
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.bayes.settings import Seed, Settings, available_cores, resolve_seed
 from bayes_mrdd.errors import DataError, check_choice, warn
@@ -61,6 +62,7 @@ class Study(ABC, Generic[FitT]):
         The sites' own parameters are integrated out of it. The arguments are those of `fit`.
         """
         name = self._model_name(name, family)
+        load_pytensor()
         return self._builder(name, self._priors(name).replace(priors)).build()
 
     def fit(
@@ -109,6 +111,7 @@ class Study(ABC, Generic[FitT]):
         chosen = self._priors(name).replace(priors)
         cores = available_cores() if cores is None else cores
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
+        load_pytensor()
         fit = self._fit(name, chosen, settings)
         fit._announce()
         return fit

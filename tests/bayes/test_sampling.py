@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -68,7 +69,10 @@ def test_an_unguarded_script_reuses_compiled_code_and_prints_no_warning(house_fi
         " site='state', cutoff=0.5, treated='>', bandwidth=0.1)\n"
         "print(study.fit(seed=1, cores=2).summary().loc['effect', 'estimate'])"
     )
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    no_compiler = os.environ | {"PATH": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, script], capture_output=True, text=True, check=True, env=no_compiler
+    )
     assert float(run.stdout) == pytest.approx(house_fit.summary().iloc[0, 0], abs=0.2)
     assert "Compiling" not in run.stderr
     assert "warning" not in run.stderr.lower()
