@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
-
 _ADVICE = (
     "PyTensor could not link",
     "Numba will use object mode",
