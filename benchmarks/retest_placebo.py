@@ -85,7 +85,7 @@ def simulated_causes(data: pd.DataFrame) -> None:
     ability = rng.normal(0, fitted.parameters().iloc[0, 0], 300)[site] + rng.normal(size=len(site))
     later = ability + rng.normal(0, 0.5, 300)[site] + rng.normal(0, 0.5, len(site))
     luck = rng.logistic(size=(2, len(site), len(a)))
-    # These sizes give about the residual correlations that the real data have.
+    # These sizes are rough conversions of the real data's residual correlations.
     texts = np.repeat(rng.normal(0, 0.55, (len(site), len(TEXTS))), len(GAPS), axis=1)
     remembered = rng.uniform(size=luck[0].shape) < 0.16
 
