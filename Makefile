@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -20,6 +23,7 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m benchmarks.sharp_rd
+	$(BIN)/python -m benchmarks.iv
 	$(BIN)/python -m benchmarks.latent_rd
 
 $(VENV)/installed: pyproject.toml
