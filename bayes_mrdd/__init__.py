@@ -1,4 +1,4 @@
-"""Bayesian analysis of programmes that run at many sites and are assigned by a cutoff."""
+"""Bayesian analysis of programmes that run at many sites and assign by a cutoff or a lottery."""
 
 from importlib.metadata import version as _version
 
@@ -8,10 +8,12 @@ from bayes_mrdd.errors import DataError, MrddWarning
 from bayes_mrdd.results.compare import compare
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.studies.fuzzy_rd import FuzzyRD
 from bayes_mrdd.studies.latent_rd import LatentRD
 from bayes_mrdd.studies.measurement import measurement_model
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
+from bayes_mrdd.studies.trial_iv import TrialIV
 
 __version__ = _version("bayes-mrdd")
 
@@ -20,10 +22,12 @@ __all__ = [
     "DataError",
     "Estimate",
     "Fit",
+    "FuzzyRD",
     "LatentRD",
     "MrddWarning",
     "SharpRD",
     "SiteEstimates",
+    "TrialIV",
     "compare",
     "datasets",
     "measurement_model",

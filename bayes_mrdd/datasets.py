@@ -1,5 +1,7 @@
 """Real data for the examples, from the `causaldata` package."""
 
+from importlib import import_module
+
 import pandas as pd
 
 
@@ -15,15 +17,34 @@ def house() -> pd.DataFrame:
     pandas.DataFrame
         One row a `state`, `district` and `year`, with `demvoteshare` and `score`.
     """
+    elections = _load("close_elections_lmb")
+    elections = elections.astype({"demvoteshare": float, "score": float})
+    elections["state"] = elections["state"].astype(str).str.replace(r"^\d+:\s*", "", regex=True)
+    by_election = elections.groupby(["state", "district", "year"], as_index=False)
+    return by_election[["demvoteshare", "score"]].mean()
+
+
+def mortgages() -> pd.DataFrame:
+    """US men born about the last cohort that could serve in the Korean War, from Fetter (2013).
+
+    Veterans could get subsidised mortgages. Men born later, with `qob_minus_kw` above 0, were
+    less often veterans, so compliance is negative; within any one state it is weak.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a man: his state of birth `bpl`, his quarter of birth less the cutoff's
+        `qob_minus_kw`, the quarter of the year `qob`, and the 0/1 columns `vet_wwko` (a veteran of
+        Korea or the Second World War), `home_ownership` and `nonwhite`.
+    """
+    return _load("mortgages")
+
+
+def _load(name: str) -> pd.DataFrame:
     try:
-        from causaldata import close_elections_lmb
+        return import_module(f"causaldata.{name}").load_pandas().data
     except ImportError:
         raise ImportError(
             "The example data come from the causaldata package. "
             "Install it with: pip install causaldata"
         ) from None
-    elections = close_elections_lmb.load_pandas().data
-    elections = elections.astype({"demvoteshare": float, "score": float})
-    elections["state"] = elections["state"].astype(str).str.replace(r"^\d+:\s*", "", regex=True)
-    by_election = elections.groupby(["state", "district", "year"], as_index=False)
-    return by_election[["demvoteshare", "score"]].mean()

@@ -14,6 +14,10 @@ def count(n: int | np.integer, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def sizes(n: int, n_sites: int) -> str:
+    return f"{count(n, 'row')} in {count(n_sites, 'site')}"
+
+
 def listing(values: Iterable[object], most: int | None = 5) -> str:
     """Values separated by commas, with text quoted so that stray spaces show."""
     shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in values]

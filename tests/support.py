@@ -63,6 +63,37 @@ def sharp(frame, **changes):
     return mrdd.SharpRD(frame, **SIMULATED | changes)
 
 
+def real_iv(case):
+    known = known_answers("iv")[case]
+    data = mrdd.datasets.mortgages() if case == "mortgages" else study_file(known["data"])
+    design = mrdd.FuzzyRD if "running" in known["arguments"] else mrdd.TrialIV
+    return design(data, **known["arguments"])
+
+
+def noncompliant(design="trial", **changes):
+    """A small simulated study with a covariate and a moderator, which do nothing."""
+    frame = mrdd.simulate.noncompliance(design, **{"sites": 15, "seed": 1} | changes)
+    rng = np.random.default_rng(20)
+    frame["age"] = rng.normal(10, 2, len(frame))
+    frame["size"] = rng.normal(500, 100, frame["site"].max() + 1)[frame["site"]]
+    return frame
+
+
+def with_hours(frame):
+    """Add a second mediator, whose effect is -0.3 with an SD of 0.1."""
+    rng, site = np.random.default_rng(30), frame["site"]
+    compliance, effect = rng.normal([1, -0.3], [0.8, 0.1], (site.max() + 1, 2))[site].T
+    hours = compliance * frame["assigned"] + (eagerness := rng.normal(size=len(frame)))
+    return frame.assign(hours=hours, outcome=frame["outcome"] + effect * hours + 0.4 * eagerness)
+
+
+def iv_study(frame, **changes):
+    if "score" in frame:
+        return mrdd.FuzzyRD(frame, **SIMULATED | {"takeup": "takeup"} | changes)
+    columns = {name: name for name in ("outcome", "assigned", "takeup", "site")}
+    return mrdd.TrialIV(frame, **columns | changes)
+
+
 def simulated_latent(design="mrd", **changes):
     """A latent RD's frame, its truth, and the arguments of its study."""
     frame, truth = mrdd.simulate.latent_rd(design, **{"seed": 1} | changes)

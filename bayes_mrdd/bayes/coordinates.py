@@ -39,10 +39,10 @@ class Start:
 def layout(starts: list[Start], shapes: list[tuple[int, ...]]) -> np.ndarray:
     """(4, size): the centre, unit, `positive` and offset of each entry."""
     blocks = [
-        [np.full(shape, x, float).ravel() for x in (start.centre, start.unit, start.positive, 0)]
+        [np.resize(x, shape).ravel() for x in (start.centre, start.unit, start.positive, 0)]
         for start, shape in zip(starts, shapes, strict=True)
     ]
-    return np.concatenate(blocks, axis=1)
+    return np.concatenate(blocks, axis=1, dtype=float)
 
 
 def whiten(

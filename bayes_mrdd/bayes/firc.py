@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
+from bayes_mrdd.bayes.flat import add_likelihood
 from bayes_mrdd.bayes.kernel_op import KernelOp
 from bayes_mrdd.bayes.posterior import Draws
-from bayes_mrdd.bayes.priors import Priors
-from bayes_mrdd.bayes.variables import add_derived, free_variable, partial_correlations, shared
+from bayes_mrdd.bayes.priors import Priors, pair_labels
+from bayes_mrdd.bayes.variables import (
+    add_derived,
+    free_variable,
+    partial_correlations,
+    plain_correlations,
+)
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.kernels import mixed
 
@@ -34,30 +39,23 @@ class Firc:
         pooled, residual_sd = regression.least_squares()
         unit = residual_sd / regression.products.total_sd()[:-1]
         with pm.Model(coords=self._coords()) as model:
-            coefficients = [
-                free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dim=dim)
-                for name, (dim, at) in self._coefficient_blocks().items()
-            ]
-            sigma = free_variable("sigma", priors["sigma"], unit=residual_sd)
-            effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
-            parameters = [*coefficients, sigma, effect_sd]
+            for name, (dims, at) in self._coefficient_blocks().items():
+                free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
+            free_variable("sigma", priors["sigma"], unit=residual_sd)
+            free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
             if self.n_random > 1:
-                parameters += [
-                    free_variable(
-                        "slope_sd", priors["slope_sd"], unit=residual_sd / 4, dim="random_term"
-                    ),
-                    partial_correlations(priors["correlation"], self.n_random),
-                ]
+                dims = ("random_term",)
+                free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
+                partial_correlations(priors["correlation"], self.n_random)
             zz, zd, dd = mixed.arrange(regression.products.gram, self.n_random)
-            log_likelihood, _ = MixedLogLikelihood()(
-                pt.concatenate([pt.atleast_1d(block) for block in parameters]),
-                shared("random_products", zz),
-                shared("site_products", zd),
-                shared("pooled_products", dd),
-                shared("within_df", regression.products.within_df),
+            add_likelihood(
+                MixedLogLikelihood(),
+                random_products=zz,
+                site_products=zd,
+                pooled_products=dd,
+                within_df=regression.products.within_df,
             )
-            pm.Potential("likelihood", log_likelihood)
-            add_derived(coefficients[0], effect_sd)
+            add_derived(model["effect"], model["effect_sd"])
         return model
 
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
@@ -91,18 +89,19 @@ class Firc:
         }
         if q > 1:
             completed["site_slope"] = (("random_term", "site"), varying[:, 1:])
-            completed["correlation"] = (("pair",), _correlations(blocks[-1], q))
+            matrices = plain_correlations(blocks[-1], q)
+            completed["correlation"] = (("pair",), matrices[:, *np.tril_indices(q, -1)])
         return completed
 
-    def _coefficient_blocks(self) -> dict[str, tuple[str | None, int | slice]]:
+    def _coefficient_blocks(self) -> dict[str, tuple[tuple[str, ...], int | slice]]:
         """Each coefficient variable's dimension and its place among the regression's columns."""
         regression = self.regression
         after_slopes = 1 + len(regression.slopes)
-        blocks: dict[str, tuple[str | None, int | slice]] = {
-            "effect": (None, 0),
-            "slope": ("term", slice(1, after_slopes)),
-            "covariate_slope": ("covariate", slice(after_slopes, regression.n_unmoderated)),
-            "moderator_effect": ("moderator", slice(regression.n_unmoderated, None)),
+        blocks: dict[str, tuple[tuple[str, ...], int | slice]] = {
+            "effect": ((), 0),
+            "slope": (("term",), slice(1, after_slopes)),
+            "covariate_slope": (("covariate",), slice(after_slopes, regression.n_unmoderated)),
+            "moderator_effect": (("moderator",), slice(regression.n_unmoderated, None)),
         }
         return {name: block for name, block in blocks.items() if name in self.priors}
 
@@ -115,16 +114,6 @@ class Firc:
             "covariate": regression.covariates,
             "moderator": regression.moderators.names,
             "random_term": random[1:],
-            "pair": [f"{random[b]} & {random[a]}" for a in range(len(random)) for b in range(a)],
+            "pair": pair_labels(random),
         }
         return {dim: list(labels) for dim, labels in coords.items() if len(labels)}
-
-
-def _correlations(partials: np.ndarray, size: int) -> np.ndarray:
-    """Plain correlations from partial ones, both as (draws, pairs) in the kernel's order."""
-    rows, columns = np.tril_indices(size, -1)
-    partial = np.tile(np.eye(size), (len(partials), 1, 1))
-    partial[:, rows, columns] = partials
-    factor = partial.copy()
-    factor[:, :, 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=2))[:, :, :-1]
-    return (factor @ factor.transpose(0, 2, 1))[:, rows, columns]

@@ -20,7 +20,7 @@ from bayes_mrdd.latent.parameters import Parameters
 from bayes_mrdd.latent.pilot import Pilot
 from bayes_mrdd.latent.rows import LatentRows
 
-_DIMS = {"discrimination": "item", "easiness": "item", "covariate_slope": "covariate"}
+_DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
 
 
 class LatentLogLikelihood(KernelOp):
@@ -84,7 +84,7 @@ class Latent:
             unit /= rows.score.std()
         elif name == "sigma" or name.endswith("_sd"):
             unit = centre
-        return free_variable(name, prior, centre=centre, unit=unit, dim=_DIMS.get(name))
+        return free_variable(name, prior, centre=centre, unit=unit, dims=_DIMS.get(name, ()))
 
     def _coords(self) -> dict[str, list[object]]:
         rows = self.rows

@@ -34,7 +34,7 @@ class Meta:
                     "moderator_effect",
                     priors["moderator_effect"],
                     unit=unit / effects.moderators.values.std(axis=0),
-                    dim="moderator",
+                    dims=("moderator",),
                 )
                 values = pm.Data(
                     "moderators", effects.moderators.values, dims=("site", "moderator")

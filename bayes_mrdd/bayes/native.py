@@ -25,6 +25,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from bayes_mrdd.bayes import coordinates
 from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.bayes.fingerprint import fingerprint
+from bayes_mrdd.bayes.flat import flat_density
 
 # The table starts with the coordinates' layout and mixing. nutpie reads a positive status as a
 # divergence, and carries on.
@@ -96,21 +97,24 @@ class NativeModel:
 
 def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) -> NativeModel:
     """Compile `model`, whose free variables have named dims. `announce` precedes slow work."""
-    logp, values = model.logp(), model.value_vars
+    dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
+    shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
+    starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
+    layout = coordinates.layout(starts, shapes)
+    if flat := flat_density(model, shapes):
+        logp, values, value_shapes = flat[0], [flat[1]], [layout.shape[1:]]
+    else:
+        logp, values, value_shapes = model.logp(), model.value_vars, shapes
     key, data = fingerprint([logp], values)
     if key not in _compiled:
         with quiet_compiler():
             _compiled[key] = _compile(key, logp, values, data, announce)
 
-    dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
-    shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
-    starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
-    layout = coordinates.layout(starts, shapes)
     leading = takewhile(lambda pair: "site" not in pair[0], zip(dims, shapes, strict=True))
     mixing = np.eye(sum(int(np.prod(shape)) for _, shape in leading))
     table, offset = [layout.ctypes.data, mixing.ctypes.data, len(mixing)], 0
-    for shape in shapes:
+    for shape in value_shapes:
         table += [offset, *shape]
         offset += 8 * int(np.prod(shape))
     for array in arrays:

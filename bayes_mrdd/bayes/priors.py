@@ -35,6 +35,11 @@ class Prior:
         cut = f" from {number(self.support[0])} to {number(self.support[1])}"
         return f"{self.family}({numbers}){cut if self.truncated else ''}"
 
+    def entry(self, position: int) -> "Prior":
+        """The prior of one entry of a vector."""
+        parameters = {k: np.take(v, position, mode="clip") for k, v in self.parameters.items()}
+        return Prior(self.family, parameters, self.support, self.truncated)
+
     def density(self, at: np.ndarray) -> np.ndarray:
         with quiet_compiler():
             import preliz
@@ -119,6 +124,11 @@ def _from_preliz(name: str, given: Any) -> Prior:
     parameters = dict(zip(base.param_names, base.params, strict=True))
     support = float(np.min(lower)), float(np.max(upper))
     return Prior(type(base).__name__, parameters, support, truncated)
+
+
+def pair_labels(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Labels for the correlations among these variables, in the kernels' order."""
+    return tuple(f"{names[b]} & {names[a]}" for a in range(len(names)) for b in range(a))
 
 
 def _location(scale: np.ndarray | float) -> Prior:

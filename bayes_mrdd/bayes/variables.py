@@ -22,7 +22,7 @@ def shared(name: str, value: Any) -> TensorVariable:
 
 
 def free_variable(
-    name: str, prior: Prior, *, unit: Any, centre: Any = 0.0, dim: str | None = None
+    name: str, prior: Prior, *, unit: Any, centre: Any = 0.0, dims: tuple[str, ...] = ()
 ) -> TensorVariable:
     """Add a variable to the model in context.
 
@@ -34,11 +34,11 @@ def free_variable(
         raise DataError(
             f"PyMC has no {prior.family} distribution to use as the prior for {name!r}."
         )
-    shape = (len(pm.modelcontext(None).coords[dim]),) if dim else ()
+    shape = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
 
     def number(role: str, value: Any) -> TensorVariable:
-        is_vector = dim and np.ndim(value) > 0
-        value = np.broadcast_to(value, shape) if is_vector else np.reshape(value, ())
+        is_vector = dims and np.ndim(value) > 0
+        value = np.resize(value, shape) if is_vector else np.reshape(value, ())
         return shared(f"{name}_{role}", value)
 
     parameters = {key: number(f"prior_{key}", value) for key, value in prior.parameters.items()}
@@ -48,24 +48,38 @@ def free_variable(
         if np.isfinite(bound)
     }
     if prior.truncated:
-        variable = pm.Truncated(name, family.dist(**parameters), **bounds, dims=dim)
+        variable = pm.Truncated(name, family.dist(**parameters), **bounds, dims=dims or None)
     else:
-        variable = family(name, **parameters, dims=dim)
+        variable = family(name, **parameters, dims=dims or None)
     # PyMC samples a variable with no bound as it is, with one on a log scale, with two as a logit.
     starts = Start(centre, unit), Start(np.log(unit), positive=True), Start()
-    variable.tag.start = starts[len(bounds)]
+    variable.tag.start, variable.tag.prior = starts[len(bounds)], prior
     return variable
 
 
-def partial_correlations(prior: Prior, size: int) -> TensorVariable:
+def partial_correlations(
+    prior: Prior, size: int, name: str = "correlation", dims: tuple[str, ...] = ("pair",)
+) -> TensorVariable:
     """Partial correlations, in the kernel's order, of an LKJ matrix with `size` rows.
 
     They are independent Beta variables stretched over (-1, 1); see Lewandowski, Kurowicka and
     Joe (2009).
     """
     n_given = np.tril_indices(size, -1)[1]
-    shape = shared("correlation_prior_shape", prior.parameters["eta"] + (size - 2 - n_given) / 2)
-    return 2 * pm.Beta("correlation_raw", shape, shape, dims="pair") - 1
+    shapes = np.squeeze(prior.parameters["eta"] + (size - 2 - n_given) / 2)
+    shape = shared(f"{name}_prior_shape", shapes)
+    raw = pm.Beta(f"{name}_raw", shape, shape, dims=dims or None)
+    raw.tag.prior, raw.tag.stretched = Prior("PartialCorrelation", {"shape": shapes}), 2 * raw - 1
+    return raw.tag.stretched
+
+
+def plain_correlations(partials: np.ndarray, size: int) -> np.ndarray:
+    """Correlation matrices from partial correlations, which run along the last axis."""
+    partial = np.tile(np.eye(size), (*partials.shape[:-1], 1, 1))
+    partial[..., *np.tril_indices(size, -1)] = partials
+    factor = partial.copy()
+    factor[..., 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=-1))[..., :-1]
+    return factor @ factor.mT
 
 
 def add_derived(effect: TensorVariable, effect_sd: TensorVariable) -> None:

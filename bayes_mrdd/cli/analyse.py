@@ -12,17 +12,17 @@ from bayes_mrdd.studies.site_estimates import SiteEstimates
 def sharp(
     file: o.File,
     outcome: o.Outcome,
-    running: Annotated[str, o.design("The score that decides assignment.")],
+    running: o.Running,
     site: o.Site,
     cutoff: o.Cutoff,
     treated: o.Treated,
-    bandwidth: Annotated[str, o.design("A number, BELOW:ABOVE, inf or cv.", "WIDTH")],
+    bandwidth: o.Bandwidth,
     covariate: o.Covariates = None,
     moderator: o.Moderators = None,
     treatment: o.Treatment = None,
-    order: Annotated[int, o.design("1 for lines, 2 for quadratics.", "1|2")] = 1,
-    separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True,
-    donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0,
+    order: o.Order = 1,
+    separate_slopes: o.SeparateSlopes = True,
+    donut: o.Donut = 0,
     missing: o.Missing = None,
     model: Annotated[
         str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
@@ -108,7 +108,7 @@ def run_estimator(
             raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
         result = study.reference(reference, **classical)
     elif classical:
-        raise DataError(f"--{next(iter(classical))} needs --reference.")
+        raise DataError(f"--{next(iter(classical)).replace('_', '-')} needs --reference.")
     else:
         result = study.fit(model, seed=seed, **bayesian)
     if seed is None and hasattr(result, "seed"):

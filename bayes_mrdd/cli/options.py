@@ -29,6 +29,12 @@ Cutoff = Annotated[str, design("A number, or a column where it differs.", "NUMBE
 Treated = Annotated[
     str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")
 ]
+Running = Annotated[str, design("The score that decides assignment.")]
+Bandwidth = Annotated[str, design("A number, BELOW:ABOVE, inf or cv.", "WIDTH")]
+Order = Annotated[int, design("1 for lines, 2 for quadratics.", "1|2")]
+SeparateSlopes = Annotated[bool, design("Let slopes differ by side.", None)]
+Donut = Annotated[float, design("Drop rows closer than this to the cutoff.", "WIDTH")]
+Assigned = Annotated[str, design("The 0/1 column of random assignment.")]
 Treatment = Annotated[str | None, design("A 0/1 column to check against the rule.")]
 Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]
 Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]

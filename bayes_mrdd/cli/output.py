@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
+from bayes_mrdd.results.iv import IVResult
 from bayes_mrdd.text import bullets
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -54,4 +55,4 @@ def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:
         ],
         "heterogeneity": test._asdict() if test else None,
         "notes": list(result.notes),
-    }
+    } | ({"assumptions": list(result.assumptions)} if isinstance(result, IVResult) else {})

@@ -25,6 +25,12 @@ class Predictors:
     names: tuple[str, ...]
 
 
+def stack(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> Predictors:
+    """The given row positions of some numeric columns."""
+    values = np.reshape([column[rows] for column in columns.values()], (len(columns), len(rows)))
+    return Predictors(values.T, tuple(map(str, columns)))
+
+
 def encode(columns: Mapping[str, Predictor], rows: np.ndarray, notes: Notes) -> Predictors:
     """The given row positions of each column, with a dummy for each category but the first."""
     encoded: list[np.ndarray] = []

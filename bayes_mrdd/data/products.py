@@ -34,6 +34,18 @@ class SiteProducts:
         mean = self.mean[:, :leading]
         return self.gram[:, :leading, :leading] + np.einsum("j,ja,jb->jab", self.n, mean, mean)
 
+    def combine(self, columns: list[np.ndarray]) -> "SiteProducts":
+        """The products of new columns, each given by (sites, columns) weights on these."""
+        weights = np.stack(columns, axis=-1)
+        mean = np.einsum("ja,jab->jb", self.mean, weights)
+        return SiteProducts(self.n, mean, weights.mT @ self.gram @ weights)
+
+    def arm_means(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """A column's means where the first column, which is 0/1, is 0 and where it is 1."""
+        gap = self.gram[:, 0, column] / self.gram[:, 0, 0]
+        control = self.mean[:, column] - self.mean[:, 0] * gap
+        return control, control + gap
+
     def total_sd(self) -> np.ndarray:
         """Each column's SD over all rows."""
         between = self.n @ (self.mean - np.average(self.mean, axis=0, weights=self.n)) ** 2

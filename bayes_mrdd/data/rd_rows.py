@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mrdd.data.instruments import SiteInstruments, reduce_instruments
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
@@ -24,6 +25,11 @@ class ScoreTerms:
         prefixes = ("", "treated:") if self.separate_slopes else ("",)
         return tuple(prefix + power for power in powers for prefix in prefixes)
 
+    @property
+    def n_local(self) -> int:
+        """Assignment and the linear terms, whose coefficients may differ between sites."""
+        return 3 if self.separate_slopes else 2
+
     def columns(self, x: np.ndarray, treated: np.ndarray) -> np.ndarray:
         """(rows, terms), in the order of `names`."""
         factors = (1, treated) if self.separate_slopes else (1,)
@@ -42,6 +48,7 @@ class RDRows:
     covariates: Predictors
     moderators: Predictors
     terms: ScoreTerms
+    takeup: Predictors
 
     def regression(self, weights: np.ndarray | None = None) -> SiteRegression:
         columns = np.column_stack(
@@ -59,7 +66,20 @@ class RDRows:
             slopes=self.terms.names,
             covariates=self.covariates.names,
             moderators=self.moderators,
-            n_local=3 if self.terms.separate_slopes else 2,
+            n_local=self.terms.n_local,
+        )
+
+    def instruments(self) -> SiteInstruments:
+        slopes = Predictors(self.terms.columns(self.x, self.treated), self.terms.names)
+        return reduce_instruments(
+            self.treated,
+            slopes,
+            self.covariates,
+            self.takeup,
+            self.outcome,
+            self.sites,
+            self.moderators,
+            self.terms.n_local,
         )
 
 

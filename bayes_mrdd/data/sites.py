@@ -53,6 +53,25 @@ def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> N
         notes.append(f"Dropped {count(len(lost), 'site')} {reason}: {listing(lost, None)}.")
 
 
+def in_both_arms(sites: Sites, treated: np.ndarray, notes: Notes, unit: str = "site") -> np.ndarray:
+    """Which rows are in a site with treated and control rows. The other sites are named."""
+    share = np.bincount(sites.codes, treated) / np.bincount(sites.codes)
+    both = (share > 0) & (share < 1)
+    if both.sum() < 2:
+        raise DataError(
+            f"Of the {len(both):,} {unit}s in {sites.labels.name!r}, {both.sum()} have both "
+            "treated and control rows, and at least two must: the effect comes from comparisons "
+            f"within {unit}s."
+        )
+    kept = both[sites.codes]
+    if not both.all():
+        notes.append(
+            f"Dropped {count((~both).sum(), unit)} ({count((~kept).sum(), 'row')}) with one arm "
+            f"only: {listing(sites.labels[~both], None)}. The result does not speak for them."
+        )
+    return kept
+
+
 def require_two_sites(sites: Sites) -> None:
     if len(sites.labels) < 2:
         raise DataError(

@@ -6,30 +6,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, canvas, effect_label, literal
-
-_MAX_LABELLED_SITES = 100
+from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, effect_label, site_canvas
 
 
 def forest_plot(
     sites: pd.DataFrame, effect: pd.Series, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:
     sites = sites.sort_values("estimate", kind="stable")
-    labelled = len(sites) <= _MAX_LABELLED_SITES
-    figure, ax = canvas(ax, height=1.8 + 0.17 * len(sites) if labelled else 9)
-    y = np.arange(len(sites))
-    size, width = (4, 1.4) if labelled else (2, 0.6)
+    figure, ax, size = site_canvas(ax, sites.index, "effect")
+    y, width = np.arange(len(sites)), size / 3
 
     ax.axvspan(effect["lower"], effect["upper"], color=ORANGE, alpha=0.15, linewidth=0)
     ax.axvline(effect["estimate"], color=ORANGE, linewidth=1, label="Mean effect")
     ax.hlines(y - 0.15, sites["lower"], sites["upper"], color=BLUE, linewidth=width)
     ax.plot(sites["estimate"], y - 0.15, "o", color=BLUE, markersize=size, label="Shrunken")
 
-    # A site with a few rows can have a wild raw estimate. Do not let it set the scale.
+    # A site with a few rows or a weak instrument can have a wild raw estimate. Do not let it set the scale.
     low, high = sites["lower"].min(), sites["upper"].max()
     known = sites["raw"].dropna()
     if len(known):
-        low, high = min(low, known.quantile(0.05)), max(high, known.quantile(0.95))
+        reach = 1.5 * (high - low)
+        low = np.clip(known.quantile(0.05), low - reach, low)
+        high = np.clip(known.quantile(0.95), high, high + reach)
     low, high = low - 0.25 * (high - low), high + 0.25 * (high - low)
     raw = sites["raw"].to_numpy()
     margin = stats.norm.ppf((1 + level) / 2) * sites["raw_se"].to_numpy()
@@ -48,12 +46,7 @@ def forest_plot(
         ax.plot(at, y[beyond] + 0.15, marker, color=GREY, markersize=size, clip_on=False)
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
 
-    ax.set(xlim=(low, high), ylim=(-1, len(sites)))
+    ax.set_xlim(low, high)
     ax.set_xlabel(f"Site's {effect_label(outcome)}, with {100 * level:g}% intervals")
-    if labelled:
-        ax.set_yticks(y, [literal(label) for label in sites.index], fontsize=8)
-        ax.set_ylabel(literal(sites.index.name))
-    else:
-        ax.set(yticks=[], ylabel=f"{len(sites):,} sites, in order of effect")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return figure

@@ -19,11 +19,13 @@ def rd_plot(
     bins: int,
     level: float,
     ax: Axes | None,
+    fuzzy: bool = False,
 ) -> Figure:
     figure, ax = canvas(ax)
     adjusted, intercept, slopes = _average_site(rows, effect["estimate"], site_effects)
     cutoff = labels.cutoff or 0.0
-    for treated, colour, name in ((False, BLUE, "Control"), (True, ORANGE, "Treated")):
+    names = ("Not assigned", "Assigned") if fuzzy else ("Control", "Treated")
+    for treated, colour, name in zip((False, True), (BLUE, ORANGE), names, strict=True):
         side = rows.treated == treated
         x = rows.x[side]
         reach = x[np.argmax(np.abs(x))]
@@ -41,7 +43,8 @@ def rd_plot(
     estimate, lower, upper = (
         number(effect[name], 10 * effect["se"]) for name in ("estimate", "lower", "upper")
     )
-    ax.set_title(f"Mean effect {estimate} ({100 * level:g}% interval {lower} to {upper})")
+    jump = "Mean jump" if fuzzy else "Mean effect"
+    ax.set_title(f"{jump} {estimate} ({100 * level:g}% interval {lower} to {upper})")
     ax.legend(frameon=False)
     return figure
 

@@ -8,7 +8,8 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import first_dependent, reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.latent.rows import LatentRows
-from bayes_mrdd.reference.llr import cr2, fit_llr
+from bayes_mrdd.reference.llr import fit_llr
+from bayes_mrdd.reference.sandwich import cr2
 
 _MIN_SCORES_A_SIDE = 3
 _MIN_SITES_A_SIDE = 10

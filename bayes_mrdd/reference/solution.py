@@ -37,6 +37,22 @@ class Solution:
     aic: float | None = None
     likelihood: Likelihood | None = None
 
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+
+def constant_effect(
+    coefficients: np.ndarray,
+    covariance: np.ndarray,
+    df: np.ndarray | float,
+    design: np.ndarray,
+    sigma: float | None = None,
+) -> Solution:
+    """Where sites differ only by their moderators. `design` holds a constant and those."""
+    site_se = np.sqrt(row_variances(design, covariance))
+    return Solution(coefficients, covariance, df, design @ coefficients, site_se, sigma=sigma)
+
 
 def row_variances(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The diagonal of ``rows @ covariance @ rows.T``."""

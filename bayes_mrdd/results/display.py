@@ -1,6 +1,7 @@
 """Summaries as rounded tables and plain sentences."""
 
 import math
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -26,7 +27,7 @@ def table(summary: pd.DataFrame) -> str:
             return "yes" if row[column] else "no"
         if column in _FORMATS:
             return _FORMATS[column].format(row[column])
-        if quantity == "share_negative":
+        if str(quantity).startswith("share_negative"):
             return f"{row[column]:.3f}"
         return number(row[column], _precision(row))
 
@@ -53,22 +54,30 @@ def meaning(
     on_outcome = f" on {outcome!r}" if outcome else ""
     sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
     moderated = any(str(name).startswith("moderator_effect") for name in rows)
-    if "effect_sd" in rows:
-        beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
-        new_site = rows["new_site_effect"]
-        sentences += [
-            f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}.",
-            f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
-            f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
-        ]
-    if heterogeneity is not None:
-        q, df, p = heterogeneity
-        finding = "evidence" if p < 0.05 else "no clear evidence"
-        sentences.append(
-            f"The Q test finds {finding} of {'further ' if moderated else ''}variation "
-            f"(Q = {q:,.1f} on {df:,} df, {p_value(p)})."
-        )
-    return sentences
+    return sentences + variation(rows, level, moderated) + q_sentences(heterogeneity, moderated)
+
+
+def variation(rows: Mapping[str, pd.Series], level: float, moderated: bool) -> list[str]:
+    if "effect_sd" not in rows:
+        return []
+    beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
+    new_site = rows["new_site_effect"]
+    return [
+        f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}.",
+        f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
+        f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
+    ]
+
+
+def q_sentences(heterogeneity: Heterogeneity | None, moderated: bool) -> list[str]:
+    if heterogeneity is None:
+        return []
+    q, df, p = heterogeneity
+    finding = "evidence" if p < 0.05 else "no clear evidence"
+    return [
+        f"The Q test finds {finding} of {'further ' if moderated else ''}variation "
+        f"(Q = {q:,.1f} on {df:,} df, {p_value(p)})."
+    ]
 
 
 def _in_words(row: pd.Series, column: str) -> str:

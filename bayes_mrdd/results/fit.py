@@ -1,6 +1,7 @@
 """The result of sampling a Bayesian model."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,13 @@ _SUMMARY_ROWS = (
     "effect_var",
     "new_site_effect",
     "share_negative",
+    "complier_effect",
+    "compliance_effect_correlation",
+    "itt",
+    "itt_sd",
+    "compliance",
+    "moderator_compliance",
+    "compliance_sd",
     "sigma",
 )
 
@@ -68,13 +76,17 @@ class Fit(Result):
         size
             A cross-site SD that would matter, in the outcome's units.
         """
+        return self._share_above(self._draws("effect_sd"), size)
+
+    @staticmethod
+    def _share_above(draws: np.ndarray, size: float) -> float:
         if not (is_number(size) and size > 0):
             raise DataError(f"size must be a positive number, not {size!r}.")
-        return float((self._draws("effect_sd") > size).mean())
+        return float((draws > size).mean())
 
     def _computation_checks(self) -> list[Check]:
         # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
-        diagnostics = self._diagnostics.drop("share_negative")
+        diagnostics = self._diagnostics[~self._diagnostics.index.str.startswith("share_negative")]
         return sampler_checks(diagnostics, self.idata["sample_stats"]["diverging"].values)
 
     def _summary(self, level: float) -> pd.DataFrame:
@@ -86,14 +98,16 @@ class Fit(Result):
         return describe_draws(self._draws("site_effect"), level)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        return [*super()._meaning(summary, level), self._sd_caveat()]
+
+    def _sd_caveat(self) -> str:
         size, in_words = self._sample.notable_sd
         probability = self.prob_effect_sd_above(size)
         shown = f"{probability:.2f}".replace("1.00", "over 0.99").replace("0.00", "under 0.01")
-        return [
-            *super()._meaning(summary, level),
+        return (
             "A posterior interval for an SD never contains 0, so it is no test of variation; the "
-            f"probability that the SD exceeds {number(size)}, {in_words}, is {shown}.",
-        ]
+            f"probability that the SD exceeds {number(size)}, {in_words}, is {shown}."
+        )
 
     def _draws(self, name: str) -> np.ndarray:
         return self.idata["posterior"][name].values
@@ -103,11 +117,10 @@ class Fit(Result):
         scalars = {}
         for name in names:
             variable = self.idata["posterior"][name]
-            if variable.ndim == 2:
-                scalars[name] = variable.values
-                continue
-            for i, label in enumerate(variable[variable.dims[2]].values):
-                scalars[f"{name}[{label}]"] = variable.values[:, :, i]
+            entries = variable.values.reshape(*variable.shape[:2], -1)
+            for i, labels in enumerate(product(*(variable[d].values for d in variable.dims[2:]))):
+                entry = f"[{', '.join(map(str, labels))}]" if labels else ""
+                scalars[name + entry] = entries[:, :, i]
         return scalars
 
 

@@ -37,7 +37,7 @@ class MixedEstimate(Estimate):
     def _summary(self, level: float) -> pd.DataFrame:
         solution = self._solution
         names = ["effect", *(f"moderator_effect[{name}]" for name in self._sample.moderators)]
-        se = np.sqrt(np.diag(solution.covariance))
+        se = solution.se
         rows = dict(zip(names, t_rows(solution.coefficients, se, solution.df, level), strict=True))
         if solution.effect_sd is not None:
             sd = self._sd_row(solution.effect_sd, level)

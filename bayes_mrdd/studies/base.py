@@ -36,6 +36,7 @@ class Study(ABC, Generic[FitT]):
 
     # The Bayesian models in words, the default first.
     _MODELS: ClassVar[Mapping[str, str]]
+    _DRAWS: ClassVar[int] = 1000
     n: int
     n_sites: int
     notes: tuple[str, ...]
@@ -72,7 +73,7 @@ class Study(ABC, Generic[FitT]):
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
         seed: Seed = None,
-        draws: int = 1000,
+        draws: int | None = None,
         tune: int = 500,
         chains: int = 4,
         cores: int | None = None,
@@ -92,7 +93,8 @@ class Study(ABC, Generic[FitT]):
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
-            Draws to keep, and warm-up steps, in each chain.
+            Draws to keep, and warm-up steps, in each chain. By default 1,000 draws are kept, or
+            2,000 in an IV model.
         chains, cores
             The number of chains, and how many run at once; by default one a processor.
         target_accept
@@ -110,6 +112,7 @@ class Study(ABC, Generic[FitT]):
         name = self._model_name(name, family)
         chosen = self._priors(name).replace(priors)
         cores = available_cores() if cores is None else cores
+        draws = self._DRAWS if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         load_pytensor()
         fit = self._fit(name, chosen, settings)

@@ -9,13 +9,13 @@ import pandas as pd
 from bayes_mrdd.data.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.data.columns import Columns, complete_rows
 from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.data.predictors import encode, site_moderators
-from bayes_mrdd.data.rd_rows import RDRows, ScoreTerms
-from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.data.predictors import encode, site_moderators, stack
+from bayes_mrdd.data.rd_rows import RDLabels, RDRows, ScoreTerms
+from bayes_mrdd.data.sites import in_both_arms, note_lost_sites, read_sites, require_two_sites
 from bayes_mrdd.data.window import Scores, centre_scores
 from bayes_mrdd.errors import DataError, check_flag, is_number
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
-from bayes_mrdd.text import count
+from bayes_mrdd.text import count, listing
 
 _FEW_SCORES = 5
 
@@ -35,6 +35,7 @@ class RDDesign:
     order: int
     separate_slopes: bool
     donut: float
+    takeup: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.order, bool) or self.order not in (1, 2):
@@ -44,19 +45,24 @@ class RDDesign:
             raise DataError(f"donut must be zero or a positive number, not {self.donut!r}.")
 
     def select(self, columns: Columns, notes: Notes) -> tuple[RDRows, tuple[float, float]]:
-        """The complete rows in the window, and the window's widths."""
+        """The complete rows in the window, and the window's widths.
+
+        With take-up, only sites that have rows on both sides are kept.
+        """
         columns.check_roles(
             outcome=[self.outcome],
             running=[self.running],
             site=[self.site],
+            takeup=self.takeup,
             covariate=self.covariates,
             moderator=self.moderators,
         )
         outcome, running = columns.numbers(self.outcome), columns.numbers(self.running)
+        takeup = {name: columns.numbers(name) for name in self.takeup}
         covariates = {name: columns.predictor(name) for name in self.covariates}
         moderators = {name: columns.predictor(name) for name in self.moderators}
         all_sites = read_sites(columns.labels(self.site), columns.from_file, notes)
-        used = {self.outcome: outcome, self.running: running, **covariates, **moderators}
+        used = {self.outcome: outcome, self.running: running, **takeup, **covariates, **moderators}
         cutoff = self.rule.cutoffs(columns)
         if isinstance(self.rule.cutoff, str):
             used[self.rule.cutoff] = cutoff
@@ -97,6 +103,10 @@ class RDDesign:
         sites, treated = all_sites.take(rows), scores.assigned(self.rule.comparison)
         note_lost_sites(all_sites, sites, "with no usable row in the window", notes)
         require_two_sites(sites)
+        if takeup:
+            kept = in_both_arms(sites, treated, notes)
+            rows, scores, treated = rows[kept], scores.take(kept), treated[kept]
+            sites = all_sites.take(rows)
         self._check_scores(scores, treated, notes)
         if self.treatment is not None:
             self.rule.check_treatment(self.treatment, columns, rows, treated, notes)
@@ -109,8 +119,26 @@ class RDDesign:
             moderators=site_moderators(moderators, rows, sites, notes),
             # A bandwidth far wider than the data would make the slopes' priors far too tight.
             terms=ScoreTerms(int(self.order), bool(self.separate_slopes), min(max(widths), reach)),
+            takeup=stack(takeup, rows),
         )
         return selected, widths
+
+    def describe(self, kind: str, widths: tuple[float, float]) -> str:
+        """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""
+        below, above = widths
+        parts = [
+            f"{kind} where {self.rule}",
+            f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
+            "quadratic" if self.order == 2 else "",
+            "" if self.separate_slopes else "the same slopes on both sides",
+            f"adjusted for {listing(self.covariates, None)}" if self.covariates else "",
+        ]
+        return ", ".join(filter(None, parts))
+
+    @property
+    def labels(self) -> RDLabels:
+        cutoff = None if isinstance(self.rule.cutoff, str) else self.rule.cutoff
+        return RDLabels(self.outcome, self.running, cutoff)
 
     def _require_rows(self, scores: Scores, where: str) -> None:
         treated = scores.assigned(self.rule.comparison)

@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_mrdd.bayes.priors import Priors, firc_priors, meta_priors_from_rows
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.data.rd_rows import RDLabels
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
 from bayes_mrdd.errors import DataError, check_choice
@@ -31,7 +30,7 @@ from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, wi
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.identification import check_regression, note_thin_sites
 from bayes_mrdd.studies.rd_design import RDDesign
-from bayes_mrdd.text import count, listing
+from bayes_mrdd.text import count, listing, sizes
 
 if TYPE_CHECKING:
     from bayes_mrdd.bayes.posterior import Builder
@@ -281,9 +280,8 @@ class SharpRD(Study[Fit]):
                     f"their own: {listing(n.index[~used], None)}."
                 )
             n, informative = n[used], int(used.sum())
-        cutoff = None if isinstance(design.rule.cutoff, str) else design.rule.cutoff
         sample = Sample(
-            description=f"{self._describe_design()}: {_sizes(n.sum(), len(n))}.",
+            description=f"{self._describe_design()}: {sizes(n.sum(), len(n))}.",
             n=int(n.sum()),
             sites=pooling.site_table(n, effects),
             moderators=regression.moderators.names,
@@ -291,25 +289,14 @@ class SharpRD(Study[Fit]):
             heterogeneity=q_test(effects) if effects else None,
             notable_sd=(regression.products.total_sd()[-1] / 10, "a tenth of the outcome's SD"),
             outcome=design.outcome,
-            rd=(self._rows, RDLabels(design.outcome, design.running, cutoff)),
+            rd=(self._rows, design.labels),
         )
         return warn_of_few_sites(sample, informative)
 
     def _describe(self) -> str:
-        sizes = _sizes(self.n, self.n_sites)
-        return f"{self._describe_design()}: {sizes}, {self.n_treated:,} of the rows treated."
+        size = sizes(self.n, self.n_sites)
+        return f"{self._describe_design()}: {size}, {self.n_treated:,} of the rows treated."
 
     def _describe_design(self) -> str:
-        design, (below, above) = self._design, self.bandwidth
-        parts = [
-            f"Sharp RD of {design.outcome!r}, treated where {design.rule}",
-            f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
-            "quadratic" if design.order == 2 else "",
-            "" if design.separate_slopes else "the same slopes on both sides",
-            f"adjusted for {listing(design.covariates, None)}" if design.covariates else "",
-        ]
-        return ", ".join(filter(None, parts))
-
-
-def _sizes(n: int, n_sites: int) -> str:
-    return f"{count(n, 'row')} in {count(n_sites, 'site')}"
+        kind = f"Sharp RD of {self._design.outcome!r}, treated"
+        return self._design.describe(kind, self.bandwidth)

@@ -6,9 +6,12 @@ import pytest
 
 import bayes_mrdd as mrdd
 from models.firc import firc
+from models.iv import iv
 from models.latent import latent_rd
 from models.meta import meta
-from tests.support import assert_same_posterior, sharp, simulated, simulated_latent
+from tests.support import assert_same_posterior, iv_study, sharp, simulated, simulated_latent
+
+pytestmark = pytest.mark.slow
 
 
 def sample(model):
@@ -32,6 +35,21 @@ def test_firc(name, n_random):
         assert_same_posterior(fast["slope_sd"], plain["slope_sd"])
         below_diagonal = plain["lkj_corr"].values[:, :, *np.tril_indices(n_random, -1)]
         assert_same_posterior(fast["correlation"], below_diagonal)
+
+
+@pytest.mark.parametrize(("design", "name"), [("trial", "correlated"), ("rd", "independent")])
+def test_iv(design, name):
+    rows = mrdd.simulate.noncompliance(
+        design, sites=12, site_size=80, effect_sd=0.6, compliance_sd=0.2, correlation=0.5, seed=1
+    )
+    columns = (rows[column].to_numpy() for column in ("outcome", "takeup", "assigned", "site"))
+    x = rows["score"].to_numpy() / rows["score"].abs().max() if design == "rd" else None
+    plain = sample(iv(*columns, x, correlated=name == "correlated"))
+    fit = iv_study(rows).fit(name, seed=1, progress=False)
+    shared = [variable for variable in fit.priors if variable in plain]
+    assert len(shared) == {"trial": 8, "rd": 11}[design]
+    for variable in (*shared, "site_effect", "site_compliance"):
+        assert_same_posterior(fit.idata.posterior[variable], plain[variable])
 
 
 def test_meta(frame):

@@ -41,10 +41,10 @@ def test_plain_pm_sample_gives_the_fits_posterior(house, house_fit):
         assert_same_posterior(theirs.posterior[name], house_fit.idata.posterior[name])
 
 
-def test_compiled_code_is_the_models_density_for_each_data_set(house, frame):
+def test_compiled_code_is_the_models_density_for_each_data_set_and_form(house, frame):
     compiled = []
-    for study in (house, sharp(frame)):
-        model = study.model()
+    adjusted = sharp(frame, covariates="age", moderators="size")
+    for model in (house.model(), adjusted.model("firc1"), adjusted.model("firc3")):
         native = compile_model(model)
         position = np.random.default_rng(1).normal(size=native.size)
         values = zip(model.value_vars, native.values(position[None]), strict=True)
@@ -58,7 +58,7 @@ def test_compiled_code_is_the_models_density_for_each_data_set(house, frame):
         slopes = [(native(position + h)[0] - native(position - h)[0]) / 2e-5 for h in steps]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
         compiled.append(native.log_density)
-    assert compiled[0] is compiled[1]
+    assert compiled[0] is compiled[1] is compiled[2]
 
 
 def test_an_unguarded_script_reuses_compiled_code_and_prints_no_warning(house_fit, tmp_path):

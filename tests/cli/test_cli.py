@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayes_mrdd.cli import main
-from tests.support import sharp, simulated_latent
+from tests.support import iv_study, noncompliant, sharp, simulated_latent, with_hours
 
 DESIGN = "--outcome outcome --running score --site site --cutoff 0 --treated below --bandwidth 1"
 
@@ -37,6 +37,24 @@ def test_json_of_a_fit_records_the_seed(run, frame):
     expected = sharp(frame).fit(seed=4, progress=False).summary()["estimate"]
     assert (record["name"], record["seed"]) == ("firc2", 4)
     assert {row["label"]: row["estimate"] for row in record["rows"]} == expected.to_dict()
+
+
+def test_fuzzy_and_trial_iv(run):
+    frame = with_hours(noncompliant("rd", compliance=0.5, compliance_sd=0.4))
+    frame.to_csv("iv.csv")
+    options = "--takeup takeup --reference b --effect-interval anderson_rubin --format json"
+    record = json.loads(run(f"fuzzy iv.csv {DESIGN} {options}")[1])
+    expected = iv_study(frame).reference(effect_interval="anderson_rubin")
+    assert record["rows"][0]["upper"] == pytest.approx(expected.anderson_rubin()[0][1])
+    assert record["assumptions"] == list(expected.assumptions)
+
+    trial = "trial-iv iv.csv --outcome outcome --assigned assigned --site site --takeup takeup"
+    out = run(f"{trial} --takeup hours --reference c_fixed --sites --format csv")[1]
+    study = iv_study(frame.drop(columns="score"), takeup=["takeup", "hours"])
+    found = pd.read_csv(io.StringIO(out), index_col=[0, 1])
+    pd.testing.assert_frame_equal(found, study.reference("c_fixed").sites())
+    status, _, err = run(f"{trial} --effect-interval wald")
+    assert (status, err) == (2, "Error: --effect-interval needs --reference.\n")
 
 
 def test_meta_keeps_labels_from_running_as_formulas(run):

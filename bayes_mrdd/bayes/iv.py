@@ -1,0 +1,157 @@
+"""The Bayesian random-coefficient IV model, with all but the sites' compliance integrated out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+from bayes_mrdd.bayes.flat import add_likelihood
+from bayes_mrdd.bayes.iv_priors import dims_of, iv_coords
+from bayes_mrdd.bayes.kernel_op import KernelOp
+from bayes_mrdd.bayes.posterior import Draws
+from bayes_mrdd.bayes.priors import Prior, Priors
+from bayes_mrdd.bayes.variables import free_variable, partial_correlations, plain_correlations
+from bayes_mrdd.data.instruments import SiteInstruments
+from bayes_mrdd.kernels import equation, iv
+
+_LINK = "compliance_effect_correlation"
+
+
+class IVLogLikelihood(KernelOp):
+    kernel = iv.log_likelihood
+
+
+@dataclass(frozen=True)
+class IV:
+    """`priors` decide the form: with one for the link to compliance, it is `correlated`."""
+
+    data: SiteInstruments
+    priors: Priors
+
+    def build(self) -> pm.Model:
+        data, starts = self.data, self._starts()
+        coords = {dim: list(labels) for dim, labels in iv_coords(data).items() if labels}
+        with pm.Model(coords={"site": list(data.sites), **coords}) as model:
+            for name, prior in self.priors.items():
+                dims = dims_of(name, data)
+                if prior.family == "LKJ":
+                    partial_correlations(prior, self._matrix_sizes()[name], name, dims)
+                else:
+                    centre, unit = starts[name]
+                    free_variable(name, prior, centre=centre, unit=unit, dims=dims)
+            standard = Prior("Normal", {"mu": 0.0, "sigma": 1.0})
+            dims = (*dims_of("effect", data), "site")
+            free_variable("site_compliance_raw", standard, unit=1.0, dims=dims)
+            summaries, design, form = self._kernel_data()
+            add_likelihood(IVLogLikelihood(), **summaries._asdict(), design=design, form=form)
+        return model
+
+    def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
+        """The sites' compliance and effects, and the summary's other rows."""
+        data, sizes, n_draws = self.data, self._matrix_sizes(), len(draws["sigma"])
+        partials = {name: 2 * draws[f"{name}_raw"] - 1 for name in sizes if name in self.priors}
+        values = {**draws, **partials}
+        parameters = np.hstack(
+            [values[name].reshape(n_draws, -1) for name in (*self.priors, "site_compliance_raw")]
+        )
+        kernel_data = self._kernel_data()
+        noise = (len(data.takeup) + 2 * data.n_local - 1, len(data.sites))
+        by_site = np.empty((2, n_draws, len(data.takeup), len(data.sites)))
+        for i, row in enumerate(parameters):
+            by_site[:, i] = iv.draw_sites(row, *kernel_data, rng.standard_normal(noise))
+
+        matrices = {n: plain_correlations(x, sizes[n]) for n, x in partials.items() if n != _LINK}
+        correlations = {n: x[..., *np.tril_indices(sizes[n], -1)] for n, x in matrices.items()}
+        completed: Draws = {n: (dims_of(n, data), x) for n, x in (partials | correlations).items()}
+        dims = dims_of("effect", data)
+        for name, site_values in zip(("site_compliance", "site_effect"), by_site, strict=True):
+            completed[name] = (*dims, "site"), site_values if dims else site_values[:, 0]
+
+        effect, effect_sd, link = draws["effect"], draws["effect_sd"], partials.get(_LINK, 0.0)
+        shift = link * effect_sd * draws["compliance_sd"] / draws["compliance"]
+        itt, itt_sd = _itt_moments(values, matrices, len(data.takeup))
+        return completed | {
+            "effect_var": (dims, effect_sd**2),
+            "new_site_effect": (dims, rng.normal(effect, effect_sd)),
+            "share_negative": (dims, special.ndtr(-effect / effect_sd)),
+            "complier_effect": (dims, effect + shift),
+            "itt": ((), itt),
+            "itt_sd": ((), itt_sd),
+        }
+
+    def _kernel_data(self) -> tuple[equation.Data, np.ndarray, np.ndarray]:
+        data = self.data
+        summaries = equation.arrange(data.products.gram, data.n_local, data.products.within_df)
+        form = np.array([len(data.takeup), _LINK in self.priors], dtype=float)
+        return summaries, data.design.T.copy(), form
+
+    def _matrix_sizes(self) -> dict[str, int]:
+        k, q = len(self.data.takeup), self.data.n_local
+        sizes = {"correlation": k + q - 1, "compliance_correlation": k, "takeup_correlation": q}
+        return sizes | {_LINK: 2}
+
+    def _starts(self) -> dict[str, tuple[Any, Any]]:
+        """Each variable's rough centre and spread, from least squares."""
+        data, forms, k = self.data, self.data.reduced_forms, len(self.data.takeup)
+        root = np.linalg.cholesky(forms.residual / forms.df)
+        noise, on_earlier = np.diag(root), -np.diag(root)[:, None] * np.linalg.inv(root)
+        column_sd = data.products.total_sd()[1 : data.n_exogenous, None]
+        slopes, covariates = slice(len(data.slopes)), slice(len(data.slopes), None)
+        moderator_sd = data.moderators.values.std(axis=0)[:, None]
+        compliance = forms.jumps[:, :k]
+        mean = np.linalg.lstsq(data.design, compliance)[0]
+        typical_se = noise[:k] / np.sqrt(np.median(data.products.gram[:, 0, 0]))
+        spread = np.maximum(compliance.std(axis=0), typical_se)
+        effect_unit = noise[k] / np.maximum(np.hypot(mean[0], spread), data.takeup_unit / 2) / 4
+        # A ridge keeps a weak instrument from starting the effect far out in its prior's tail.
+        ridge = np.diag(data.takeup_unit**2)
+        effect = np.linalg.solve(forms.explained[:k, :k] + ridge, forms.explained[:k, k])
+        control_unit = noise / column_sd / 4
+        later, earlier = np.tril_indices(k, -1)
+        return {
+            "effect": (effect, effect_unit),
+            "moderator_effect": (0, effect_unit / moderator_sd),
+            "compliance": (mean[0], spread),
+            "moderator_compliance": (mean[1:], spread / moderator_sd),
+            "takeup_slope": (forms.controls[slopes, :k], control_unit[slopes, :k]),
+            "takeup_covariate_slope": (
+                forms.controls[covariates, :k],
+                control_unit[covariates, :k],
+            ),
+            "slope": (forms.controls[slopes, k], control_unit[slopes, k]),
+            "covariate_slope": (forms.controls[covariates, k], control_unit[covariates, k]),
+            "takeup_residual_slope": (
+                on_earlier[later, earlier],
+                noise[later] / noise[earlier] / 4,
+            ),
+            "as_treated_slope": (on_earlier[k, :k], noise[k] / noise[:k] / 4),
+            "takeup_sigma": (0, noise[:k]),
+            "sigma": (0, noise[k]),
+            "effect_sd": (0, effect_unit),
+            "slope_sd": (0, noise[k] / 4),
+            "compliance_sd": (0, spread),
+            "takeup_slope_sd": (0, np.repeat(noise[:k], data.n_local - 1) / 4),
+        }
+
+
+def _itt_moments(
+    draws: Mapping[str, np.ndarray], matrices: Mapping[str, np.ndarray], k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and SD over sites of g'd, for jointly normal compliance g and effects d."""
+    g, d, g_sd, d_sd = (
+        draws[name].reshape(-1, k, 1)
+        for name in ("compliance", "effect", "compliance_sd", "effect_sd")
+    )
+    link = draws[_LINK].reshape(-1, k, 1) if _LINK in draws else np.zeros_like(d)
+    linked, own = d_sd * link, d_sd * np.sqrt(1 - link**2)
+    among_g = matrices.get("compliance_correlation", np.eye(k))
+    among_d = matrices.get("correlation", np.eye(k))[..., :k, :k]
+    gg, gd = g_sd * among_g * g_sd.mT, g_sd * among_g * linked.mT
+    dd = linked * among_g * linked.mT + own * among_d * own.mT
+    variance = (gg * dd + gd * gd.mT + g * dd * g.mT + d * gg * d.mT + 2 * d * gd * g.mT).sum(
+        (1, 2)
+    )
+    return (g * d + g_sd * linked).sum((1, 2)), np.sqrt(variance)

@@ -1,0 +1,1 @@
+"""The IV options of Raudenbush, Reardon and Nomi (2012), and tests of the first stage."""

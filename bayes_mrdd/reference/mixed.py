@@ -1,0 +1,194 @@
+"""A Gaussian mixed model on per-site cross-products, by REML or maximum likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from bayes_mrdd.data.products import invert
+from bayes_mrdd.errors import warn
+from bayes_mrdd.kernels import mixed
+from bayes_mrdd.reference.solution import row_variances
+
+# A variance component whose removal adds less than this to the deviance is zero.
+_SAME_DEVIANCE = 1e-7
+
+
+class MixedLikelihood:
+    """The deviance in terms of L, where the random coefficients have covariance sigma^2 L L'.
+
+    L is lower triangular with entries of any sign, so a singular covariance is an ordinary
+    point for the optimiser and not a constraint.
+
+    Parameters
+    ----------
+    gram : (sites, columns, columns)
+        The predictors, of which the first `n_random` are random, and then the outcome.
+    df
+        The divisor of the residual sum of squares.
+    ml_products
+        For maximum likelihood, and not REML: the random columns' products before centring.
+    n_zero_mean
+        How many leading columns have a random coefficient but no fixed one.
+    """
+
+    def __init__(
+        self,
+        gram: np.ndarray,
+        n_random: int,
+        df: int,
+        constant: float = 0.0,
+        ml_products: np.ndarray | None = None,
+        n_zero_mean: int = 0,
+    ) -> None:
+        self.gram, self.n_random, self.df = gram, n_random, df
+        self.restricted = ml_products is None
+        self._constant = constant
+        self._data = mixed.arrange(gram, n_random)
+        self._triangle = np.tril_indices(n_random)
+        self._fixed = np.eye(gram.shape[1])[n_zero_mean:]
+        self._pooled_sigma = np.sqrt(1 / invert(self._data[2])[-1, -1] / df)
+        if ml_products is not None:
+            self._uncentred_zz = mixed.arrange(ml_products, n_random)[0]
+
+    def weighted_products(self, factor: np.ndarray) -> np.ndarray:
+        """Cross-products of the predictors and the outcome under generalised least squares."""
+        return mixed.collapse(factor, self._fixed, *self._data)[1] @ self._fixed.T
+
+    def deviance(
+        self, factor: np.ndarray, sigma: float | None = None
+    ) -> tuple[float, np.ndarray, float]:
+        """The deviance and its gradients in L and log sigma. Sigma defaults to its best value."""
+        log_det, weighted, d_log_det, _ = mixed.collapse(factor, self._fixed, *self._data)
+        try:
+            root = np.linalg.cholesky(weighted @ self._fixed.T)
+        except np.linalg.LinAlgError:
+            return np.inf, np.zeros_like(factor), 0.0
+        rss = root[-1, -1] ** 2
+        variance = rss / self.df if sigma is None else sigma**2
+        # The last row of inverse(root) gives the residual; the others give log det X'V^-1 X.
+        contrasts = np.linalg.inv(root) @ self._fixed
+        contrasts[-1] *= np.sqrt(rss / variance)
+        if self.restricted:
+            log_det += 2 * np.log(root.diagonal()[:-1]).sum()
+        else:
+            contrasts = contrasts[-1:]
+            log_det, _, d_log_det, _ = mixed.collapse(
+                factor, contrasts, self._uncentred_zz, *self._data[1:]
+            )
+        d_squares = mixed.collapse(factor, contrasts, *self._data)[3]
+        value = self.df * np.log(2 * np.pi * variance) + log_det + rss / variance + self._constant
+        return float(value), d_log_det + d_squares, 2 * (self.df - rss / variance)
+
+    def maximise(self) -> np.ndarray:
+        """The best L from several starts."""
+
+        def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient, _ = self.deviance(self._factor(entries))
+            return value, gradient[self._triangle]
+
+        best = _minimise(objective, self._starts())
+        if not np.abs(best.jac * best.x).max() < 1e-2:
+            warn("The search for the variance components did not converge; do not rely on them.")
+        return self._factor(best.x)
+
+    def profile(self, effect_sd: float) -> float:
+        def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
+            # Log sigma, scaled to the curvature of the rest, stands in for the fixed entry of L.
+            step = 1 / np.sqrt(self.df)
+            sigma = self._pooled_sigma * np.exp(np.clip(free[0] * step, -30, 30))
+            factor = self._factor(free)
+            factor[0, 0] = effect_sd / sigma
+            value, d_factor, d_log_sigma = self.deviance(factor, sigma)
+            gradient = d_factor[self._triangle]
+            gradient[0] = (d_log_sigma - d_factor[0, 0] * factor[0, 0]) * step
+            return value, gradient
+
+        return float(_minimise(objective, self._starts()).fun)
+
+    def _factor(self, entries: np.ndarray) -> np.ndarray:
+        factor = np.zeros((self.n_random, self.n_random))
+        factor[self._triangle] = entries
+        return factor
+
+    def _starts(self) -> list[np.ndarray]:
+        """Small and large variances, and strong correlations of every sign."""
+        q = self.n_random
+        starts = [size * np.eye(q) for size in (0.05, 0.4, 3.0)]
+        for signs in np.ndindex(*[2] * (q - 1)) if q > 1 else ():
+            starts.append(0.1 * np.eye(q))
+            starts[-1][:, 0] = 0.4 * (-1.0) ** np.array([0, *signs])
+        return [start[self._triangle] for start in starts]
+
+
+def _minimise(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], starts: list[np.ndarray]
+) -> optimize.OptimizeResult:
+    """Search roughly from every start, then closely from the best."""
+
+    def search(start: np.ndarray, gtol: float) -> optimize.OptimizeResult:
+        options = {"ftol": 0, "gtol": gtol, "maxcor": 20}
+        return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+
+    best = min((search(start, 1e-2) for start in starts), key=lambda found: found.fun)
+    return search(best.x, 1e-7)
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """Generalised least squares at given variances: sigma^2 is `variance`, and L `factor`."""
+
+    gram: np.ndarray
+    factor: np.ndarray
+    variance: float
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    boundary: bool
+
+    @property
+    def sds(self) -> np.ndarray:
+        """Of the random coefficients."""
+        return np.linalg.norm(self.factor, axis=1) * np.sqrt(self.variance)
+
+    def predict(self, which: int, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's value of a random coefficient, with its SE.
+
+        `design` times the coefficients is its expected value in each site.
+        """
+        factor, q = self.factor, len(self.factor)
+        m = np.eye(q) + factor.T @ self.gram[:, :q, :q] @ factor
+        conditional = (factor @ np.linalg.inv(m) @ factor.T)[:, which]
+        shrinkage = np.einsum("ja,jak->jk", conditional, self.gram[:, :q])
+        dependence = design - shrinkage[:, :-1]
+        variance = self.variance * conditional[:, which] + row_variances(
+            dependence, self.covariance
+        )
+        return dependence @ self.coefficients + shrinkage[:, -1], np.sqrt(variance)
+
+
+def fit_mixed(likelihood: MixedLikelihood, like: MixedFit | None = None) -> MixedFit:
+    """Maximise the likelihood, or take the variances from `like`."""
+    if like is None:
+        factor, boundary = _settle_on_boundary(likelihood, likelihood.maximise())
+    else:
+        factor, boundary = like.factor, like.boundary
+    weighted = likelihood.weighted_products(factor)
+    unscaled = invert(weighted[:-1, :-1])
+    coefficients = unscaled @ weighted[:-1, -1]
+    rss = weighted[-1, -1] - coefficients @ weighted[:-1, -1]
+    variance = float(rss / likelihood.df if like is None else like.variance)
+    return MixedFit(likelihood.gram, factor, variance, coefficients, variance * unscaled, boundary)
+
+
+def _settle_on_boundary(likelihood: MixedLikelihood, factor: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Whether the covariance is singular, with the effect's SD set to zero if it is that."""
+    limit = likelihood.deviance(factor)[0] + _SAME_DEVIANCE
+    no_effect_sd = factor.copy()
+    no_effect_sd[0, 0] = 0
+    if likelihood.deviance(no_effect_sd)[0] <= limit:
+        return no_effect_sd, True
+    directions, sizes, _ = np.linalg.svd(factor)
+    sizes[-1] = 0
+    singular = np.linalg.qr((directions * sizes).T).R.T.copy()
+    return factor, likelihood.deviance(singular)[0] <= limit

@@ -1,0 +1,103 @@
+"""A fuzzy regression discontinuity at many sites."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
+from bayes_mrdd.studies.cutoff_rule import CutoffRule
+from bayes_mrdd.studies.iv import IVStudy, read_takeup
+from bayes_mrdd.studies.iv_assumptions import CUTOFF
+from bayes_mrdd.studies.rd_design import RDDesign
+from bayes_mrdd.text import listing
+
+_IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
+
+
+class FuzzyRD(IVStudy):
+    """A cutoff that is not always obeyed, at many sites, with one row a unit.
+
+    With T assignment by the cutoff, M take-up and the controls of `SharpRD`, in site j::
+
+        M = a_j + compliance_j T + controls + v
+        y = c_j + compliance_j effect_j T + controls + w
+
+    `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
+    In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
+    ``"correlated"`` the two may be related. Sites with rows on one side only are dropped.
+
+    Parameters
+    ----------
+    data, outcome, running, site, cutoff, treated, bandwidth
+        As in `SharpRD`. `treated` says who is assigned, and not who takes part.
+    takeup
+        The column of take-up, binary or continuous; or a list of columns, for several mediators.
+    covariates, moderators, order, separate_slopes, donut, missing
+        As in `SharpRD`. Moderators may shift compliance as well as the effect.
+    treatment
+        A 0/1 record of assignment that is only checked against the rule.
+
+    Attributes
+    ----------
+    n_treated : int
+        The rows kept that are assigned to treatment.
+    bandwidth : tuple of float
+        The window's widths below and above the cutoff.
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used, if assignment does not move take-up at all, or
+        if the mediators cannot be told apart.
+
+    References
+    ----------
+    Raudenbush, S. W., Reardon, S. F. and Nomi, T. (2012). Journal of Research on Educational
+    Effectiveness 5(3).
+    """
+
+    _ASSIGNMENT = CUTOFF
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        running: str,
+        site: str,
+        cutoff: float | str,
+        treated: str,
+        bandwidth: Bandwidth,
+        takeup: str | Iterable[str],
+        covariates: str | Iterable[str] | None = None,
+        moderators: str | Iterable[str] | None = None,
+        treatment: str | None = None,
+        order: int = 1,
+        separate_slopes: bool = True,
+        donut: float = 0.0,
+        missing: MissingCodes = None,
+    ) -> None:
+        self._design = RDDesign(
+            outcome=outcome,
+            running=running,
+            site=site,
+            rule=CutoffRule(repr(running), read_rule(treated), cutoff, _IF_BROKEN),
+            widths=read_bandwidth(bandwidth),
+            covariates=as_names(covariates),
+            moderators=as_names(moderators),
+            treatment=treatment,
+            order=order,
+            separate_slopes=separate_slopes,
+            donut=donut,
+            takeup=read_takeup(takeup),
+        )
+        notes = Notes()
+        rows, self.bandwidth = self._design.select(Columns(data, missing, notes), notes)
+        self._rd = rows, self._design.labels
+        self._set_data(rows.instruments(), outcome, int(rows.treated.sum()), notes)
+
+    def _describe_design(self) -> str:
+        design = self._design
+        kind = f"Fuzzy RD of {design.outcome!r} on {listing(design.takeup, None)}, assigned"
+        return design.describe(kind, self.bandwidth)

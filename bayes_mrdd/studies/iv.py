@@ -1,0 +1,308 @@
+"""What a fuzzy RD and a trial with noncompliance share."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.bayes.iv_priors import iv_priors
+from bayes_mrdd.bayes.priors import Priors
+from bayes_mrdd.bayes.settings import Settings
+from bayes_mrdd.data.columns import as_names
+from bayes_mrdd.data.instruments import SiteInstruments
+from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.rd_rows import RDLabels, RDRows
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.errors import DataError, check_choice, warn
+from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+from bayes_mrdd.reference.iv import random_coefficients, two_stage, within_sites
+from bayes_mrdd.reference.iv.anderson_rubin import AndersonRubin
+from bayes_mrdd.reference.iv.first_stage import WEAK_F, first_stage_table, squared_t
+from bayes_mrdd.reference.meta import fit_meta, q_test
+from bayes_mrdd.reference.sandwich import VCOVS
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.iv import IVContext, describe_set
+from bayes_mrdd.results.iv_estimate import IVEstimate
+from bayes_mrdd.results.iv_fit import IVFit
+from bayes_mrdd.studies import iv_strength, pooling
+from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_notes
+from bayes_mrdd.studies.iv_assumptions import assumptions
+from bayes_mrdd.studies.iv_identification import check_instruments
+from bayes_mrdd.text import count, listing, number, sizes
+
+if TYPE_CHECKING:
+    from bayes_mrdd.bayes.posterior import Builder
+
+_A = {"method": ("reml", "ml", "dl"), "interval": tuple(INTERVALS)}
+_Q: dict[str, tuple[str, ...]] = {"interval": ("q", "q_profile")}
+_VCOV = {"vcov": tuple(VCOVS)}
+_EFFECT_INTERVAL: dict[str, tuple[str, ...]] = {
+    "effect_interval": ("auto", "wald", "anderson_rubin")
+}
+_REFERENCES: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
+    "b": ("the mean ITT effect over mean compliance, by REML", _Q | _EFFECT_INTERVAL),
+    "a": ("two-stage least squares in each site, then a random-effects meta-analysis", _A),
+    "c": ("a mixed model on take-up as fitted by site, with variances from actual take-up", _Q),
+    "a_unweighted": ("two-stage least squares in each site, then the plain mean", _A),
+    "a_fixed": ("two-stage least squares in each site, then the precision-weighted mean", _VCOV),
+    "b_fixed": ("two-stage least squares with one instrument", _VCOV | _EFFECT_INTERVAL),
+    "c_fixed": ("two-stage least squares with an instrument for each site", _VCOV),
+    "c_uncorrected": ("a mixed model on take-up as fitted by site", _Q),
+}
+
+
+class IVStudy(Study[IVFit]):
+    """A study in which assignment is an instrument for take-up."""
+
+    _MODELS: ClassVar = {
+        "independent": "random compliance and effect of take-up, independent between sites",
+        "correlated": "random compliance and effect of take-up, correlated between sites",
+    }
+    # Each site adds a sampled variable. With fewer draws, some R-hat would exceed 1.01 by chance.
+    _DRAWS = 2000
+    # Why assignment can be ignored, as a sentence.
+    _ASSIGNMENT: ClassVar[str]
+    _rd: tuple[RDRows, RDLabels] | None = None
+
+    def _set_data(self, data: SiteInstruments, outcome: str, n_treated: int, notes: Notes) -> None:
+        check_instruments(data, outcome)
+        self._data, self._outcome, self._own = data, outcome, within_sites.fit_each_site(data)
+        self._first_stage = first_stage_table(data, self._own)
+        self.n, self.n_sites, self.n_treated = (
+            int(data.products.n.sum()),
+            len(data.sites),
+            n_treated,
+        )
+        self.notes = (*notes, *iv_strength.study_notes(data, self._first_stage))
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """How strongly assignment moves each kind of take-up.
+
+        `compliance` and `f` are the coefficient of assignment and its classical F in one
+        regression with site intercepts. `f_by_site` is the joint F with a coefficient for each
+        site. `weak_sites` counts the sites whose own F is under 10.
+        """
+        return self._first_stage.copy()
+
+    def reference(
+        self,
+        name: str | None = None,
+        *,
+        method: str | None = None,
+        interval: str | None = None,
+        vcov: str | None = None,
+        effect_interval: str | None = None,
+    ) -> IVEstimate:
+        """A frequentist estimate, by an option of Raudenbush, Reardon and Nomi (2012).
+
+        Parameters
+        ----------
+        name
+            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected"; or with one effect for
+            all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up need one of
+            the C options, and default to "c_uncorrected".
+        method
+            For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
+        interval
+            For `effect_sd`: "q" (the default) or "q_profile"; for option A also "profile" or
+            "wald".
+        vcov
+            For the fixed options: "classical" (the default), or clustered by site, "cr1" or "cr2".
+        effect_interval
+            For option B: "wald", "anderson_rubin", or by default "auto", which is Wald unless
+            the first-stage F is under 10.
+
+        Warns
+        -----
+        MrddWarning
+            If the instrument is weak for this estimator, or there are under 10 sites.
+        """
+        several = len(self._data.takeup) > 1
+        name = ("c_uncorrected" if several else "b") if name is None else name
+        check_choice("The reference's name", name, _REFERENCES)
+        if several and name[0] != "c":
+            raise DataError(
+                f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
+                "apart. Use 'c_uncorrected', 'c' or 'c_fixed'."
+            )
+        given = {"method": method, "interval": interval, "vcov": vcov}
+        options = choose_options(
+            name, _REFERENCES[name][1], **given, effect_interval=effect_interval
+        )
+        option = {"a": self._option_a, "b": self._option_b, "c": self._option_c}[name[0]]
+        return option(name, options)
+
+    def _option_a(self, name: str, options: dict[str, str]) -> IVEstimate:
+        effects = within_sites.site_effects(self._data, self._own)
+        weak = int(self._own.weak[self._data.sites.get_indexer(effects.sites)].sum())
+        doubt = iv_strength.weak_in_sites(weak, len(effects.sites), name == "a_unweighted")
+        sample, interval = _doubted(self._sample(name), doubt), None
+        if name == "a_fixed":
+            solution = within_sites.precision_weighted(effects, options["vcov"])
+        else:
+            pool = fit_meta if name == "a" else within_sites.unweighted
+            solution = pool(effects, options["method"])
+            interval = make_interval(options["interval"], solution, effects)
+        estimator, context = self._describe_reference(name, options), self._context(name)
+        return IVEstimate(name, estimator, sample, context, [solution], interval)
+
+    def _option_b(self, name: str, options: dict[str, str]) -> IVEstimate:
+        data, context, interval = self._data, self._context(name), None
+        # Also the check that there is a first stage on average.
+        solution = two_stage.one_instrument(data, options.get("vcov", "classical"))
+        if name == "b_fixed":
+            compliance, itt = (two_stage.pooled_jump(data, w, options["vcov"]) for w in np.eye(2))
+            context = replace(context, anderson_rubin=AndersonRubin(data, options["vcov"]))
+        else:
+            noisy = data.with_noise_floor()
+            compliance, itt = (random_coefficients.random_jump(noisy, w) for w in np.eye(2))
+            raw, variance, _ = within_sites.site_ratios(self._own)
+            solution = random_coefficients.option_b(itt, compliance, data.design, raw, variance)
+            interval = make_interval(options["interval"], solution, self._raw_effects[0])
+        sample, f = self._sample(name), squared_t(compliance)
+        if f < WEAK_F and context.anderson_rubin:
+            in_words = describe_set(context.anderson_rubin.intervals(0.95))
+            sample = _doubted(sample, iv_strength.weak_on_average(f, in_words))
+        kind = options["effect_interval"]
+        robust = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
+        estimator = self._describe_reference(name, options)
+        estimator += f". Interval for effect: {'Anderson-Rubin' if robust else 'Wald'}"
+        forms = {"itt": itt, "compliance": compliance}
+        return IVEstimate(name, estimator, sample, context, [solution], interval, forms, robust)
+
+    def _option_c(self, name: str, options: dict[str, str]) -> IVEstimate:
+        doubt = iv_strength.weak_by_site(self._data, self._first_stage, bayesian=False)
+        sample, interval = _doubted(self._sample(name), doubt), None
+        if name == "c_fixed":
+            solutions = two_stage.instruments_by_site(self._data, options["vcov"])
+        else:
+            solutions = random_coefficients.option_c(self._data)
+            if name == "c":
+                uncorrected, solutions = (
+                    solutions,
+                    random_coefficients.correct(self._data, solutions),
+                )
+                sample = _compare_corrections(sample, uncorrected, solutions)
+            interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
+        estimator, context = self._describe_reference(name, options), self._context(name)
+        return IVEstimate(name, estimator, sample, context, solutions, interval)
+
+    def _describe_reference(self, name: str, options: dict[str, str]) -> str:
+        method = f" by {pooling.METHODS[options['method']]}" if "method" in options else ""
+        parts = [f"Option {name}{method}: {_REFERENCES[name][0]}"]
+        if "vcov" in options:
+            parts.append(f"Standard errors: {VCOVS[options['vcov']]}")
+        if "interval" in options and self._raw_effects[0]:
+            parts.append(f"Interval for effect_sd: {INTERVALS[options['interval']]}")
+        return ". ".join(parts)
+
+    def _priors(self, name: str) -> Priors:
+        return iv_priors(self._data.with_noise_floor(), correlated=name == "correlated")
+
+    def _builder(self, name: str, priors: Priors) -> "Builder":
+        from bayes_mrdd.bayes.iv import IV
+
+        return IV(self._data.with_noise_floor(), priors)
+
+    def _fit(self, name: str, priors: Priors, settings: Settings) -> IVFit:
+        from bayes_mrdd.bayes.posterior import sample_posterior
+
+        doubt = iv_strength.weak_by_site(self._data, self._first_stage, bayesian=True)
+        sample = _doubted(self._sample(name), doubt)
+        if name == "correlated":
+            sample = with_notes(sample, *iv_strength.correlation_notes(self._data))
+        idata = sample_posterior(self._builder(name, priors), settings)
+        return IVFit(name, self._estimator(name), sample, idata, priors, self._context(name))
+
+    def _context(self, name: str) -> IVContext:
+        listed = assumptions(name, self._ASSIGNMENT, several=len(self._data.takeup) > 1)
+        return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
+
+    @cached_property
+    def _anderson_rubin(self) -> AndersonRubin | None:
+        return AndersonRubin(self._data) if len(self._data.takeup) == 1 else None
+
+    @cached_property
+    def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
+        """Option A's site estimates, if there are any, and notes on the sites without one."""
+        if len(self._data.takeup) > 1:
+            return None, []
+        notes = [
+            f"Option A, the raw estimates and Q leave out {count(where.sum(), 'site')} with "
+            f"{reason}: {listing(self._data.sites[where], None)}."
+            for reason, where in within_sites.site_ratios(self._own)[2].items()
+            if where.any()
+        ]
+        try:
+            return within_sites.site_effects(self._data, self._own), notes
+        except DataError as error:
+            return None, [f"There are no raw site estimates, Q test or Q interval. {error}"]
+
+    def _sample(self, name: str) -> Sample:
+        data, (effects, notes) = self._data, self._raw_effects
+        n = pd.Series(data.products.n, data.sites)
+        if name.startswith("a") and effects:
+            n = n[n.index.isin(effects.sites)]
+        heterogeneity = q_test(effects) if effects else None
+        if name.endswith("_fixed") and heterogeneity and heterogeneity.p < 0.05:
+            notes = [*notes, _VARYING]
+        notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
+        sample = Sample(
+            description=f"{self._describe_design()}: {sizes(n.sum(), len(n))}.",
+            n=int(n.sum()),
+            sites=pooling.site_table(n, effects),
+            moderators=data.moderators.names,
+            notes=(*self.notes, *notes),
+            heterogeneity=heterogeneity,
+            notable_sd=(notable, "a tenth of the outcome's SD for a full dose"),
+            outcome=self._outcome,
+            rd=self._rd,
+        )
+        return warn_of_few_sites(sample, len(n))
+
+    def _describe(self) -> str:
+        f = ", ".join(f"{x:,.1f}" for x in self._first_stage["f"])
+        return (
+            f"{self._describe_design()}: {sizes(self.n, self.n_sites)}, {self.n_treated:,} of the "
+            f"rows assigned. First-stage F: {f}."
+        )
+
+    @abstractmethod
+    def _describe_design(self) -> str: ...
+
+
+_VARYING = (
+    "The Q test finds that effects vary, so a classical standard error holds for these sites at "
+    "best. To speak of other sites, use vcov='cr2' or the random version."
+)
+
+
+def read_takeup(takeup: object) -> tuple[str, ...]:
+    names = as_names(takeup)  # type: ignore[arg-type]
+    if not names:
+        raise DataError("takeup must name a column, or for several mediators a list of columns.")
+    return names
+
+
+def _compare_corrections(sample: Sample, before: list[Solution], after: list[Solution]) -> Sample:
+    old, new = (np.array([solution.effect_sd for solution in x]) for x in (before, after))
+    message = (
+        f"Option C's correction takes effect_sd from {', '.join(map(number, old))} to "
+        f"{', '.join(map(number, new))}. It uses actual take-up, so it counts selection into "
+        "take-up as variation in the effect."
+    )
+    if np.any(new > 1.25 * old + [solution.se[0] for solution in before]):
+        return _doubted(sample, f"{message} Prefer 'c_uncorrected' or the Bayesian fit.")
+    return with_notes(sample, message)
+
+
+def _doubted(sample: Sample, doubt: str) -> Sample:
+    if not doubt:
+        return sample
+    warn(doubt)
+    return with_notes(sample, doubt)
