@@ -51,7 +51,7 @@ def analyse(scenario: str, seed: int) -> pd.DataFrame:
     )
 
 
-def main(data_sets: int = 400) -> None:
+def main(data_sets: int = 300) -> None:
     measure.heading(f"IV: {data_sets} simulated data sets a scenario")
     simulated_study(0).fit(seed=0, progress=False)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
