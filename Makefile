@@ -25,6 +25,7 @@ benchmark: $(VENV)/installed
 	$(BIN)/python -m benchmarks.sharp_rd
 	$(BIN)/python -m benchmarks.iv
 	$(BIN)/python -m benchmarks.latent_rd
+	$(BIN)/python -m benchmarks.trial
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

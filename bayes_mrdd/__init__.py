@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from bayes_mrdd import datasets, simulate
+from bayes_mrdd import datasets, power, simulate
 from bayes_mrdd.checks.table import Checks
 from bayes_mrdd.errors import DataError, MrddWarning
 from bayes_mrdd.results.compare import compare
@@ -13,6 +13,7 @@ from bayes_mrdd.studies.latent_rd import LatentRD
 from bayes_mrdd.studies.measurement import measurement_model
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
+from bayes_mrdd.studies.trial import Trial
 from bayes_mrdd.studies.trial_iv import TrialIV
 
 __version__ = _version("bayes-mrdd")
@@ -27,9 +28,11 @@ __all__ = [
     "MrddWarning",
     "SharpRD",
     "SiteEstimates",
+    "Trial",
     "TrialIV",
     "compare",
     "datasets",
     "measurement_model",
+    "power",
     "simulate",
 ]

@@ -40,6 +40,21 @@ def mortgages() -> pd.DataFrame:
     return _load("mortgages")
 
 
+def thornton() -> pd.DataFrame:
+    """A trial of incentives to collect an HIV test's result in Malawi, from Thornton (2008).
+
+    Many rows lack the outcome or the assignment, and some villages have one arm only.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a person: the village `villnum`; whether `any` incentive was offered, and its
+        amount `tinc`; whether they `got` the result; the distance to it in km, `distvct`; `age`;
+        and the result, `hiv2004`.
+    """
+    return _load("thornton_hiv").astype(float).astype({"villnum": "Int64"})
+
+
 def _load(name: str) -> pd.DataFrame:
     try:
         return import_module(f"causaldata.{name}").load_pandas().data

@@ -1,10 +1,12 @@
 """The library's error and warning, and checks of plain arguments."""
 
+import math
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +48,24 @@ def check_count(argument: str, value: object, minimum: int) -> None:
 def check_flag(argument: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"{argument} must be True or False, not {value!r}.")
+
+
+def check_range(argument: str, value: Any, low: float, high: float = math.inf) -> None:
+    """A finite number from `low` to `high`, both included."""
+    if is_number(value) and math.isfinite(value) and low <= value <= high:
+        return
+    limits = f", at least {low:g}" if low > -math.inf else ""
+    limits = f" from {low:g} to {high:g}" if high < math.inf else limits
+    raise DataError(f"{argument} must be a number{limits}, not {_plain(value)!r}.")
+
+
+def check_share(argument: str, value: Any) -> None:
+    if not (is_number(value) and 0 < value < 1):
+        raise DataError(f"{argument} must lie between 0 and 1, not {_plain(value)!r}.")
+
+
+def _plain(value: object) -> object:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def check_level(level: float) -> None:

@@ -94,6 +94,10 @@ def iv_study(frame, **changes):
     return mrdd.TrialIV(frame, **columns | changes)
 
 
+def trial_study(frame, **changes):
+    return mrdd.Trial(frame, **{name: name for name in ("outcome", "assigned", "site")} | changes)
+
+
 def simulated_latent(design="mrd", **changes):
     """A latent RD's frame, its truth, and the arguments of its study."""
     frame, truth = mrdd.simulate.latent_rd(design, **{"seed": 1} | changes)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from bayes_mrdd.bayes.flat import add_likelihood
-from bayes_mrdd.bayes.kernel_op import KernelOp
+from bayes_mrdd.bayes.mixed import OneVariance, TwoVariances
 from bayes_mrdd.bayes.posterior import Draws
 from bayes_mrdd.bayes.priors import Priors, pair_labels
 from bayes_mrdd.bayes.variables import (
@@ -17,13 +16,6 @@ from bayes_mrdd.bayes.variables import (
     plain_correlations,
 )
 from bayes_mrdd.data.regression import SiteRegression
-from bayes_mrdd.kernels import mixed
-
-_SITE_DRAWS_A_BATCH = 1_000_000
-
-
-class MixedLogLikelihood(KernelOp):
-    kernel = mixed.log_likelihood
 
 
 @dataclass(frozen=True)
@@ -41,57 +33,68 @@ class Firc:
         with pm.Model(coords=self._coords()) as model:
             for name, (dims, at) in self._coefficient_blocks().items():
                 free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
-            free_variable("sigma", priors["sigma"], unit=residual_sd)
+            sigma, *sigma_treated = self._sigmas()
+            free_variable(sigma, priors[sigma], unit=residual_sd)
             free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
             if self.n_random > 1:
                 dims = ("random_term",)
                 free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
                 partial_correlations(priors["correlation"], self.n_random)
-            zz, zd, dd = mixed.arrange(regression.products.gram, self.n_random)
-            add_likelihood(
-                MixedLogLikelihood(),
-                random_products=zz,
-                site_products=zd,
-                pooled_products=dd,
-                within_df=regression.products.within_df,
-            )
+            for name in sigma_treated:
+                free_variable(name, priors[name], unit=residual_sd)
+            self._mixed().add_likelihood()
             add_derived(model["effect"], model["effect_sd"])
         return model
 
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
         """Draw each site's coefficients and intercept from their exact normal conditionals."""
         regression, q = self.regression, self.n_random
-        products = regression.products
         coefficients = np.column_stack([draws[name] for name in self._coefficient_blocks()])
-        blocks = [coefficients, draws["sigma"], draws["effect_sd"]]
+        sigmas = [draws[name] for name in self._sigmas()]
+        blocks = [coefficients, sigmas[0], draws["effect_sd"]]
         if q > 1:
             blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
-        parameters = np.column_stack(blocks)
+        varying = self._mixed().draw(np.column_stack(blocks + sigmas[1:]), rng)
 
-        zz, zd, _ = mixed.arrange(products.gram, q)
-        n_draws, n_sites = len(parameters), len(products.n)
-        varying = np.empty((n_draws, q, n_sites))
-        batch = max(1, _SITE_DRAWS_A_BATCH // n_sites)
-        for start in range(0, n_draws, batch):
-            rows = slice(start, start + batch)
-            noise = rng.standard_normal(varying[rows].shape)
-            varying[rows] = mixed.draw_site_coefficients(parameters[rows], zz, zd, noise)
-
-        intercept = rng.normal(products.mean[:, -1], np.outer(draws["sigma"], products.n**-0.5))
-        intercept -= coefficients @ products.mean[:, :-1].T
-        intercept -= np.einsum("iaj,ja->ij", varying, products.mean[:, :q])
+        completed: Draws = {}
+        if regression.arms is None or len(regression.arms.group) == len(regression.sites):
+            intercepts = self._intercepts(coefficients, varying, sigmas, rng)
+            completed["site_intercept"] = (("site",), intercepts)
         varying[:, 0] += coefficients @ regression.effect_design().T
         varying[:, 1:] += coefficients[:, 1:q, None]
-        completed: Draws = {
-            "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
-            "site_effect": (("site",), varying[:, 0]),
-            "site_intercept": (("site",), intercept),
-        }
+        completed["new_site_effect"] = ((), rng.normal(draws["effect"], draws["effect_sd"]))
+        completed["site_effect"] = (("site",), varying[:, 0])
         if q > 1:
             completed["site_slope"] = (("random_term", "site"), varying[:, 1:])
             matrices = plain_correlations(blocks[-1], q)
             completed["correlation"] = (("pair",), matrices[:, *np.tril_indices(q, -1)])
         return completed
+
+    def _intercepts(
+        self,
+        coefficients: np.ndarray,
+        varying: np.ndarray,
+        sigmas: list[np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Each is about its site's mean residual, in which arms count by their precision."""
+        products, arms = self.regression.products, self.regression.arms
+        counts, means = (arms.counts, arms.means) if arms else ([products.n], [products.mean])
+        precision, total = 0.0, 0.0
+        for n, mean, sigma in zip(counts, means, sigmas, strict=True):
+            residual = mean[:, -1] - coefficients @ mean[:, :-1].T
+            residual -= np.einsum("iaj,ja->ij", varying, mean[:, : self.n_random])
+            weight = np.outer(sigma**-2, n)
+            precision, total = precision + weight, total + weight * residual
+        return np.asarray(rng.normal(total / precision, precision**-0.5))
+
+    def _mixed(self) -> OneVariance | TwoVariances:
+        if self.regression.arms is None:
+            return OneVariance(self.regression.products, self.n_random)
+        return TwoVariances(self.regression.arms, self.n_random)
+
+    def _sigmas(self) -> list[str]:
+        return ["sigma"] if self.regression.arms is None else ["sigma_control", "sigma_treated"]
 
     def _coefficient_blocks(self) -> dict[str, tuple[tuple[str, ...], int | slice]]:
         """Each coefficient variable's dimension and its place among the regression's columns."""

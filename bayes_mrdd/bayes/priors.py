@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.bayes.compat import quiet_compiler
+from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
 from bayes_mrdd.errors import DataError, check_choice, is_number
 from bayes_mrdd.latent.rows import LatentRows
@@ -147,9 +148,11 @@ def firc_priors(regression: SiteRegression, n_random: int) -> Priors:
     column_sd = regression.products.total_sd()
     outcome_sd, residual_sd = column_sd[-1], regression.least_squares()[1]
     priors = _effect_priors(outcome_sd, 0.5 * residual_sd)
-    priors["sigma"] = Prior("HalfNormal", {"sigma": 2.5 * residual_sd}, POSITIVE)
-    priors["slope"] = _location(outcome_sd)
-    labels = {"slope": regression.slopes}
+    for name in ("sigma",) if regression.arms is None else ("sigma_control", "sigma_treated"):
+        priors[name] = Prior("HalfNormal", {"sigma": 2.5 * residual_sd}, POSITIVE)
+    labels = {}
+    if regression.slopes:
+        priors["slope"], labels["slope"] = _location(outcome_sd), regression.slopes
     if n_random > 1:
         priors["slope_sd"] = Prior("Exponential", {"scale": 0.25 * residual_sd}, POSITIVE)
         priors["correlation"] = Prior("LKJ", {"eta": 2.0})
@@ -161,6 +164,22 @@ def firc_priors(regression: SiteRegression, n_random: int) -> Priors:
     if regression.moderators.names:
         priors["moderator_effect"] = _location(outcome_sd / regression.moderators.values.std(0))
         labels["moderator_effect"] = regression.moderators.names
+    return Priors(priors, labels)
+
+
+def random_intercept_priors(data: RandomIntercepts) -> Priors:
+    """Those of FIRC, and for the intercepts."""
+    firc, outcome_sd = firc_priors(data.regression, 1), data.regression.products.total_sd()[-1]
+    priors, labels = dict(firc), dict(firc.labels)
+    priors["intercept"] = _location(outcome_sd)
+    priors["intercept_sd"] = Prior("HalfStudentT", {"nu": 4.0, "sigma": outcome_sd}, POSITIVE)
+    if data.random_effect:
+        priors["correlation"] = Prior("LKJ", {"eta": 2.0})
+    else:
+        del priors["effect_sd"]
+    if "moderator_effect" in priors:
+        priors["moderator_slope"] = priors["moderator_effect"]
+        labels["moderator_slope"] = labels["moderator_effect"]
     return Priors(priors, labels)
 
 

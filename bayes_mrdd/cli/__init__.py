@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from bayes_mrdd.cli import analyse, demo, iv, latent
+from bayes_mrdd.cli import analyse, demo, iv, latent, power, trial
 from bayes_mrdd.cli.output import say
 from bayes_mrdd.errors import DataError, MrddWarning
 
@@ -15,7 +15,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo.demo, analyse.sharp, iv.fuzzy, latent.latent, iv.trial_iv, analyse.meta):
+for command in (
+    demo.demo,
+    analyse.sharp,
+    iv.fuzzy,
+    latent.latent,
+    trial.trial,
+    iv.trial_iv,
+    analyse.meta,
+    power.power,
+):
     app.command()(command)
 
 

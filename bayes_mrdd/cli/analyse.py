@@ -22,6 +22,7 @@ def sharp(
     treatment: o.Treatment = None,
     order: o.Order = 1,
     separate_slopes: o.SeparateSlopes = True,
+    separate_variances: Annotated[bool, o.design("Let variances differ by side.", None)] = False,
     donut: o.Donut = 0,
     missing: o.Missing = None,
     model: Annotated[
@@ -54,6 +55,7 @@ def sharp(
         treatment=treatment,
         order=order,
         separate_slopes=separate_slopes,
+        separate_variances=separate_variances,
         donut=donut,
         missing=missing,
     )

@@ -32,6 +32,17 @@ def show(result: Result, form: str, level: float, table: pd.DataFrame | None = N
     say(bullets("\nNotes", result.notes))
 
 
+def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:
+    """Print a table that is not one result's; `rounded` is how it reads as text."""
+    if form == "csv":
+        print(table.map(_as_text).to_csv(index=False, lineterminator="\n"), end="")
+    elif form == "json":
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        print(json.dumps({"rows": rows}, indent=2, allow_nan=False))
+    else:
+        print(rounded)
+
+
 def _as_text(label: object) -> object:
     """Keep a spreadsheet from running a site's label as a formula."""
     return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_STARTS) else label

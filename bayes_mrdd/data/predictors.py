@@ -24,6 +24,10 @@ class Predictors:
     values: np.ndarray
     names: tuple[str, ...]
 
+    def none(self) -> "Predictors":
+        """No columns, for the same rows."""
+        return Predictors(self.values[:, :0], ())
+
 
 def stack(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> Predictors:
     """The given row positions of some numeric columns."""

@@ -52,6 +52,21 @@ class SiteProducts:
         return np.sqrt((np.einsum("jaa->a", self.gram) + between) / (self.n.sum() - 1))
 
 
+@dataclass(frozen=True)
+class BlockedProducts(SiteProducts):
+    """Sites whose columns are centred within each of their blocks."""
+
+    n_blocks: int
+    column_sd: np.ndarray
+
+    @property
+    def within_df(self) -> int:
+        return int(self.n.sum()) - self.n_blocks
+
+    def total_sd(self) -> np.ndarray:
+        return self.column_sd
+
+
 def reduce_rows(
     columns: np.ndarray, site: np.ndarray, weights: np.ndarray | None = None
 ) -> SiteProducts:

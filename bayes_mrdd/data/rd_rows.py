@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mrdd.data.arms import reduce_arms
 from bayes_mrdd.data.instruments import SiteInstruments, reduce_instruments
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import reduce_rows
@@ -50,7 +51,7 @@ class RDRows:
     terms: ScoreTerms
     takeup: Predictors
 
-    def regression(self, weights: np.ndarray | None = None) -> SiteRegression:
+    def regression(self, weights: np.ndarray | None = None, by_arm: bool = False) -> SiteRegression:
         columns = np.column_stack(
             [
                 self.treated,
@@ -60,6 +61,7 @@ class RDRows:
                 self.outcome,
             ]
         )
+        sites = np.arange(len(self.sites.labels))
         return SiteRegression(
             products=reduce_rows(columns, self.sites.codes, weights),
             sites=self.sites.labels,
@@ -67,6 +69,7 @@ class RDRows:
             covariates=self.covariates.names,
             moderators=self.moderators,
             n_local=self.terms.n_local,
+            arms=reduce_arms(columns, self.treated, self.sites.codes, sites) if by_arm else None,
         )
 
     def instruments(self) -> SiteInstruments:

@@ -1,10 +1,11 @@
 """What the estimators are given: a multisite regression, or one estimate a site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.data.arms import ArmProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, first_dependent, invert
 from bayes_mrdd.errors import DataError
@@ -22,6 +23,8 @@ class SiteRegression:
     ----------
     n_local
         How many leading columns may have a coefficient that differs between sites.
+    arms
+        The same columns by arm, if each arm is to have a residual variance of its own.
     """
 
     products: SiteProducts
@@ -30,6 +33,7 @@ class SiteRegression:
     covariates: tuple[str, ...]
     moderators: Predictors
     n_local: int
+    arms: ArmProducts | None = None
 
     @property
     def n_unmoderated(self) -> int:
@@ -60,6 +64,11 @@ class SiteRegression:
         design[:, 0] = 1
         design[:, self.n_unmoderated :] = self.moderators.values
         return design
+
+    def weighted(self, ratio: float) -> "SiteRegression":
+        """With a treated row counting `ratio` times as much as a control, and one variance."""
+        assert self.arms is not None
+        return replace(self, products=replace(self.products, gram=self.arms.gram(ratio)), arms=None)
 
     def least_squares(self) -> tuple[np.ndarray, float]:
         """Coefficients and residual SD with everything but the intercepts pooled."""

@@ -47,6 +47,17 @@ def read_sites(column: pd.Series, from_file: bool, notes: Notes) -> Sites:
     return Sites(position[codes], index)
 
 
+def nest(blocks: Sites, sites: Sites) -> Sites:
+    """Blocks within sites. If a label recurs across sites, each is labelled with its site too."""
+    pairs, codes = np.unique(sites.codes * len(blocks.labels) + blocks.codes, return_inverse=True)
+    site, block = np.divmod(pairs, len(blocks.labels))
+    labels = blocks.labels[block]
+    if len(pairs) > len(blocks.labels):
+        both = [f"{a}/{b}" for a, b in zip(sites.labels[site], labels, strict=True)]
+        labels = pd.Index(both, name=labels.name)
+    return Sites(codes, labels)
+
+
 def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> None:
     lost = before.labels[~before.labels.isin(after.labels)]
     if len(lost):

@@ -12,8 +12,7 @@ Z may have any number of columns. The data arguments are
     zd    (random, columns, sites)    Z'D
     dd    (columns, columns)          D'D, summed over sites
 
-Sites come last so that the inner loops run over them and vectorise. The functions share one
-file because numba's disk cache does not notice a change to a function in another.
+Sites come last so that the inner loops run over them and vectorise.
 """
 
 import math
@@ -33,7 +32,7 @@ def arrange(gram: np.ndarray, n_random: int) -> tuple[np.ndarray, np.ndarray, np
 
 
 @_compiled
-def _invert_m(factor: np.ndarray, zz: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def invert_m(factor: np.ndarray, zz: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Z'Z L and inverse(M) for each site, and the sum of log det M."""
     q, _, sites = zz.shape
     zzl = np.zeros((q, q, sites))
@@ -81,7 +80,7 @@ def _invert_m(factor: np.ndarray, zz: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 @_compiled
-def _solve_sites(
+def solve_sites(
     factor: np.ndarray, m_inverse: np.ndarray, zd: np.ndarray, contrast: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """``s = Z'D c`` and ``v = inverse(M) L' s`` for each site."""
@@ -123,7 +122,7 @@ def collapse(
         The gradient of c'Wc, ``-2 sum_j (s - Z'Z L v) v'``, summed over the contrasts.
     """
     q, columns, sites = zd.shape
-    zzl, m_inverse, log_det = _invert_m(factor, zz)
+    zzl, m_inverse, log_det = invert_m(factor, zz)
     d_log_det = np.zeros((q, q))
     for a in range(q):
         for b in range(a + 1):
@@ -136,7 +135,7 @@ def collapse(
     weighted = np.zeros((len(contrasts), columns))
     d_squares = np.zeros((q, q))
     for i in range(len(contrasts)):
-        s, v = _solve_sites(factor, m_inverse, zd, contrasts[i])
+        s, v = solve_sites(factor, m_inverse, zd, contrasts[i])
         u = np.zeros((q, sites))
         for a in range(q):
             for b in range(q):
@@ -162,7 +161,7 @@ def collapse(
 
 
 @_compiled
-def _unpack(parameters: np.ndarray, q: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+def unpack(parameters: np.ndarray, q: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """c (as one row) and L from the vector that `log_likelihood` describes."""
     contrast = np.zeros((1, columns))
     for k in range(columns - 1):
@@ -192,7 +191,7 @@ def log_likelihood(
     a = 1, 2, ... and b < a, that of u[a] with u[b] given u[:b]. `df` is a 0-d array.
     """
     q, columns, _ = zd.shape
-    contrast, factor = _unpack(parameters, q, columns)
+    contrast, factor = unpack(parameters, q, columns)
     log_det, weighted, d_log_det, d_squares = collapse(factor, contrast, zz, zd, dd)
     sigma = parameters[columns - 1]
     precision = 1.0 / (sigma * sigma)
@@ -236,9 +235,9 @@ def draw_site_coefficients(
     q, columns, sites = zd.shape
     u = np.zeros(noise.shape)
     for i in range(len(parameters)):
-        contrast, factor = _unpack(parameters[i], q, columns)
-        _, root, _ = _invert_m(factor, zz)
-        _, v = _solve_sites(factor, root, zd, contrast[0])
+        contrast, factor = unpack(parameters[i], q, columns)
+        _, root, _ = invert_m(factor, zz)
+        _, v = solve_sites(factor, root, zd, contrast[0])
         sigma = parameters[i, columns - 1]
         for a in range(q):
             # Row a of the Cholesky factor of inverse(M), in place.

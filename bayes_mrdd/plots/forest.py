@@ -21,7 +21,7 @@ def forest_plot(
     ax.hlines(y - 0.15, sites["lower"], sites["upper"], color=BLUE, linewidth=width)
     ax.plot(sites["estimate"], y - 0.15, "o", color=BLUE, markersize=size, label="Shrunken")
 
-    # A site with a few rows or a weak instrument can have a wild raw estimate. Do not let it set the scale.
+    # Few rows or a weak instrument can give a wild raw estimate. Do not let it set the scale.
     low, high = sites["lower"].min(), sites["upper"].max()
     known = sites["raw"].dropna()
     if len(known):

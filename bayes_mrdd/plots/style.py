@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 # From Okabe and Ito's palette, which people with colour blindness can tell apart.
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
 GREY = "#8A8A8A"
 
 _MAX_LABELLED_SITES = 100

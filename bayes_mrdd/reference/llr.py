@@ -1,6 +1,7 @@
 """Local linear regression with site intercepts, and standard errors clustered by site."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,5 @@ def fit_llr(regression: SiteRegression, vcov: str, weighted: bool = False) -> So
     reported, residual_df = regression.effect_columns, products.within_df - len(coefficients)
     covariance, df = clustered(grams, scores, reported, vcov, products.n.sum(), residual_df)
     design = regression.effect_design()[:, reported]
-    return constant_effect(
-        coefficients[reported], covariance, df, design, None if weighted else sigma
-    )
+    solution = constant_effect(coefficients[reported], covariance, df, design)
+    return solution if weighted else replace(solution, others={"sigma": sigma})

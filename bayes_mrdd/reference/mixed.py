@@ -83,15 +83,15 @@ class MixedLikelihood:
 
     def maximise(self) -> np.ndarray:
         """The best L from several starts."""
-
-        def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient, _ = self.deviance(self._factor(entries))
-            return value, gradient[self._triangle]
-
-        best = _minimise(objective, self._starts())
+        best = _minimise(self._objective, self._starts())
         if not np.abs(best.jac * best.x).max() < 1e-2:
             warn("The search for the variance components did not converge; do not rely on them.")
         return self._factor(best.x)
+
+    def least_deviance(self, start: np.ndarray) -> float:
+        """From one start near this L. It is moved off the boundary, where the gradient is zero."""
+        nudged = start + 0.01 * np.eye(self.n_random)
+        return float(_minimise(self._objective, [nudged[self._triangle]]).fun)
 
     def profile(self, effect_sd: float) -> float:
         def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
@@ -106,6 +106,10 @@ class MixedLikelihood:
             return value, gradient
 
         return float(_minimise(objective, self._starts()).fun)
+
+    def _objective(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient, _ = self.deviance(self._factor(entries))
+        return value, gradient[self._triangle]
 
     def _factor(self, entries: np.ndarray) -> np.ndarray:
         factor = np.zeros((self.n_random, self.n_random))

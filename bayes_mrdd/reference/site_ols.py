@@ -1,4 +1,8 @@
-"""Each site's own estimate of the effect, by least squares."""
+"""Each site's own estimate of the effect, by least squares.
+
+With a residual variance for each arm, the arms are first weighted by the REML estimate of the
+variances' ratio.
+"""
 
 import numpy as np
 
@@ -6,6 +10,7 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import first_dependent, invert
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression, check_moderators
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.reference.by_arm import best_ratio
 
 
 def with_site_slopes(regression: SiteRegression) -> SiteEffects:
@@ -20,7 +25,8 @@ def with_site_slopes(regression: SiteRegression) -> SiteEffects:
         for gram, size in zip(products.gram, sizes, strict=True)
     ]
     usable = (products.n > own + 1) & np.array(full_rank)
-    coefficients, own_variance, loadings, rss = _fit(regression, own, usable, usable)
+    regression = _weigh_arms(regression, own, usable, usable)
+    coefficients, own_variance, loadings, rss, _ = _fit(regression, own, usable, usable)
     n = products.n[usable]
     df = n - own - 1
     pooled_df = _residual_df(df.sum() - loadings.shape[1])
@@ -37,20 +43,38 @@ def with_pooled_slopes(regression: SiteRegression) -> SiteEffects:
     """
     usable = regression.two_sided
     everywhere = np.ones(len(usable), dtype=bool)
-    coefficients, own_variance, loadings, rss = _fit(regression, 1, usable, everywhere)
+    regression = _weigh_arms(regression, 1, usable, everywhere)
+    coefficients, own_variance, loadings, rss, _ = _fit(regression, 1, usable, everywhere)
     df = _residual_df(regression.products.within_df - usable.sum() - loadings.shape[1])
     _check_residuals(regression, rss.sum() / df)
     variance = rss.sum() / df * (own_variance + (loadings**2).sum(axis=1))
     return _label(regression, usable, coefficients, variance, loadings[:, :0])
 
 
+def _weigh_arms(
+    regression: SiteRegression, own: int, estimated: np.ndarray, included: np.ndarray
+) -> SiteRegression:
+    if regression.arms is None:
+        return regression
+    counts = regression.arms.counts[:, included[regression.arms.group]]
+    n_coefficients = own * estimated.sum() + regression.n_unmoderated - own
+    df = _residual_df(int(counts.sum()) - counts.shape[1] - n_coefficients)
+
+    def deviance(ratio: float) -> float:
+        *_, rss, log_det = _fit(regression.weighted(ratio), own, estimated, included)
+        weights = np.log([1, ratio] @ counts).sum() - counts[1].sum() * np.log(ratio)
+        return df * np.log(max(rss.sum(), np.finfo(float).tiny)) + log_det + weights
+
+    return regression.weighted(best_ratio(deviance))
+
+
 def _fit(
     regression: SiteRegression, own: int, estimated: np.ndarray, included: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Least squares on the `included` sites; the `estimated` ones get `own` columns each.
 
     Returns the effects, their own variances and shared loadings per unit of residual variance,
-    and each included site's residual sum of squares.
+    each included site's residual sum of squares, and log det X'X.
     """
     check_moderators(regression.moderators.values[estimated], regression.moderators.names)
     pooled = [*range(own, regression.n_unmoderated), -1]
@@ -73,7 +97,8 @@ def _fit(
     contrast = np.append(-covariance @ total[:-1, -1], 1)
     loadings = own_fit[:, 0, :-1] @ np.linalg.cholesky(covariance)
     rss = remainder[included] @ contrast @ contrast
-    return own_fit[:, 0] @ contrast, inverse[:, 0, 0], loadings, rss
+    log_det = -np.linalg.slogdet(inverse)[1].sum() - np.linalg.slogdet(covariance)[1]
+    return own_fit[:, 0] @ contrast, inverse[:, 0, 0], loadings, rss, log_det
 
 
 def _residual_df(df: int) -> int:

@@ -1,6 +1,7 @@
 """What every frequentist estimator returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +24,8 @@ class Solution:
         Degrees of freedom of the t intervals.
     site_effect, site_se
         Each site's predicted effect. The SE treats the variance components as known.
+    others
+        Further rows for the summary, which have no interval.
     """
 
     coefficients: np.ndarray
@@ -31,11 +34,11 @@ class Solution:
     site_effect: np.ndarray
     site_se: np.ndarray
     effect_sd: float | None = None
-    sigma: float | None = None
     boundary: bool = False
     deviance: float | None = None
     aic: float | None = None
     likelihood: Likelihood | None = None
+    others: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def se(self) -> np.ndarray:
@@ -47,11 +50,10 @@ def constant_effect(
     covariance: np.ndarray,
     df: np.ndarray | float,
     design: np.ndarray,
-    sigma: float | None = None,
 ) -> Solution:
     """Where sites differ only by their moderators. `design` holds a constant and those."""
     site_se = np.sqrt(row_variances(design, covariance))
-    return Solution(coefficients, covariance, df, design @ coefficients, site_se, sigma=sigma)
+    return Solution(coefficients, covariance, df, design @ coefficients, site_se)
 
 
 def row_variances(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:

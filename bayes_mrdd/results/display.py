@@ -12,6 +12,7 @@ _FORMATS = {
     "r_hat": "{:.3f}",
     "ess_bulk": "{:.0f}",
     "ess_tail": "{:.0f}",
+    "df": "{:,.0f}",
     "n": "{:,.0f}",
     "n_sites": "{:,.0f}",
 }

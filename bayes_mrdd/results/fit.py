@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 _SUMMARY_ROWS = (
     "effect",
+    "fp_person",
+    "fp_site",
+    "sp_person",
+    "sp_site",
     "ate",
     "moderator_effect",
     "effect_sd",
@@ -34,6 +38,8 @@ _SUMMARY_ROWS = (
     "moderator_compliance",
     "compliance_sd",
     "sigma",
+    "sigma_control",
+    "sigma_treated",
 )
 
 
@@ -59,8 +65,9 @@ class Fit(Result):
         self.idata = idata
         self.priors = priors
         self.seed = int(idata["posterior"].attrs["seed"])
-        self.plot = FitPlots(self, sample, self._draws("effect_sd"), priors.get("effect_sd"))
         posterior = idata["posterior"]
+        effect_sd = self._draws("effect_sd") if "effect_sd" in posterior else None
+        self.plot = FitPlots(self, sample, effect_sd, priors.get("effect_sd"))
         not_by_site = [str(v) for v in posterior.data_vars if "site" not in posterior[v].dims]
         self._diagnostics = diagnose(self._scalars(not_by_site))
 
@@ -98,7 +105,8 @@ class Fit(Result):
         return describe_draws(self._draws("site_effect"), level)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        return [*super()._meaning(summary, level), self._sd_caveat()]
+        caveat = [self._sd_caveat()] if "effect_sd" in summary.index else []
+        return super()._meaning(summary, level) + caveat
 
     def _sd_caveat(self) -> str:
         size, in_words = self._sample.notable_sd
@@ -110,6 +118,8 @@ class Fit(Result):
         )
 
     def _draws(self, name: str) -> np.ndarray:
+        if name not in self.idata["posterior"]:
+            raise DataError(f"The model {self.name!r} has no {name}.")
         return self.idata["posterior"][name].values
 
     def _scalars(self, names: Iterable[str]) -> dict[str, np.ndarray]:

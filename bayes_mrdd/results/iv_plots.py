@@ -109,6 +109,6 @@ class IVFitPlots(IVPlots, FitPlots):
         from bayes_mrdd.plots.effect_sd import effect_sd_plot
 
         k = self._result._which(takeup)
-        draws = self._effect_sd.reshape(-1, len(self._result.takeup))[:, k]
+        draws = self._sd_draws().reshape(-1, len(self._result.takeup))[:, k]
         prior = self._prior and self._prior.entry(k)
         return effect_sd_plot(draws, prior, level, self._label(k), ax)

@@ -42,8 +42,7 @@ class MixedEstimate(Estimate):
         if solution.effect_sd is not None:
             sd = self._sd_row(solution.effect_sd, level)
             rows |= variation_rows(rows["effect"], sd, self.df, level)
-        if solution.sigma is not None:
-            rows["sigma"] = point_row(solution.sigma)
+        rows |= {name: point_row(value) for name, value in solution.others.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
     def _sd_row(self, sd: float, level: float) -> np.ndarray:
@@ -73,7 +72,7 @@ class MixedEstimate(Estimate):
         if self.boundary:
             return (
                 "The fit is on the boundary: the random coefficients' covariance is singular. "
-                "This is common with random slopes."
+                "This is common where sites differ little in one of them."
             )
         return ""
 

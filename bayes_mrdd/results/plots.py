@@ -51,7 +51,7 @@ class FitPlots(Plots):
     """Figures of a Bayesian fit."""
 
     def __init__(
-        self, result: Result, sample: Sample, effect_sd: np.ndarray, prior: Prior | None
+        self, result: Result, sample: Sample, effect_sd: np.ndarray | None, prior: Prior | None
     ) -> None:
         super().__init__(result, sample)
         self._effect_sd = effect_sd
@@ -62,4 +62,11 @@ class FitPlots(Plots):
         check_level(level)
         from bayes_mrdd.plots.effect_sd import effect_sd_plot
 
-        return effect_sd_plot(self._effect_sd.ravel(), self._prior, level, self._sample.outcome, ax)
+        return effect_sd_plot(
+            self._sd_draws().ravel(), self._prior, level, self._sample.outcome, ax
+        )
+
+    def _sd_draws(self) -> np.ndarray:
+        if self._effect_sd is None:
+            raise DataError(f"The model {self._result.name!r} has no effect_sd.")
+        return self._effect_sd

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mrdd.errors import DataError, check_choice, check_count
+from bayes_mrdd.errors import DataError, check_choice, check_count, check_range
 
 
 def noncompliance(
@@ -63,8 +63,8 @@ def noncompliance(
     check_choice("design", design, ["trial", "rd"])
     check_count("sites", sites, 1)
     check_count("site_size", site_size, 1)
-    if not -1 <= correlation <= 1:
-        raise DataError(f"correlation must lie between -1 and 1, not {correlation!r}.")
+    check_range("correlation", correlation, -1, 1)
+    check_range("weak_share", weak_share, 0, 1)
     if not (continuous or (0 <= untreated_takeup <= 1 and 0 <= untreated_takeup + compliance <= 1)):
         raise DataError("untreated_takeup, and its sum with compliance, must lie between 0 and 1.")
     rng = np.random.default_rng(seed)

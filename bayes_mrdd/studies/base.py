@@ -155,6 +155,14 @@ def with_notes(sample: Sample, *notes: str) -> Sample:
     return replace(sample, notes=sample.notes + notes)
 
 
+def with_doubt(sample: Sample, doubt: str) -> Sample:
+    """Warn of `doubt` and note it, unless it is empty."""
+    if not doubt:
+        return sample
+    warn(doubt)
+    return with_notes(sample, doubt)
+
+
 def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
     if informative >= _FEW_SITES:
         return sample
@@ -163,8 +171,7 @@ def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
         "is poorly determined: a Bayesian fit leans on the prior, "
         "and classical intervals are rough."
     )
-    warn(message)
-    return with_notes(sample, message)
+    return with_doubt(sample, message)
 
 
 def choose_options(

@@ -9,7 +9,8 @@ from bayes_mrdd.errors import DataError
 from bayes_mrdd.text import count, listing
 
 
-def check_regression(regression: SiteRegression, outcome: str) -> None:
+def check_regression(regression: SiteRegression, outcome: str, unit: str = "site") -> None:
+    """`unit` is what has an intercept of its own: "site" or "block"."""
     products = regression.products
     two_sided = regression.two_sided
     if two_sided.sum() < 2:
@@ -21,8 +22,9 @@ def check_regression(regression: SiteRegression, outcome: str) -> None:
     check_moderators(regression.moderators.values[two_sided], regression.moderators.names)
     if products.within_df <= regression.n_coefficients:
         raise DataError(
-            f"{count(products.n.sum(), 'row')} are too few for {len(products.n):,} site intercepts "
-            f"and {regression.n_coefficients} other coefficients."
+            f"{count(products.n.sum(), 'row')} are too few for "
+            f"{products.n.sum() - products.within_df:,} {unit} intercepts and "
+            f"{regression.n_coefficients} other coefficients."
         )
     gram = products.gram.sum(axis=0)
     dependent = first_dependent(gram)
@@ -31,7 +33,9 @@ def check_regression(regression: SiteRegression, outcome: str) -> None:
     constant = gram[dependent, dependent] == 0
     if dependent == regression.n_coefficients:
         cause = (
-            "is constant within every site" if constant else "follows exactly from the predictors"
+            f"is constant within every {unit}"
+            if constant
+            else "follows exactly from the predictors"
         )
         raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
     name, earlier = regression.names[dependent], listing(regression.names[:dependent], None)
@@ -42,10 +46,10 @@ def check_regression(regression: SiteRegression, outcome: str) -> None:
         )
     if constant:
         raise DataError(
-            f"Covariate {name!r} is constant within every site, so the site intercepts already "
+            f"Covariate {name!r} is constant within every {unit}, so the intercepts already "
             "adjust for it. Leave it out, or pass it in moderators= if it may change the effect."
         )
-    raise DataError(f"Within sites, {name!r} is collinear with {earlier}. Leave it out.")
+    raise DataError(f"Within {unit}s, {name!r} is collinear with {earlier}. Leave it out.")
 
 
 def note_thin_sites(regression: SiteRegression, notes: Notes) -> None:

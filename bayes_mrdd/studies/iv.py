@@ -16,7 +16,7 @@ from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.errors import DataError, check_choice, warn
+from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.iv import random_coefficients, two_stage, within_sites
 from bayes_mrdd.reference.iv.anderson_rubin import AndersonRubin
@@ -29,7 +29,7 @@ from bayes_mrdd.results.iv import IVContext, describe_set
 from bayes_mrdd.results.iv_estimate import IVEstimate
 from bayes_mrdd.results.iv_fit import IVFit
 from bayes_mrdd.studies import iv_strength, pooling
-from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_notes
+from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_doubt, with_notes
 from bayes_mrdd.studies.iv_assumptions import assumptions
 from bayes_mrdd.studies.iv_identification import check_instruments
 from bayes_mrdd.text import count, listing, number, sizes
@@ -141,7 +141,7 @@ class IVStudy(Study[IVFit]):
         effects = within_sites.site_effects(self._data, self._own)
         weak = int(self._own.weak[self._data.sites.get_indexer(effects.sites)].sum())
         doubt = iv_strength.weak_in_sites(weak, len(effects.sites), name == "a_unweighted")
-        sample, interval = _doubted(self._sample(name), doubt), None
+        sample, interval = with_doubt(self._sample(name), doubt), None
         if name == "a_fixed":
             solution = within_sites.precision_weighted(effects, options["vcov"])
         else:
@@ -167,7 +167,7 @@ class IVStudy(Study[IVFit]):
         sample, f = self._sample(name), squared_t(compliance)
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
-            sample = _doubted(sample, iv_strength.weak_on_average(f, in_words))
+            sample = with_doubt(sample, iv_strength.weak_on_average(f, in_words))
         kind = options["effect_interval"]
         robust = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
         estimator = self._describe_reference(name, options)
@@ -177,7 +177,7 @@ class IVStudy(Study[IVFit]):
 
     def _option_c(self, name: str, options: dict[str, str]) -> IVEstimate:
         doubt = iv_strength.weak_by_site(self._data, self._first_stage, bayesian=False)
-        sample, interval = _doubted(self._sample(name), doubt), None
+        sample, interval = with_doubt(self._sample(name), doubt), None
         if name == "c_fixed":
             solutions = two_stage.instruments_by_site(self._data, options["vcov"])
         else:
@@ -213,7 +213,7 @@ class IVStudy(Study[IVFit]):
         from bayes_mrdd.bayes.posterior import sample_posterior
 
         doubt = iv_strength.weak_by_site(self._data, self._first_stage, bayesian=True)
-        sample = _doubted(self._sample(name), doubt)
+        sample = with_doubt(self._sample(name), doubt)
         if name == "correlated":
             sample = with_notes(sample, *iv_strength.correlation_notes(self._data))
         idata = sample_posterior(self._builder(name, priors), settings)
@@ -297,12 +297,5 @@ def _compare_corrections(sample: Sample, before: list[Solution], after: list[Sol
         "take-up as variation in the effect."
     )
     if np.any(new > 1.25 * old + [solution.se[0] for solution in before]):
-        return _doubted(sample, f"{message} Prefer 'c_uncorrected' or the Bayesian fit.")
+        return with_doubt(sample, f"{message} Prefer 'c_uncorrected' or the Bayesian fit.")
     return with_notes(sample, message)
-
-
-def _doubted(sample: Sample, doubt: str) -> Sample:
-    if not doubt:
-        return sample
-    warn(doubt)
-    return with_notes(sample, doubt)

@@ -13,9 +13,10 @@ from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
-from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.errors import DataError, check_choice, check_flag
 from bayes_mrdd.reference import site_ols
 from bayes_mrdd.reference.auto import choose_model
+from bayes_mrdd.reference.by_arm import check_arms
 from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.llr import KERNELS, fit_llr
@@ -85,6 +86,8 @@ class SharpRD(Study[Fit]):
         1 for lines; 2 adds squared terms, pooled over sites.
     separate_slopes
         False drops the T x terms.
+    separate_variances
+        True gives each side a residual variance of its own, in all models but "llr".
     donut
         Rows strictly closer than this to the cutoff are dropped.
     missing
@@ -130,6 +133,7 @@ class SharpRD(Study[Fit]):
         treatment: str | None = None,
         order: int = 1,
         separate_slopes: bool = True,
+        separate_variances: bool = False,
         donut: float = 0.0,
         missing: MissingCodes = None,
     ) -> None:
@@ -146,10 +150,13 @@ class SharpRD(Study[Fit]):
             separate_slopes=separate_slopes,
             donut=donut,
         )
+        check_flag("separate_variances", separate_variances)
         notes = Notes()
         self._rows, self.bandwidth = self._design.select(Columns(data, missing, notes), notes)
-        self._regression = self._rows.regression()
+        self._regression = self._rows.regression(by_arm=separate_variances)
         check_regression(self._regression, outcome)
+        if separate_variances:
+            check_arms(self._regression, outcome)
         note_thin_sites(self._regression, notes)
         self.n = len(self._rows.x)
         self.n_treated = int(self._rows.treated.sum())
@@ -193,6 +200,8 @@ class SharpRD(Study[Fit]):
         sample = self._sample(name)
         if name == "meta":
             return pooling.meta_estimate(self._site_lines, sample, **options)
+        if self._regression.arms and options["interval"] not in ("q", "q_profile"):
+            raise DataError("With separate_variances=True, interval must be 'q' or 'q_profile'.")
         solution = fit_firc(self._regression, self._n_random(name), options["method"])
         return self._firc_estimate(name, sample, solution, **options)
 
@@ -299,4 +308,5 @@ class SharpRD(Study[Fit]):
 
     def _describe_design(self) -> str:
         kind = f"Sharp RD of {self._design.outcome!r}, treated"
-        return self._design.describe(kind, self.bandwidth)
+        variances = ", a residual variance for each side" if self._regression.arms else ""
+        return self._design.describe(kind, self.bandwidth) + variances

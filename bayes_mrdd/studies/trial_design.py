@@ -8,10 +8,12 @@ import pandas as pd
 from bayes_mrdd.data.columns import Columns, complete_rows
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.predictors import encode, site_moderators, stack
-from bayes_mrdd.data.sites import in_both_arms, note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.data.sites import in_both_arms, nest, note_lost_sites, read_sites, require_two_sites
 from bayes_mrdd.data.trial_rows import TrialRows
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.errors import DataError, check_flag
 from bayes_mrdd.text import listing
+
+_SIZE = "site size"
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,18 @@ class TrialDesign:
     covariates: tuple[str, ...]
     moderators: tuple[str, ...]
     takeup: tuple[str, ...] = ()
+    block: str | None = None
+    size_moderator: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("size_moderator", self.size_moderator)
+        if self.size_moderator and _SIZE in self.moderators:
+            raise DataError(f"size_moderator=True adds {_SIZE!r}, which is a moderator already.")
 
     def select(self, columns: Columns, notes: Notes) -> TrialRows:
-        """The complete rows of the sites that have both arms."""
+        """The complete rows of the blocks that have both arms."""
         roles = {"site": [self.site], "covariate": self.covariates, "moderator": self.moderators}
+        roles["block"] = [] if self.block is None else [self.block]
         # Checked apart, since assignment may stand among the kinds of take-up.
         columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
         columns.check_roles(outcome=[self.outcome], takeup=self.takeup, **roles)
@@ -43,7 +53,11 @@ class TrialDesign:
         }
 
         absent = {name: np.asarray(pd.isna(column)) for name, column in used.items()}
-        rows = np.flatnonzero(complete_rows({**absent, self.site: all_sites.codes < 0}, notes))
+        absent[self.site], all_blocks = all_sites.codes < 0, None
+        if self.block is not None:
+            all_blocks = read_sites(columns.labels(self.block), columns.from_file, notes)
+            absent[self.block] = all_blocks.codes < 0
+        rows = np.flatnonzero(complete_rows(absent, notes))
         if np.ptp(assigned[rows]) == 0:
             raise DataError(
                 f"Column {self.assigned!r} is {assigned[rows[0]]:g} in every complete row. "
@@ -52,12 +66,20 @@ class TrialDesign:
         sites = all_sites.take(rows)
         note_lost_sites(all_sites, sites, "with no complete row", notes)
         require_two_sites(sites)
-        rows = rows[in_both_arms(sites, assigned[rows] == 1, notes)]
-        sites = all_sites.take(rows)
+        blocks = nest(all_blocks.take(rows), sites) if all_blocks else sites
+        kept = in_both_arms(blocks, assigned[rows] == 1, notes, "block" if all_blocks else "site")
+        if all_blocks:
+            note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)
+        rows, sites, blocks = rows[kept], sites.take(kept), blocks.take(kept)
+        require_two_sites(sites)
+        if self.size_moderator:
+            moderators[_SIZE] = np.zeros(len(columns))
+            moderators[_SIZE][rows] = np.bincount(sites.codes)[sites.codes]
         return TrialRows(
             outcome=outcome[rows],
             treated=assigned[rows] == 1,
             sites=sites,
+            blocks=blocks,
             covariates=encode(covariates, rows, notes),
             moderators=site_moderators(moderators, rows, sites, notes),
             takeup=stack(takeup, rows),

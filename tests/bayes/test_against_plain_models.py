@@ -1,5 +1,7 @@
 """The fast builders and the files in models/ describe the same posterior."""
 
+import warnings
+
 import numpy as np
 import nutpie
 import pytest
@@ -9,6 +11,7 @@ from models.firc import firc
 from models.iv import iv
 from models.latent import latent_rd
 from models.meta import meta
+from models.trial import trial
 from tests.support import assert_same_posterior, iv_study, sharp, simulated, simulated_latent
 
 pytestmark = pytest.mark.slow
@@ -49,6 +52,19 @@ def test_iv(design, name):
     shared = [variable for variable in fit.priors if variable in plain]
     assert len(shared) == {"trial": 8, "rd": 11}[design]
     for variable in (*shared, "site_effect", "site_compliance"):
+        assert_same_posterior(fit.idata.posterior[variable], plain[variable])
+
+
+@pytest.mark.parametrize("name", ["firc", "rirc", "ricc"])
+def test_trial(name):
+    rows = mrdd.simulate.trial(sites=12, site_size=15, effect_sd=0.4, sigma_treated=1.4, seed=1)
+    columns = {column: column for column in ("outcome", "assigned", "site")}
+    plain = sample(trial(*(rows[column].to_numpy() for column in columns), name))
+    # With ricc, the Q test may warn that effects vary.
+    with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
+        fit = mrdd.Trial(rows, **columns).fit(name, seed=1, progress=False)
+    intercepts = ["site_intercept"] if name == "firc" else []
+    for variable in (*fit.priors, "fp_person", "fp_site", "site_effect", *intercepts):
         assert_same_posterior(fit.idata.posterior[variable], plain[variable])
 
 

@@ -4,8 +4,9 @@ import json
 import pandas as pd
 import pytest
 
+import bayes_mrdd as mrdd
 from bayes_mrdd.cli import main
-from tests.support import iv_study, noncompliant, sharp, simulated_latent, with_hours
+from tests.support import iv_study, noncompliant, sharp, simulated_latent, trial_study, with_hours
 
 DESIGN = "--outcome outcome --running score --site site --cutoff 0 --treated below --bandwidth 1"
 
@@ -55,6 +56,35 @@ def test_fuzzy_and_trial_iv(run):
     pd.testing.assert_frame_equal(found, study.reference("c_fixed").sites())
     status, _, err = run(f"{trial} --effect-interval wald")
     assert (status, err) == (2, "Error: --effect-interval needs --reference.\n")
+
+
+def test_trial(run):
+    frame = mrdd.simulate.trial(blocks=2, seed=1)
+    frame.to_csv("trial.csv")
+    command = "trial trial.csv --outcome outcome --assigned assigned --site site --block block"
+    study = trial_study(frame, block="block")
+    rows = json.loads(run(f"{command} --reference all --format json")[1])["rows"]
+    found = pd.DataFrame(rows).set_index(["estimand", "estimator"])
+    pd.testing.assert_frame_equal(found, study.estimators())
+    _, out, err = run(f"{command} --reference all")
+    assert "FE-weight-site" in out
+    assert "RIRC has no sensible form" in err
+    assert "sp_person" in run(f"{command} --size-moderator --seed 1")[1]
+    assert run(f"{command} --reference all --sites")[0] == 2
+
+
+def test_power(run):
+    plan = {"design": "III", "assignment": ["rd", "ra"], "students": 60, "icc_school": 0.15}
+    command = "power --design III --assignment rd,ra --students 60 --icc-school 0.15 --format csv"
+    for options, expected in {
+        "--schools 40,80": mrdd.power.mde(schools=[40, 80], **plan),
+        "--effect 0.25 --rule paper": mrdd.power.required_schools(mde=[0.25], rule="paper", **plan),
+        "--effect 0.3 --schools 50": mrdd.power.power(effect=[0.3], schools=[50], **plan),
+    }.items():
+        found = pd.read_csv(io.StringIO(run(f"{command} {options}")[1]))
+        pd.testing.assert_frame_equal(found, expected)
+    status, _, err = run(f"{command} --schools 40 --treated-share half")
+    assert (status, err) == (2, "Error: treated_share must lie between 0 and 1, not 'half'.\n")
 
 
 def test_meta_keeps_labels_from_running_as_formulas(run):

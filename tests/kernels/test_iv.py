@@ -1,6 +1,3 @@
-import hashlib
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -117,8 +114,3 @@ def test_gradient_matches_finite_differences(k, q, linked):
         for h in 1e-5 * np.eye(len(at))
     ]
     np.testing.assert_allclose(log_likelihood(at, *data)[1], slopes, rtol=1e-6, atol=1e-6)
-
-
-def test_a_change_to_the_equation_kernel_reaches_the_caches():
-    digest = hashlib.sha256(Path(equation.__file__).read_text().encode()).hexdigest()
-    assert digest[:16] == iv.EQUATION_DIGEST

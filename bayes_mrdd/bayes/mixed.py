@@ -1,0 +1,78 @@
+"""The likelihood and the sites' draws of a mixed model, with one residual SD or one an arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mrdd.bayes.flat import add_likelihood
+from bayes_mrdd.bayes.kernel_op import KernelOp
+from bayes_mrdd.data.arms import ArmProducts
+from bayes_mrdd.data.products import SiteProducts
+from bayes_mrdd.kernels import arms, mixed
+
+_SITE_DRAWS_A_BATCH = 1_000_000
+
+
+class MixedLogLikelihood(KernelOp):
+    kernel = mixed.log_likelihood
+
+
+class ArmsLogLikelihood(KernelOp):
+    kernel = arms.log_likelihood
+
+
+@dataclass(frozen=True)
+class OneVariance:
+    """The first `n_random` columns of `products` have random coefficients."""
+
+    products: SiteProducts
+    n_random: int
+
+    def add_likelihood(self) -> None:
+        zz, zd, dd = mixed.arrange(self.products.gram, self.n_random)
+        add_likelihood(
+            MixedLogLikelihood(),
+            random_products=zz,
+            site_products=zd,
+            pooled_products=dd,
+            within_df=self.products.within_df,
+        )
+
+    def draw(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The random coefficients' departures from their means, as (draws, random, sites)."""
+        zz, zd, _ = mixed.arrange(self.products.gram, self.n_random)
+        varying = np.empty((len(parameters), self.n_random, len(self.products.n)))
+        batch = max(1, _SITE_DRAWS_A_BATCH // len(self.products.n))
+        for start in range(0, len(parameters), batch):
+            rows = slice(start, start + batch)
+            noise = rng.standard_normal(varying[rows].shape)
+            varying[rows] = mixed.draw_site_coefficients(parameters[rows], zz, zd, noise)
+        return varying
+
+
+@dataclass(frozen=True)
+class TwoVariances:
+    """The same, with the treated arm's residual SD as the last parameter."""
+
+    products: ArmProducts
+    n_random: int
+
+    def add_likelihood(self) -> None:
+        add_likelihood(ArmsLogLikelihood(), **self._arranged(), n=self.products.n)
+
+    def draw(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        data = self._arranged().values()
+        varying = np.empty((len(parameters), self.n_random, self.products.within.shape[1]))
+        for i in range(len(parameters)):
+            noise = rng.standard_normal(varying[:1].shape)
+            varying[i] = arms.draw_site_coefficients(parameters[i : i + 1], *data, noise)
+        return varying
+
+    def _arranged(self) -> dict[str, np.ndarray]:
+        products = self.products
+        return {
+            "site_products": np.moveaxis(products.within[:, :, : self.n_random], 1, -1).copy(),
+            "pooled_products": products.within.sum(axis=1),
+            "gaps": products.gaps,
+            "blocks": np.column_stack([*products.counts, products.group]).copy(),
+        }

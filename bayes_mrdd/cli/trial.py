@@ -1,0 +1,63 @@
+"""The command for a multisite trial."""
+
+from typing import Annotated
+
+from bayes_mrdd.cli import options as o
+from bayes_mrdd.cli.analyse import given, run_estimator
+from bayes_mrdd.cli.output import say, show, show_table
+from bayes_mrdd.errors import DataError, check_level
+from bayes_mrdd.results import display
+from bayes_mrdd.studies.trial import Trial
+from bayes_mrdd.text import bullets
+
+
+def trial(
+    file: o.File,
+    outcome: o.Outcome,
+    assigned: o.Assigned,
+    site: o.Site,
+    block: Annotated[str | None, o.design("The part of a site that was randomised apart.")] = None,
+    covariate: o.Covariates = None,
+    moderator: o.Moderators = None,
+    size_moderator: Annotated[bool, o.design("Let a site's size shift its effect.", None)] = False,
+    missing: o.Missing = None,
+    model: Annotated[str | None, o.estimator("Bayesian: firc (default), rirc, ricc.")] = None,
+    reference: Annotated[
+        str | None, o.estimator("Classical: all, meta, or one of the 15, such as DB-FP-person.")
+    ] = None,
+    singletons: Annotated[
+        str | None, o.estimator("With --reference DB-FP-person: missing or hybrid.")
+    ] = None,
+    method: o.Method = None,
+    interval: o.Interval = None,
+    seed: o.Seed = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    form: o.Format = "table",
+    level: o.Level = 0.95,
+    by_site: o.BySite = False,
+) -> None:
+    """Analyse a trial that is randomised within sites, from one row a person."""
+    check_level(level)
+    study = Trial(
+        file,
+        outcome=outcome,
+        assigned=assigned,
+        site=site,
+        block=block,
+        covariates=covariate,
+        moderators=moderator,
+        size_moderator=size_moderator,
+        missing=missing,
+    )
+    bayesian = given(draws=draws, tune=tune)
+    classical = given(singletons=singletons, method=method, interval=interval)
+    if reference != "all":
+        result = run_estimator(study, model, reference, seed, bayesian, classical)
+        show(result, form, level, result.sites(level) if by_site else None)
+        return
+    if unused := given(model=model, sites=by_site or None) | bayesian | classical:
+        raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
+    table = study.estimators(level)
+    show_table(table.reset_index(), form, display.table(table.drop(columns="note")))
+    say(bullets("\nNotes", [*study.notes, *dict.fromkeys(filter(None, table["note"]))]))

@@ -1,0 +1,155 @@
+"""The design-based and fixed-effects estimators of a multisite trial.
+
+The names are those of Miratrix, Weiss and Henderson (2020).
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mrdd.data.arms import centre_cells
+from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
+from bayes_mrdd.data.trial_rows import TrialRows
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.reference.sandwich import clustered
+from bayes_mrdd.reference.solution import Solution, constant_effect, row_variances
+
+
+class BlockEffects:
+    """The regression with an intercept and an effect for each block, and pooled covariates.
+
+    `by` is "person" or "site": what counts equally in the mean of the blocks' effects.
+    """
+
+    def __init__(self, rows: TrialRows) -> None:
+        self.site, n_blocks = rows.block_sites, len(rows.blocks.labels)
+        cell = rows.treated * n_blocks + rows.blocks.codes
+        columns = np.column_stack([rows.covariates.values, rows.outcome])
+        counts, means, centred = centre_cells(columns, cell, 2 * n_blocks)
+        gram = centred.T @ centred
+        dependent = first_dependent(gram[:-1, :-1])
+        if dependent is not None:
+            raise DataError(
+                f"The slope on {rows.covariates.names[dependent]!r} cannot be estimated once each "
+                "block has an effect of its own."
+            )
+        self.unscaled = invert(gram[:-1, :-1])
+        contrast = np.append(-self.unscaled @ gram[:-1, -1], 1)
+        gaps = means[n_blocks:] - means[:n_blocks]
+        self.effects, self.imbalance = gaps @ contrast, gaps[:, :-1]
+        self.counts, self.sizes = counts.reshape(2, -1), counts.reshape(2, -1).sum(axis=0)
+        self.squares = np.bincount(cell, (centred @ contrast) ** 2).reshape(2, -1)
+        self.n, self.n_covariates = len(cell), len(contrast) - 1
+        self.df = self.n - 2 * n_blocks - self.n_covariates
+        self.singletons = (self.counts == 1).any(axis=0)
+
+    def weights(self, by: str) -> np.ndarray:
+        site_sizes = np.bincount(self.site, self.sizes)
+        return self.sizes / (self.n if by == "person" else len(site_sizes) * site_sizes[self.site])
+
+    def finite_population(self, by: str) -> Solution:
+        """With Neyman's conservative variance, which an arm of one unit leaves undefined."""
+        variance = math.nan if self.singletons.any() else self.weights(by) ** 2 @ self._neyman()
+        return self._solution(by, variance, self.df)
+
+    def hybrid(self) -> Solution:
+        """Person weights; blocks with an arm of one unit give their spread in place of variances.
+
+        After Pashley and Miratrix (2021).
+        """
+        small = self.singletons
+        sizes, effects, total = self.sizes[small], self.effects[small], self.sizes[small].sum()
+        if self.n_covariates or np.any(2 * sizes >= total):
+            raise DataError(
+                "singletons='hybrid' takes no covariates, and needs each block that has an arm of "
+                "one unit to hold under half of the rows of all such blocks. "
+                "Use 'FE-inter-person'."
+            )
+        variance = (self.weights("person") ** 2 * self._neyman())[~small].sum()
+        if small.any():
+            a = sizes**2 / (total - 2 * sizes)
+            spread = a @ (effects - sizes @ effects / total) ** 2 / (total + a.sum())
+            variance += (total / self.n) ** 2 * spread
+        df = (self.sizes[~small] - 2).sum() + max(small.sum() - 1, 0)
+        return self._solution("person", variance, df)
+
+    def super_population(self, by: str) -> Solution:
+        weights = self.weights(by)
+        influence = np.bincount(self.site, weights * (self.effects - weights @ self.effects))
+        sites = len(influence)
+        return self._solution(by, sites / (sites - 1) * (influence**2).sum(), sites - 1)
+
+    def interacted(self, by: str) -> Solution:
+        """With the regression's classical variance."""
+        everything = np.zeros_like(self.site)
+        return self._solution(by, self._classical(self.weights(by), everything).item(), self.df)
+
+    def _neyman(self) -> np.ndarray:
+        df = self.counts * (self.n - self.n_covariates) / self.n - 1
+        return (self.squares / np.where(df > 0, df, np.nan) / self.counts).sum(axis=0)
+
+    def _classical(self, weights: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """The variance of each group's weighted sum of block effects."""
+        imbalance = np.zeros((group.max() + 1, self.n_covariates))
+        np.add.at(imbalance, group, weights[:, None] * self.imbalance)
+        own = np.bincount(group, weights**2 * (1 / self.counts).sum(axis=0))
+        variance = self.squares.sum() / self.df if self.df > 0 else math.nan
+        return variance * (own + row_variances(imbalance, self.unscaled))
+
+    def _solution(self, by: str, variance: float, df: float) -> Solution:
+        in_site = self.sizes / np.bincount(self.site, self.sizes)[self.site]
+        return Solution(
+            coefficients=np.array([self.weights(by) @ self.effects]),
+            covariance=np.array([[variance]]),
+            df=df,
+            site_effect=np.bincount(self.site, in_site * self.effects),
+            site_se=np.sqrt(self._classical(in_site, self.site)),
+        )
+
+
+class OneEffect:
+    """The regression with block intercepts and one effect.
+
+    With `by`, "person" or "site", rows are weighted so that it targets that mean.
+    """
+
+    def __init__(self, rows: TrialRows, by: str | None = None) -> None:
+        block, self.site = rows.blocks.codes, rows.sites.codes
+        columns = np.column_stack([rows.treated, rows.covariates.values, rows.outcome])
+        _, means, centred = centre_cells(columns, block, len(rows.blocks.labels))
+        self.weights = np.ones(len(block))
+        if by is not None:
+            share, overall = means[block, 0], rows.treated.mean()
+            self.weights = np.where(rows.treated, overall / share, (1 - overall) / (1 - share))
+            if by == "site":
+                self.weights /= np.bincount(self.site)[self.site]
+            totals = np.bincount(block, self.weights)
+            for column in centred.T:
+                column -= (np.bincount(block, self.weights * column) / totals)[block]
+        gram = (centred.T * self.weights) @ centred
+        self.centred, self.bread = centred, invert(gram[:-1, :-1])
+        self.contrast = np.append(-self.bread @ gram[:-1, -1], 1)
+        self.n, self.df = len(block), len(block) - len(means) - len(self.bread)
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        return self.centred @ self.contrast
+
+    def classical(self) -> Solution:
+        return self._solution(self.bread[0, 0] * (self._residuals**2).sum() / self.df, self.df)
+
+    def robust(self, divisor: float) -> Solution:
+        """With the sandwich variance over rows, times n over `divisor`."""
+        influence = self.weights * (self.centred[:, :-1] @ self.bread[0]) * self._residuals
+        return self._solution(self.n / divisor * influence @ influence, self.df)
+
+    def clustered(self, vcov: str) -> Solution:
+        gram = reduce_rows(self.centred, self.site).gram
+        grams, scores = gram[:, :-1, :-1], gram[:, :-1] @ self.contrast
+        covariance, df = clustered(grams, scores, [0], vcov, self.n, self.df)
+        return self._solution(covariance.item(), df.item())
+
+    def _solution(self, variance: float, df: float) -> Solution:
+        design = np.ones((self.site.max() + 1, 1))
+        return constant_effect(-self.contrast[:1], np.array([[variance]]), df, design)
