@@ -4,16 +4,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-docs notebooks lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
 
 test-slow: $(VENV)/installed
 	$(BIN)/pytest -n 2 -m slow
+
+test-docs: $(VENV)/installed
+	$(BIN)/pytest -n 2 -m docs
+
+notebooks: $(VENV)/installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from bayes_mrdd import datasets, power, simulate
 from bayes_mrdd.checks.table import Checks
 from bayes_mrdd.errors import DataError, MrddWarning
-from bayes_mrdd.results.compare import compare
+from bayes_mrdd.results.compare import compare, compare_models
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.studies.fuzzy_rd import FuzzyRD
@@ -13,6 +13,7 @@ from bayes_mrdd.studies.latent_rd import LatentRD
 from bayes_mrdd.studies.measurement import measurement_model
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
+from bayes_mrdd.studies.subgroups import by_subgroup
 from bayes_mrdd.studies.trial import Trial
 from bayes_mrdd.studies.trial_iv import TrialIV
 
@@ -30,7 +31,9 @@ __all__ = [
     "SiteEstimates",
     "Trial",
     "TrialIV",
+    "by_subgroup",
     "compare",
+    "compare_models",
     "datasets",
     "measurement_model",
     "power",

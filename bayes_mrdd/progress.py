@@ -7,10 +7,11 @@ _SECONDS_BETWEEN_LINES = 5
 
 
 class Progress:
-    """Prints the first message, and later ones only every few seconds."""
+    """Prints a message every few seconds. With `wait`, quick work prints none."""
 
-    def __init__(self, shown: bool) -> None:
-        self._due = 0.0 if shown else float("inf")
+    def __init__(self, shown: bool, wait: bool = False) -> None:
+        first = time.monotonic() + wait * _SECONDS_BETWEEN_LINES
+        self._due = first if shown else float("inf")
 
     def __call__(self, message: str) -> None:
         if time.monotonic() >= self._due:

@@ -40,7 +40,9 @@ def analyse(scenario: str, seed: int) -> pd.DataFrame:
     results |= {name: study.reference(name) for name in ("a", "b", "c", "c_uncorrected")}
     table = mrdd.compare(results).loc[list(TRUTH)].reset_index()
     true = table["quantity"].map(settings)
-    unclean = {m: "warn" in set(results[m].checks().table["verdict"]) for m in models}
+    unclean = {
+        m: any(c.verdict == "warn" for c in results[m]._computation_checks()) for m in models
+    }
     if seed % 10 == 0:
         print(".", end="", file=sys.stderr, flush=True)
     return table.assign(

@@ -13,9 +13,9 @@ from bayes_mrdd.bayes.variables import (
     add_derived,
     free_variable,
     partial_correlations,
-    plain_correlations,
 )
 from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.kernels.correlations import plain_correlations
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,9 @@ class Firc:
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
         """Draw each site's coefficients and intercept from their exact normal conditionals."""
         regression, q = self.regression, self.n_random
-        coefficients = np.column_stack([draws[name] for name in self._coefficient_blocks()])
-        sigmas = [draws[name] for name in self._sigmas()]
-        blocks = [coefficients, sigmas[0], draws["effect_sd"]]
-        if q > 1:
-            blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
-        varying = self._mixed().draw(np.column_stack(blocks + sigmas[1:]), rng)
+        parameters, sigmas = self._parameters(draws), [draws[name] for name in self._sigmas()]
+        coefficients = parameters[:, : regression.n_coefficients]
+        varying = self._mixed().draw(parameters, rng)
 
         completed: Draws = {}
         if regression.arms is None or len(regression.arms.group) == len(regression.sites):
@@ -66,9 +63,20 @@ class Firc:
         completed["site_effect"] = (("site",), varying[:, 0])
         if q > 1:
             completed["site_slope"] = (("random_term", "site"), varying[:, 1:])
-            matrices = plain_correlations(blocks[-1], q)
+            matrices = plain_correlations(2 * draws["correlation_raw"] - 1, q)
             completed["correlation"] = (("pair",), matrices[:, *np.tril_indices(q, -1)])
         return completed
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self._mixed().by_site(self._parameters(draws))
+
+    def _parameters(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The kernel's, with one row a draw."""
+        sigma, *sigma_treated = self._sigmas()
+        blocks = [draws[name] for name in (*self._coefficient_blocks(), sigma, "effect_sd")]
+        if self.n_random > 1:
+            blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
+        return np.column_stack(blocks + [draws[name] for name in sigma_treated])
 
     def _intercepts(
         self,

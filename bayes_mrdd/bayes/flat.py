@@ -77,7 +77,9 @@ def _table_entries(prior: Prior) -> tuple[Any, ...] | None:
         case "HalfStudentT", {"nu": nu, "sigma": sigma}:
             return priors.HALF_STUDENT_T, np.log(2) + stats.t.logpdf(0, nu, 0, sigma), sigma, nu
         case "Exponential", {"scale": scale}:
-            return priors.EXPONENTIAL, -np.log(scale), scale, 0
+            return priors.GAMMA, -np.log(scale), scale, 1
+        case "Gamma", {"alpha": alpha, "beta": beta}:
+            return priors.GAMMA, alpha * np.log(beta) - special.gammaln(alpha), 1 / beta, alpha
         case "PartialCorrelation", {"shape": shape}:
             return priors.BETA, -special.betaln(shape, shape), shape, 0
     return None

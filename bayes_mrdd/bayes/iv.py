@@ -13,9 +13,10 @@ from bayes_mrdd.bayes.iv_priors import dims_of, iv_coords
 from bayes_mrdd.bayes.kernel_op import KernelOp
 from bayes_mrdd.bayes.posterior import Draws
 from bayes_mrdd.bayes.priors import Prior, Priors
-from bayes_mrdd.bayes.variables import free_variable, partial_correlations, plain_correlations
+from bayes_mrdd.bayes.variables import free_variable, partial_correlations
 from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.kernels import equation, iv
+from bayes_mrdd.kernels.correlations import plain_correlations
 
 _LINK = "compliance_effect_correlation"
 
@@ -53,10 +54,8 @@ class IV:
         """The sites' compliance and effects, and the summary's other rows."""
         data, sizes, n_draws = self.data, self._matrix_sizes(), len(draws["sigma"])
         partials = {name: 2 * draws[f"{name}_raw"] - 1 for name in sizes if name in self.priors}
-        values = {**draws, **partials}
-        parameters = np.hstack(
-            [values[name].reshape(n_draws, -1) for name in (*self.priors, "site_compliance_raw")]
-        )
+        values, z = {**draws, **partials}, draws["site_compliance_raw"].reshape(n_draws, -1)
+        parameters = np.hstack([self._shared(draws), z])
         kernel_data = self._kernel_data()
         noise = (len(data.takeup) + 2 * data.n_local - 1, len(data.sites))
         by_site = np.empty((2, n_draws, len(data.takeup), len(data.sites)))
@@ -81,6 +80,25 @@ class IV:
             "itt": ((), itt),
             "itt_sd": ((), itt_sd),
         }
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Given the site's standardised compliance, which its rows barely move from its prior."""
+        products, shared, values = self.data.products, self._shared(draws), []
+        _, design, form = self._kernel_data()
+        for j, n in enumerate(products.n):
+            root, rest, df = equation.arrange(products.gram[[j]], self.data.n_local, n - 1)
+            data = root, rest, np.array(df), design[:, j : j + 1].copy(), form
+            parameters = np.column_stack([shared, draws["site_compliance_raw"][..., j]]).copy()
+            values.append([iv.log_likelihood(row, *data)[0] for row in parameters])
+        return np.transpose(values)
+
+    def _shared(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The kernel's parameters before the sites', with one row a draw."""
+        blocks = [
+            2 * draws[f"{name}_raw"] - 1 if prior.family == "LKJ" else draws[name]
+            for name, prior in self.priors.items()
+        ]
+        return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
     def _kernel_data(self) -> tuple[equation.Data, np.ndarray, np.ndarray]:
         data = self.data

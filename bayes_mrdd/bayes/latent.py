@@ -19,6 +19,7 @@ from bayes_mrdd.kernels import latent
 from bayes_mrdd.latent.parameters import Parameters
 from bayes_mrdd.latent.pilot import Pilot
 from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.predictive.latent import LatentPeople
 
 _DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
 
@@ -68,6 +69,9 @@ class Latent:
             "new_site_effect": ((), rng.normal(draws["ate"], effect_sd)),
             "share_negative": ((), special.ndtr(-draws["ate"] / effect_sd)),
         }
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return LatentPeople(self.rows, "outcome").site_log_likelihood(draws)
 
     def _variable(self, name: str) -> TensorVariable:
         prior, rows, rough = self.priors[name], self.rows, self.pilot.parameters

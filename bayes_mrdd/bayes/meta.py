@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import stats
 
 from bayes_mrdd.bayes.posterior import Draws
 from bayes_mrdd.bayes.priors import Priors
@@ -55,12 +56,7 @@ class Meta:
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
         """Draw each site's true effect from its exact normal conditional."""
         effects = self.effects
-        expected = draws["effect"][:, None]
-        if "moderator_effect" in draws:
-            expected = expected + draws["moderator_effect"] @ effects.moderators.values.T
-        residual = effects.estimate - expected
-        if "shared_error" in draws:
-            residual -= draws["shared_error"] @ effects.shared_error.T
+        expected, residual = self._residuals(draws)
         effect_var = draws["effect_sd"][:, None] ** 2
         reliability = effect_var / (effect_var + effects.variance)
         site_effect = rng.normal(
@@ -70,3 +66,17 @@ class Meta:
             "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
             "site_effect": (("site",), site_effect),
         }
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        spread = np.sqrt(self.effects.variance + draws["effect_sd"][:, None] ** 2)
+        return stats.norm.logpdf(self._residuals(draws)[1], scale=spread)
+
+    def _residuals(self, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's expected effect, and what that and the shared errors leave."""
+        effects, expected = self.effects, draws["effect"][:, None]
+        if "moderator_effect" in draws:
+            expected = expected + draws["moderator_effect"] @ effects.moderators.values.T
+        residual = effects.estimate - expected
+        if "shared_error" in draws:
+            residual -= draws["shared_error"] @ effects.shared_error.T
+        return expected, residual

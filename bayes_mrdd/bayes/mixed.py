@@ -49,6 +49,14 @@ class OneVariance:
             varying[rows] = mixed.draw_site_coefficients(parameters[rows], zz, zd, noise)
         return varying
 
+    def by_site(self, parameters: np.ndarray) -> np.ndarray:
+        """(draws, sites): the log density of each site's contrasts."""
+        values = []
+        for gram, n in zip(self.products.gram, self.products.n, strict=True):
+            data = *mixed.arrange(gram[None], self.n_random), np.array(n - 1.0)
+            values.append([mixed.log_likelihood(row, *data)[0] for row in parameters])
+        return np.transpose(values)
+
 
 @dataclass(frozen=True)
 class TwoVariances:
@@ -68,11 +76,19 @@ class TwoVariances:
             varying[i] = arms.draw_site_coefficients(parameters[i : i + 1], *data, noise)
         return varying
 
+    def by_site(self, parameters: np.ndarray) -> np.ndarray:
+        values = []
+        for j in range(self.products.within.shape[1]):
+            own = self.products.take(j)
+            data = *TwoVariances(own, self.n_random)._arranged().values(), own.n
+            values.append([arms.log_likelihood(row, *data)[0] for row in parameters])
+        return np.transpose(values)
+
     def _arranged(self) -> dict[str, np.ndarray]:
         products = self.products
         return {
             "site_products": np.moveaxis(products.within[:, :, : self.n_random], 1, -1).copy(),
-            "pooled_products": products.within.sum(axis=1),
-            "gaps": products.gaps,
+            "pooled_products": products.within.sum(axis=1).copy(),
+            "gaps": products.gaps.copy(),
             "blocks": np.column_stack([*products.counts, products.group]).copy(),
         }

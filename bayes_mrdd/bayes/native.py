@@ -111,7 +111,9 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
             _compiled[key] = _compile(key, logp, values, data, announce)
 
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
-    leading = takewhile(lambda pair: "site" not in pair[0], zip(dims, shapes, strict=True))
+    leading = takewhile(
+        lambda pair: not {"site", "block"} & set(pair[0]), zip(dims, shapes, strict=True)
+    )
     mixing = np.eye(sum(int(np.prod(shape)) for _, shape in leading))
     table, offset = [layout.ctypes.data, mixing.ctypes.data, len(mixing)], 0
     for shape in value_shapes:

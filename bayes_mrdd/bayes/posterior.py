@@ -33,6 +33,9 @@ class Builder(Protocol):
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
         """Draws of what was integrated out, given draws of the model's variables."""
 
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """(draws, sites): the log of the factor by which each site multiplies the posterior."""
+
 
 def sample_posterior(builder: Builder, settings: Settings) -> xr.DataTree:
     def say(message: str) -> None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bayes_mrdd import html
 from bayes_mrdd.bayes.compat import quiet_compiler
 from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
@@ -69,12 +71,16 @@ class Priors(Mapping[str, Prior]):
 
     def __repr__(self) -> str:
         width = max(map(len, self))
+        return "\n".join(f"{name:<{width}} ~ {self._in_words(name)}" for name in self)
 
-        def entries(name: str) -> str:
-            shown = max(5, *map(np.size, self[name].parameters.values()))
-            return f" for {listing(self.labels[name], shown)}" if name in self.labels else ""
+    def _repr_html_(self) -> str:
+        words = pd.DataFrame({"prior": map(self._in_words, self)}, list(self))
+        return html.block(html.table(words, "left"))
 
-        return "\n".join(f"{name:<{width}} ~ {self[name]}{entries(name)}" for name in self)
+    def _in_words(self, name: str) -> str:
+        shown = max(5, *map(np.size, self[name].parameters.values()))
+        entries = f" for {listing(self.labels[name], shown)}" if name in self.labels else ""
+        return f"{self[name]}{entries}"
 
     def replace(self, replacements: Mapping[str, Any] | None) -> "Priors":
         """These priors with some swapped for the user's."""

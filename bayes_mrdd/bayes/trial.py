@@ -55,13 +55,20 @@ class RandomInterceptModel:
         site_effect = coefficients @ data.effect_design().T
         if not data.random_effect:
             return {"site_effect": (("site",), site_effect)}
-        rest = ("sigma_control", "effect_sd", "intercept_sd", "correlation", "sigma_treated")
-        parameters = np.column_stack([coefficients, *(draws[name] for name in rest)])
-        varying = TwoVariances(data.products, data.n_random).draw(parameters, rng)
+        varying = TwoVariances(data.products, data.n_random).draw(self._parameters(draws), rng)
         return {
             "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
             "site_effect": (("site",), site_effect + varying[:, 0]),
         }
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        data = self.data
+        by_block = TwoVariances(data.products, data.n_random).by_site(self._parameters(draws))
+        return np.array([np.bincount(data.arms.group, values) for values in by_block])
+
+    def _parameters(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        rest = ("sigma_control", "effect_sd", "intercept_sd", "correlation", "sigma_treated")
+        return np.column_stack([draws[x] for x in (*self.data.positions, *rest) if x in draws])
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,8 @@ class WithEstimands:
 
     def complete(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Draws:
         completed = self.model.complete(draws, rng)
-        site_effect = completed["site_effect"][1]
+        draws = {**draws, **{name: values for name, (_, values) in completed.items()}}
+        site_effect = draws["site_effect"]
         estimands = {
             "fp_person": np.average(site_effect, axis=1, weights=self.sizes),
             "fp_site": site_effect.mean(axis=1),
@@ -92,3 +100,6 @@ class WithEstimands:
             for name, weights in (("sp_person", mix * self.sizes), ("sp_site", mix)):
                 estimands[name] = draws["effect"] + np.average(shift, axis=1, weights=weights)
         return completed | {name: ((), values) for name, values in estimands.items()}
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self.model.site_log_likelihood(draws)

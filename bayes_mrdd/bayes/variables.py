@@ -73,15 +73,6 @@ def partial_correlations(
     return raw.tag.stretched
 
 
-def plain_correlations(partials: np.ndarray, size: int) -> np.ndarray:
-    """Correlation matrices from partial correlations, which run along the last axis."""
-    partial = np.tile(np.eye(size), (*partials.shape[:-1], 1, 1))
-    partial[..., *np.tril_indices(size, -1)] = partials
-    factor = partial.copy()
-    factor[..., 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=-1))[..., :-1]
-    return factor @ factor.mT
-
-
 def add_derived(effect: TensorVariable, effect_sd: TensorVariable) -> None:
     """Add the summary's rows that follow from the mean and the SD of the site effects."""
     pm.Deterministic("effect_var", effect_sd**2)

@@ -2,11 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from bayes_mrdd.text import bullets
+from bayes_mrdd import html
+from bayes_mrdd.errors import DataError
+from bayes_mrdd.text import blocks, bullets, paragraph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Verdict = Literal["pass", "warn", "skipped"]
 
@@ -20,16 +26,36 @@ def verdict(failed: bool) -> Verdict:
 
 @dataclass(frozen=True)
 class Check:
-    """A verdict, a sentence that explains it, and the numbers behind it."""
+    """A verdict, a sentence that explains it, and the numbers behind it.
+
+    `label` says what the numbers measure, where they are all of one kind.
+    """
 
     name: str
     verdict: Verdict
     message: str
     numbers: pd.DataFrame
+    label: str = ""
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the numbers, on `ax` if given."""
+        from bayes_mrdd.plots.checks import check_plot
+
+        if self.numbers.empty:
+            raise DataError(f"The check {self.name!r} has no numbers to plot. {self.message}")
+        return check_plot(self.numbers, self.label, f"{self.name}: {self.verdict}", ax)
+
+    def __repr__(self) -> str:
+        numbers = "" if self.numbers.empty else repr(self.numbers)
+        return blocks(paragraph(f"{self.name} [{self.verdict}]: {self.message}"), numbers)
+
+
+def skipped(name: str, reason: str) -> Check:
+    return Check(name, "skipped", reason, pd.DataFrame())
 
 
 class Checks(Mapping[str, Check]):
-    """Checks by name. Each has a `verdict`, a `message` and its `numbers`."""
+    """Checks by name. Each has a `verdict`, a `message`, its `numbers` and a `plot`."""
 
     def __init__(self, checks: Iterable[Check]) -> None:
         self._checks = {check.name: check for check in checks}
@@ -51,3 +77,6 @@ class Checks(Mapping[str, Check]):
 
     def __repr__(self) -> str:
         return bullets("Checks", (f"{c.name} [{c.verdict}]: {c.message}" for c in self.values()))
+
+    def _repr_html_(self) -> str:
+        return html.block(html.table(self.table, "left"))

@@ -33,12 +33,14 @@ def sharp(
     interval: o.Interval = None,
     vcov: Annotated[str | None, o.estimator("With --reference llr: cr2 or cr1.")] = None,
     kernel: Annotated[str | None, o.estimator("With --reference llr, such as triangular.")] = None,
+    family: o.Family = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
     check_level(level)
@@ -60,8 +62,9 @@ def sharp(
         missing=missing,
     )
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
-    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None)
+    bayesian = given(family=family, draws=draws, tune=tune)
+    result = run_estimator(study, model, reference, seed, bayesian, classical)
+    show(result, form, level, result.sites(level) if by_site else None, report)
 
 
 def meta(
@@ -81,6 +84,7 @@ def meta(
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
 ) -> None:
     """Pool estimates that were made elsewhere, from one row a site."""
     check_level(level)
@@ -89,7 +93,7 @@ def meta(
     )
     classical = given(method=method, interval=interval)
     result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None)
+    show(result, form, level, result.sites(level) if by_site else None, report)
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -50,6 +50,7 @@ def fuzzy(
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
 ) -> None:
     """Analyse a cutoff that is not always obeyed, from one row a unit."""
     check_level(level)
@@ -72,7 +73,7 @@ def fuzzy(
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
     result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None)
+    show(result, form, level, result.sites(level) if by_site else None, report)
 
 
 def trial_iv(
@@ -96,6 +97,7 @@ def trial_iv(
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
 ) -> None:
     """Analyse a lottery that is not always obeyed, from one row a unit."""
     check_level(level)
@@ -111,4 +113,4 @@ def trial_iv(
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
     result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None)
+    show(result, form, level, result.sites(level) if by_site else None, report)

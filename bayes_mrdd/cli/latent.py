@@ -34,6 +34,7 @@ def latent(
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
     curve: Annotated[bool, o.output("Print only the effect by score.", "--curve")] = False,
 ) -> None:
     """Analyse a cutoff on a test score, and extrapolate the effect, from one row a person."""
@@ -59,7 +60,7 @@ def latent(
     say("Checking what the extrapolation rests on.")
     say(f"\n{result.checks()}\n")
     table = result.sites(level) if by_site else result.ate(level=level) if curve else None
-    show(result, form, level, table)
+    show(result, form, level, table, report)
     if form == "table" and table is None:
         print(f"\nMean effect by score\n{display.table(result.ate(level=level))}")
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.files import writable
 
 _DESIGN, _ESTIMATOR, _OUTPUT = "Design", "Estimator", "Output"
 
@@ -30,7 +31,7 @@ Treated = Annotated[
     str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")
 ]
 Running = Annotated[str, design("The score that decides assignment.")]
-Bandwidth = Annotated[str, design("A number, BELOW:ABOVE, inf or cv.", "WIDTH")]
+Bandwidth = Annotated[str, design("A number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")]
 Order = Annotated[int, design("1 for lines, 2 for quadratics.", "1|2")]
 SeparateSlopes = Annotated[bool, design("Let slopes differ by side.", None)]
 Donut = Annotated[float, design("Drop rows closer than this to the cutoff.", "WIDTH")]
@@ -40,6 +41,7 @@ Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat 
 Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]
 Missing = Annotated[list[str] | None, design("A code for a missing value, such as -99.", "CODE")]
 
+Family = Annotated[str | None, estimator("Bayesian: gaussian (default), bernoulli, student_t.")]
 Method = Annotated[str | None, estimator("With --reference: reml, ml or, for meta, dl.")]
 Interval = Annotated[str | None, estimator("With --reference: q, q_profile, profile or wald.")]
 Seed = Annotated[int | None, estimator("Makes the result repeatable.", "N")]
@@ -48,6 +50,15 @@ Tune = Annotated[int | None, estimator("Warm-up steps in each chain.", "N")]
 
 Format = Annotated[Literal["table", "csv", "json"], output("How to print the result.", "--format")]
 Level = Annotated[float, output("The intervals' probability.")]
+Report = Annotated[
+    Path | None,
+    typer.Option(
+        help="Also write a self-contained HTML page here.",
+        metavar="FILE",
+        rich_help_panel=_OUTPUT,
+        callback=lambda path: path and writable(path),
+    ),
+]
 BySite = Annotated[bool, output("Print each site's effect in place of the summary.", "--sites")]
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -20,8 +21,14 @@ def say(text: str) -> None:
         print(text, file=sys.stderr)
 
 
-def show(result: Result, form: str, level: float, table: pd.DataFrame | None = None) -> None:
-    """Print `table`, by default the summary."""
+def show(
+    result: Result,
+    form: str,
+    level: float,
+    table: pd.DataFrame | None = None,
+    report: Path | None = None,
+) -> None:
+    """Print `table`, by default the summary, and write any report."""
     rows = result.summary(level) if table is None else table
     if form == "csv":
         print(rows.rename(index=_as_text).to_csv(lineterminator="\n"), end="")
@@ -30,6 +37,9 @@ def show(result: Result, form: str, level: float, table: pd.DataFrame | None = N
     else:
         print(result.describe(level) if table is None else display.table(table))
     say(bullets("\nNotes", result.notes))
+    if report is not None:
+        say("Writing the report.")
+        result.report(report, level)
 
 
 def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:

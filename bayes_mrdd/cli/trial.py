@@ -30,12 +30,14 @@ def trial(
     ] = None,
     method: o.Method = None,
     interval: o.Interval = None,
+    family: o.Family = None,
     seed: o.Seed = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
     form: o.Format = "table",
     level: o.Level = 0.95,
     by_site: o.BySite = False,
+    report: o.Report = None,
 ) -> None:
     """Analyse a trial that is randomised within sites, from one row a person."""
     check_level(level)
@@ -50,13 +52,13 @@ def trial(
         size_moderator=size_moderator,
         missing=missing,
     )
-    bayesian = given(draws=draws, tune=tune)
+    bayesian = given(family=family, draws=draws, tune=tune)
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":
         result = run_estimator(study, model, reference, seed, bayesian, classical)
-        show(result, form, level, result.sites(level) if by_site else None)
+        show(result, form, level, result.sites(level) if by_site else None, report)
         return
-    if unused := given(model=model, sites=by_site or None) | bayesian | classical:
+    if unused := given(model=model, sites=by_site or None, report=report) | bayesian | classical:
         raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
     table = study.estimators(level)
     show_table(table.reset_index(), form, display.table(table.drop(columns="note")))

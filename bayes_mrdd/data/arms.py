@@ -18,7 +18,7 @@ class ArmProducts:
     ----------
     within : (2, groups, columns, columns)
         Cross-products by arm, after subtracting the arm's means in any block.
-    n : (2,)
+    sizes : (2, groups)
         Rows by arm.
     counts, means : (2, blocks), (2, blocks, columns)
         Of the blocks that have a fixed intercept. An empty arm's means are zero.
@@ -26,10 +26,14 @@ class ArmProducts:
     """
 
     within: np.ndarray
-    n: np.ndarray
+    sizes: np.ndarray
     counts: np.ndarray
     means: np.ndarray
     group: np.ndarray
+
+    @property
+    def n(self) -> np.ndarray:
+        return self.sizes.sum(axis=1)
 
     @property
     def within_df(self) -> int:
@@ -39,6 +43,11 @@ class ArmProducts:
     @property
     def gaps(self) -> np.ndarray:
         return self.means[1] - self.means[0]
+
+    def take(self, group: int) -> "ArmProducts":
+        own = self.group == group
+        blocks = self.counts[:, own], self.means[:, own], self.group[own] * 0
+        return ArmProducts(self.within[:, [group]], self.sizes[:, [group]], *blocks)
 
     def gram(self, ratio: float) -> np.ndarray:
         """Weighted cross-products by group, after subtracting each block's weighted means."""
@@ -81,7 +90,7 @@ def reduce_arms(
     counts = counts.reshape(2, -1).astype(float)
     return ArmProducts(
         within.reshape(2, n_groups, width, width),
-        counts.sum(axis=1),
+        np.array([np.bincount(group, n) for n in counts]),
         counts,
         means.reshape(2, n_blocks, width),
         group,
@@ -117,6 +126,7 @@ def without_intercepts(arms: ArmProducts, position: int, by_block: np.ndarray) -
     means = np.ones((2, len(arms.group), width + 1 + added))
     means[..., old], means[..., width : width + added] = arms.means - centre, by_block
     within = np.einsum("rk,rka,rkb->rkab", arms.counts, means, means)
-    # No random coefficient touches variation within an arm, so any block can carry all of it.
-    within[:, 0, old[:, None], old] += arms.within.sum(axis=1)
-    return ArmProducts(within, arms.n, arms.counts[:, :0], means[:, :0], arms.group[:0])
+    # No random coefficient touches variation within an arm, so one block can carry its site's.
+    first = np.unique(arms.group, return_index=True)[1]
+    within[:, first[:, None, None], old[:, None], old] += arms.within
+    return ArmProducts(within, arms.counts, arms.counts[:, :0], means[:, :0], arms.group[:0])

@@ -1,8 +1,13 @@
 """A bandwidth by cross-validation, after Imbens and Lemieux (2008)."""
 
+import io
+import warnings
+from contextlib import redirect_stdout
+
 import numpy as np
 
 from bayes_mrdd.data.products import reduce_rows
+from bayes_mrdd.data.window import tie_above
 from bayes_mrdd.errors import DataError
 
 _CANDIDATES = 40
@@ -92,3 +97,34 @@ class OneSidedLines:
         slope = np.divide(dy - d * y / n, spread, out=np.zeros(len(at)), where=spread > 0)
         predicted = y / n + slope * (at - d / n)
         return float(((self._outcome[self._targets] - predicted) ** 2).sum())
+
+
+def mse_bandwidth(
+    x: np.ndarray,
+    treated: np.ndarray,
+    outcome: np.ndarray,
+    covariates: np.ndarray,
+    takeup: np.ndarray,
+    order: int,
+) -> float:
+    """The choice of Calonico, Cattaneo and Titiunik (2014), for a uniform kernel and no sites."""
+    try:
+        from rdrobust import rdbwselect
+    except ImportError:
+        raise DataError("bandwidth='mse' needs a GPL package: pip install rdrobust") from None
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+        try:
+            found = rdbwselect(
+                outcome - outcome.mean(),
+                tie_above(x, treated) * x,
+                p=order,
+                kernel="uniform",
+                covs=covariates if covariates.size else None,
+                fuzzy=takeup[:, 0] if takeup.shape[1] == 1 else None,
+            )
+            width = float(found.bws.iloc[0, 0])
+        except Exception as error:  # It raises plain exceptions when a side has too few rows.
+            raise DataError(f"rdrobust could not choose a bandwidth: {error}") from None
+    if not width > 0:
+        raise DataError("rdrobust could not choose a bandwidth for these data. Give a number.")
+    return width

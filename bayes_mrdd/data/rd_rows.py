@@ -9,6 +9,7 @@ from bayes_mrdd.data.instruments import SiteInstruments, reduce_instruments
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.row_regression import RowRegression
 from bayes_mrdd.data.sites import Sites
 
 
@@ -70,6 +71,24 @@ class RDRows:
             moderators=self.moderators,
             n_local=self.terms.n_local,
             arms=reduce_arms(columns, self.treated, self.sites.codes, sites) if by_arm else None,
+        )
+
+    def take(self, rows: np.ndarray) -> "RDRows":
+        """Some of the rows, without moderators."""
+        covariates, takeup = (
+            Predictors(x.values[rows], x.names) for x in (self.covariates, self.takeup)
+        )
+        sites, columns = (
+            self.sites.take(rows),
+            (self.outcome[rows], self.x[rows], self.treated[rows]),
+        )
+        moderators = Predictors(np.empty((len(sites.labels), 0)), ())
+        return RDRows(*columns, sites, covariates, moderators, self.terms, takeup)
+
+    def row_regression(self, regression: SiteRegression) -> RowRegression:
+        terms, covariates = self.terms.columns(self.x, self.treated), self.covariates.values
+        return RowRegression(
+            regression, self.outcome, self.treated, terms, covariates, self.sites.codes, self.sites
         )
 
     def instruments(self) -> SiteInstruments:

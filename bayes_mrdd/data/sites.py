@@ -25,7 +25,7 @@ class Sites:
         return Sites((np.cumsum(present) - 1)[codes], self.labels[present])
 
 
-def read_sites(column: pd.Series, from_file: bool, notes: Notes) -> Sites:
+def read_sites(column: pd.Series, from_file: bool, notes: Notes, kind: str = "sites") -> Sites:
     """Number the sites in sorted order, so that the order of the rows does not matter."""
     try:
         codes, found = pd.factorize(column)
@@ -43,7 +43,7 @@ def read_sites(column: pd.Series, from_file: bool, notes: Notes) -> Sites:
     position = np.full(len(labels) + 1, -1)
     position[used] = np.arange(len(used))
     index = pd.Index([labels[i] for i in used], name=column.name, tupleize_cols=False)
-    _warn_of_lookalikes(index, notes)
+    _warn_of_lookalikes(index, notes, kind)
     return Sites(position[codes], index)
 
 
@@ -96,7 +96,7 @@ def _is_plain_integer(text: str) -> bool:
     return text.removeprefix("-").isdecimal() and str(int(text)) == text
 
 
-def _warn_of_lookalikes(labels: pd.Index, notes: Notes) -> None:
+def _warn_of_lookalikes(labels: pd.Index, notes: Notes, kind: str) -> None:
     spellings = defaultdict(list)
     for label in labels:
         spellings["".join(str(label).split()).casefold()].append(label)
@@ -104,5 +104,5 @@ def _warn_of_lookalikes(labels: pd.Index, notes: Notes) -> None:
     if alike:
         notes.warn(
             f"Some labels in {labels.name!r} differ only by case, spaces or type, and were kept "
-            f"as separate sites: {'; '.join(alike)}. If they are one site, make the labels equal."
+            f"as separate {kind}: {'; '.join(alike)}. If they are one, make the labels equal."
         )

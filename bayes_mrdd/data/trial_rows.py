@@ -9,6 +9,7 @@ from bayes_mrdd.data.instruments import SiteInstruments, reduce_instruments
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import BlockedProducts
 from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.row_regression import RowRegression
 from bayes_mrdd.data.sites import Sites
 
 
@@ -49,6 +50,12 @@ class TrialRows:
         )
         names = self.covariates.names
         return SiteRegression(products, self.sites.labels, (), names, moderators, 1, arms)
+
+    def row_regression(self, regression: SiteRegression) -> RowRegression:
+        terms, covariates = self.covariates.none().values, self.covariates.values
+        return RowRegression(
+            regression, self.outcome, self.treated, terms, covariates, self.sites.codes, self.blocks
+        )
 
     def instruments(self) -> SiteInstruments:
         no_slopes = self.covariates.none()

@@ -62,20 +62,26 @@ def _storage_error(values: np.ndarray) -> np.ndarray:
     return error
 
 
+def tie_above(x: np.ndarray, treated: np.ndarray) -> int:
+    """1 or -1, to multiply x by for a package that counts a tie as above the cutoff."""
+    ties, highest = treated[x == 0], np.argmax(x)
+    return -1 if len(ties) and (ties[0] != treated[highest] or x[highest] == 0) else 1
+
+
 def read_rule(treated: str) -> str:
     check_choice("treated", treated, [*RULE_WORDS.values(), *RULE_WORDS])
     return RULE_WORDS.get(treated, treated)
 
 
-def read_bandwidth(bandwidth: Bandwidth) -> tuple[float, float] | None:
-    """The window's (below, above) widths, or None if they are to be cross-validated."""
-    if isinstance(bandwidth, str) and bandwidth == "cv":
-        return None
+def read_bandwidth(bandwidth: Bandwidth) -> tuple[float, float] | str:
+    """The window's (below, above) widths, or the name of a way to choose them."""
+    if isinstance(bandwidth, str) and bandwidth in ("cv", "mse"):
+        return bandwidth
     pair = list(bandwidth) if isinstance(bandwidth, tuple | list) else [bandwidth] * 2
     widths = [float(width) if is_number(width) else math.nan for width in pair]
     if len(widths) != 2 or not all(width > 0 for width in widths):
         raise DataError(
-            "bandwidth must be a positive number, a (below, above) pair of them, math.inf "
-            f"or 'cv', not {bandwidth!r}."
+            "bandwidth must be a positive number, a (below, above) pair of them, math.inf, "
+            f"'cv' or 'mse', not {bandwidth!r}."
         )
     return widths[0], widths[1]

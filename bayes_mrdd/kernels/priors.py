@@ -9,7 +9,7 @@ import math
 import numba
 import numpy as np
 
-NORMAL, HALF_NORMAL, HALF_STUDENT_T, EXPONENTIAL, BETA = range(5)
+NORMAL, HALF_NORMAL, HALF_STUDENT_T, GAMMA, BETA = range(5)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -17,7 +17,7 @@ def log_density(values: np.ndarray, table: np.ndarray) -> tuple[float, np.ndarra
     """The log density and its gradient.
 
     `table` has a row a value: its family, the log of its normalising constant, its scale (a
-    symmetric Beta's shape), and a normal's mean or Student's degrees of freedom.
+    symmetric Beta's shape), and a normal's mean, a gamma's shape or Student's degrees of freedom.
     """
     total, gradient = 0.0, np.zeros(len(values))
     for i in range(len(values)):
@@ -32,8 +32,8 @@ def log_density(values: np.ndarray, table: np.ndarray) -> tuple[float, np.ndarra
             z = math.exp(value) / scale
             if family == HALF_NORMAL:
                 term, slope = value - 0.5 * z * z, 1 - z * z
-            elif family == EXPONENTIAL:
-                term, slope = value - z, 1 - z
+            elif family == GAMMA:
+                term, slope = other * value - z, other - z
             else:
                 term = value - (other + 1) / 2 * math.log1p(z * z / other)
                 slope = 1 - (other + 1) * z * z / (other + z * z)

@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
+from bayes_mrdd import html
 from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
 from bayes_mrdd.errors import check_level, warn
+from bayes_mrdd.files import PathLike, replacing
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
 from bayes_mrdd.text import blocks, bullets, paragraph
@@ -25,6 +28,8 @@ class Sample:
         The sites that the model uses, with `n` and their own `raw` estimate and `raw_se`.
     notable_sd
         A cross-site SD that is large enough to matter, and what it is in words.
+    doubts
+        Those of the `notes` that were also warnings.
     """
 
     description: str
@@ -36,6 +41,7 @@ class Sample:
     notable_sd: tuple[float, str]
     outcome: str | None = None
     rd: tuple[RDRows, RDLabels] | None = None
+    doubts: tuple[str, ...] = ()
 
 
 class Result(ABC):
@@ -54,6 +60,8 @@ class Result(ABC):
     heterogeneity : Heterogeneity or None
         The Q test of no cross-site variation: `q`, `df` and `p`.
     """
+
+    _study: Any
 
     def __init__(self, name: str, estimator: str, sample: Sample) -> None:
         self.name = name
@@ -108,8 +116,39 @@ class Result(ABC):
             paragraph(" ".join(self._meaning(summary, level))),
         )
 
+    def report(self, path: PathLike, level: float = 0.95) -> None:
+        """Write one self-contained HTML page, to hand to a colleague.
+
+        It has the design, the sample, the estimates (a `Fit`'s beside the frequentist reference),
+        the figures, the checks, the priors, the versions and the seed. It holds no rows, but its
+        table and figures of sites do describe small sites.
+
+        Parameters
+        ----------
+        path
+            The file to write. An old one is replaced only once the page is complete.
+        level
+            The intervals' probability.
+        """
+        from bayes_mrdd.results.report import render
+
+        with replacing(path) as temporary:
+            temporary.write_text(render(self, level), encoding="utf-8")
+
     def __repr__(self) -> str:
         return blocks(self.describe(), bullets("Notes", self.notes))
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        return html.block(
+            f"<p>{html.element('b', self.estimator)}<br>{html.text(self._sample.description)}</p>",
+            html.table(display.cells(summary)),
+            html.paragraph(" ".join(self._meaning(summary, 0.95))),
+            *(html.bullets(heading, items) for heading, items in self._lists().items()),
+        )
+
+    def _lists(self) -> dict[str, tuple[str, ...]]:
+        return {"Notes": self.notes}
 
     def _announce(self) -> None:
         """Run the checks that come with every result, and make notes and warnings of failures."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.results.base import COLUMNS, Result
+from bayes_mrdd.results.fit import Fit
 
 
 def compare(results: Mapping[str, Result], level: float = 0.95) -> pd.DataFrame:
@@ -37,3 +39,47 @@ def compare(results: Mapping[str, Result], level: float = 0.95) -> pd.DataFrame:
     stacked = pd.concat(tables, names=["result", "quantity"]).swaplevel()
     first_seen = pd.factorize(stacked.index.get_level_values("quantity"))[0]
     return stacked.iloc[first_seen.argsort(kind="stable")]
+
+
+def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
+    """Rank Bayesian fits of the same data by how well they predict, with ArviZ's `compare`.
+
+    Parameters
+    ----------
+    fits
+        Two or more, under the labels that the table should show.
+    by
+        What is left out in turn: a "site" or a "row". See `Fit.log_likelihood`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ArviZ's table, the best model first. A difference in `elpd` of under 4, or under twice its
+        `dse`, decides nothing.
+    """
+    import arviz_stats
+
+    check_choice("by", by, ["site", "row"])
+    values = list(fits.values()) if isinstance(fits, Mapping) else []
+    if len(values) < 2 or not all(isinstance(fit, Fit) for fit in values):
+        raise DataError("compare_models takes a dict of two or more Bayesian fits.")
+    first, *others = (fit._source.data_model for fit in values)
+    for other in others:
+        pairs = zip(first.observed.values(), other.observed.values(), strict=False)
+        if len(first.observed) != len(other.observed) or not all(
+            np.array_equal(a, b, equal_nan=True) for a, b in pairs
+        ):
+            raise DataError(
+                "These fits are not of the same rows in the same order, so their scores cannot be "
+                "compared. A bandwidth, a missing covariate or the model 'meta' changes the rows."
+            )
+        if by == "site" and not first.sites.equals(other.sites):
+            raise DataError("These fits have different sites. Use by='row'.")
+        if by == "site" and first.contrasts != other.contrasts:
+            raise DataError(
+                "A model with fixed intercepts does not predict a new site's level, and one with "
+                "random intercepts does. Use by='row'."
+            )
+    if len({fit._source.spec.family == "bernoulli" for fit in values}) > 1:
+        raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
+    return arviz_stats.compare({label: fit.loo(by) for label, fit in fits.items()})

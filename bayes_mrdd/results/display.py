@@ -19,6 +19,10 @@ _FORMATS = {
 
 
 def table(summary: pd.DataFrame) -> str:
+    return cells(summary).rename_axis([None] * summary.index.nlevels).to_string()
+
+
+def cells(summary: pd.DataFrame) -> pd.DataFrame:
     """Each row rounded to suit its own uncertainty."""
 
     def cell(quantity: object, row: pd.Series, column: str) -> str:
@@ -32,12 +36,11 @@ def table(summary: pd.DataFrame) -> str:
             return f"{row[column]:.3f}"
         return number(row[column], _precision(row))
 
-    cells = [
+    rows = [
         [cell(label[0] if isinstance(label, tuple) else label, row, name) for name in summary]
         for label, row in summary.iterrows()
     ]
-    index = summary.index.set_names([None] * summary.index.nlevels)
-    return pd.DataFrame(cells, index, summary.columns).to_string()
+    return pd.DataFrame(rows, summary.index, summary.columns)
 
 
 def with_interval(row: pd.Series, level: float = 0.95) -> str:

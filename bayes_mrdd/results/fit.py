@@ -1,7 +1,5 @@
 """The result of sampling a Bayesian model."""
 
-from collections.abc import Iterable
-from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +9,8 @@ from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.checks.sampler import diagnose, sampler_checks
 from bayes_mrdd.checks.table import Check, Checks
 from bayes_mrdd.errors import DataError, is_number
-from bayes_mrdd.results.base import COLUMNS, Result, Sample
+from bayes_mrdd.results.base import COLUMNS, Sample
+from bayes_mrdd.results.criticism import Criticism
 from bayes_mrdd.results.plots import FitPlots
 from bayes_mrdd.text import number
 
@@ -40,10 +39,13 @@ _SUMMARY_ROWS = (
     "sigma",
     "sigma_control",
     "sigma_treated",
+    "nu",
+    "logit_effect",
+    "logit_effect_sd",
 )
 
 
-class Fit(Result):
+class Fit(Criticism):
     """A posterior, from a study's `fit`.
 
     Attributes
@@ -68,12 +70,14 @@ class Fit(Result):
         posterior = idata["posterior"]
         effect_sd = self._draws("effect_sd") if "effect_sd" in posterior else None
         self.plot = FitPlots(self, sample, effect_sd, priors.get("effect_sd"))
-        not_by_site = [str(v) for v in posterior.data_vars if "site" not in posterior[v].dims]
+        not_by_site = [
+            str(v) for v in posterior.data_vars if not {"site", "block"} & set(posterior[v].dims)
+        ]
         self._diagnostics = diagnose(self._scalars(not_by_site))
 
     def checks(self) -> Checks:
-        """Checks of the sampler: R-hat, effective sample size and divergences."""
-        return Checks(self._computation_checks())
+        """Checks of the sampler, and posterior predictive checks of the model."""
+        return Checks([*self._computation_checks(), *self._predictive_checks])
 
     def prob_effect_sd_above(self, size: float) -> float:
         """The posterior probability that the cross-site SD exceeds `size`.
@@ -121,17 +125,6 @@ class Fit(Result):
         if name not in self.idata["posterior"]:
             raise DataError(f"The model {self.name!r} has no {name}.")
         return self.idata["posterior"][name].values
-
-    def _scalars(self, names: Iterable[str]) -> dict[str, np.ndarray]:
-        """Draws as (chains, draws), with a vector's entries named as ArviZ names them."""
-        scalars = {}
-        for name in names:
-            variable = self.idata["posterior"][name]
-            entries = variable.values.reshape(*variable.shape[:2], -1)
-            for i, labels in enumerate(product(*(variable[d].values for d in variable.dims[2:]))):
-                entry = f"[{', '.join(map(str, labels))}]" if labels else ""
-                scalars[name + entry] = entries[:, :, i]
-        return scalars
 
 
 def describe_draws(draws: np.ndarray, level: float) -> pd.DataFrame:

@@ -106,6 +106,9 @@ class IVResult(Result):
         """The estimator, the sample, the summary, what it means and what it assumes, as text."""
         return blocks(super().describe(level), bullets("This assumes that", self.assumptions))
 
+    def _lists(self) -> dict[str, tuple[str, ...]]:
+        return {"This assumes that": self.assumptions} | super()._lists()
+
     def _which(self, takeup: str | None) -> int:
         if takeup is None and len(self.takeup) > 1:
             raise DataError(

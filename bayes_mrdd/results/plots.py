@@ -7,6 +7,7 @@ import numpy as np
 from bayes_mrdd.bayes.priors import Prior
 from bayes_mrdd.errors import DataError, check_count, check_level
 from bayes_mrdd.results.base import Result, Sample
+from bayes_mrdd.results.criticism import HIGH_K
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,6 +66,15 @@ class FitPlots(Plots):
         return effect_sd_plot(
             self._sd_draws().ravel(), self._prior, level, self._sample.outcome, ax
         )
+
+    def influence(self, *, ax: "Axes | None" = None) -> "Figure":
+        """How far the mean effect and the cross-site SD move when each site is left out."""
+        from bayes_mrdd.plots.comparison import influence_plot
+
+        table = self._result.influence()  # type: ignore[attr-defined]
+        shifts = table.filter(regex="_shift$").rename(columns=lambda x: x.removesuffix("_shift"))
+        rough = (table["pareto_k"] > HIGH_K).to_numpy()
+        return influence_plot(shifts.iloc[:, :2], rough, self._sample.outcome, ax)
 
     def _sd_draws(self) -> np.ndarray:
         if self._effect_sd is None:

@@ -1,25 +1,36 @@
 """What every study can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
+import numpy as np
+
+from bayes_mrdd import html
 from bayes_mrdd.bayes.compat import load_pytensor
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.bayes.settings import Seed, Settings, available_cores, resolve_seed
-from bayes_mrdd.errors import DataError, check_choice, warn
+from bayes_mrdd.bayes.spec import FAMILIES, Spec
+from bayes_mrdd.checks.design import FEW_SITES, site_count
+from bayes_mrdd.checks.table import Check, Checks
+from bayes_mrdd.errors import DataError, check_choice, check_count, warn
+from bayes_mrdd.predictive.laws import DataModel
+from bayes_mrdd.predictive.trees import predictive_tree
 from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.source import Source
 from bayes_mrdd.text import blocks, bullets, listing, paragraph
 
 if TYPE_CHECKING:
     import pymc as pm
+    import xarray as xr
 
     from bayes_mrdd.bayes.posterior import Builder
 
-_FEW_SITES = 10
-
+Reference = TypeVar("Reference", bound=Callable[..., Estimate])
 FitT = TypeVar("FitT", bound=Fit)
 
 
@@ -36,20 +47,21 @@ class Study(ABC, Generic[FitT]):
 
     # The Bayesian models in words, the default first.
     _MODELS: ClassVar[Mapping[str, str]]
+    _FAMILIES: ClassVar[tuple[str, ...]] = ("gaussian",)
     _DRAWS: ClassVar[int] = 1000
     n: int
     n_sites: int
     notes: tuple[str, ...]
 
-    def priors(self, name: str | None = None) -> Priors:
+    def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
 
         Parameters
         ----------
-        name
-            The model; by default the one that `fit` uses.
+        name, family
+            As in `fit`.
         """
-        return self._priors(self._model_name(name))
+        return self._spec(name, family, None).priors
 
     def model(
         self,
@@ -62,9 +74,43 @@ class Study(ABC, Generic[FitT]):
 
         The sites' own parameters are integrated out of it. The arguments are those of `fit`.
         """
-        name = self._model_name(name, family)
+        spec = self._spec(name, family, priors)
         load_pytensor()
-        return self._builder(name, self._priors(name).replace(priors)).build()
+        return self._builder(spec).build()
+
+    def checks(self) -> Checks:
+        """Checks of the design, which need no model. Each test warns at the 1% level."""
+        return Checks([site_count(self.n_sites), *self._design_checks()])
+
+    def prior_predictive(
+        self,
+        name: str | None = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+        draws: int = 200,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> "xr.DataTree":
+        """Data sets that the priors alone would make, in this design. The arguments are `fit`'s.
+
+        A fixed intercept has a flat prior, so each site keeps its observed mean.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `prior`, `prior_predictive` and `observed_data`, for ArviZ.
+        """
+        check_count("draws", draws, 1)
+        model, spec = (
+            self.model(name, priors=priors, family=family),
+            self._spec(name, family, priors),
+        )
+        from bayes_mrdd.bayes.prior_draws import draw_priors
+
+        rng = np.random.default_rng(resolve_seed(seed))
+        parameters = draw_priors(model, draws, rng)
+        return predictive_tree("prior", parameters, self._data_model(spec), True, rng, progress)
 
     def fit(
         self,
@@ -89,7 +135,8 @@ class Study(ABC, Generic[FitT]):
         priors
             PreliZ distributions, in the outcome's units, to replace some of `priors`.
         family
-            The outcome's distribution: "gaussian".
+            The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
+            (logit) or "student_t".
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
@@ -109,46 +156,75 @@ class Study(ABC, Generic[FitT]):
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
             or under 10 sites inform the effect.
         """
-        name = self._model_name(name, family)
-        chosen = self._priors(name).replace(priors)
+        spec = self._spec(name, family, priors)
         cores = available_cores() if cores is None else cores
         draws = self._DRAWS if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         load_pytensor()
-        fit = self._fit(name, chosen, settings)
+        fit = self._fit(spec, settings)
+        fit._study, fit._source = self, Source(self, spec, settings)
         fit._announce()
         return fit
 
     def __repr__(self) -> str:
         return blocks(paragraph(self._describe()), bullets("Notes", self.notes))
 
-    def _fit(self, name: str, priors: Priors, settings: Settings) -> FitT:
+    def _repr_html_(self) -> str:
+        return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
+
+    def _fit(self, spec: Spec, settings: Settings) -> FitT:
+        sample, idata = self._sample(spec.name), self._posterior(spec, settings)
+        return cast(FitT, Fit(spec.name, self._estimator(spec), sample, idata, spec.priors))
+
+    def _posterior(self, spec: Spec, settings: Settings) -> "xr.DataTree":
         from bayes_mrdd.bayes.posterior import sample_posterior
 
-        sample = self._sample(name)
-        idata = sample_posterior(self._builder(name, priors), settings)
-        return cast(FitT, Fit(name, self._estimator(name), sample, idata, priors))
+        return sample_posterior(self._builder(spec), settings)
 
-    def _estimator(self, name: str) -> str:
-        return f"Bayesian {name}: {self._MODELS[name]}"
+    def _estimator(self, spec: Spec) -> str:
+        if spec.family != "gaussian":
+            return f"Bayesian {spec.name}: {FAMILIES[spec.family]}"
+        return f"Bayesian {spec.name}: {self._MODELS[spec.name]}"
 
-    def _model_name(self, name: str | None, family: str = "gaussian") -> str:
-        check_choice("family", family, ["gaussian"])
+    def _spec(self, name: str | None, family: str, priors: Mapping[str, Any] | None) -> Spec:
+        check_choice(f"family for {type(self).__name__}", family, self._FAMILIES)
         name = next(iter(self._MODELS)) if name is None else name
         check_choice("The model's name", name, self._MODELS)
-        return name
+        return Spec(name, family, self._priors(name, family).replace(priors))
+
+    def _design_checks(self) -> list[Check]:
+        return []
+
+    @abstractmethod
+    def _reference_for(self, source: Source) -> Estimate:
+        """The frequentist estimate to show beside a fit."""
+
+    @abstractmethod
+    def _data_model(self, spec: Spec) -> DataModel: ...
 
     @abstractmethod
     def _describe(self) -> str: ...
 
     @abstractmethod
-    def _priors(self, name: str) -> Priors: ...
+    def _priors(self, name: str, family: str) -> Priors: ...
 
     @abstractmethod
-    def _builder(self, name: str, priors: Priors) -> "Builder": ...
+    def _builder(self, spec: Spec) -> "Builder": ...
 
     @abstractmethod
     def _sample(self, name: str) -> Sample: ...
+
+
+def remembers_study(reference: Reference) -> Reference:
+    """Let an estimate's report reach the study's checks."""
+
+    @wraps(reference)
+    def remembering(study: Any, *arguments: Any, **options: Any) -> Estimate:
+        estimate = reference(study, *arguments, **options)
+        estimate._study = study
+        return estimate
+
+    return cast(Reference, remembering)
 
 
 def with_notes(sample: Sample, *notes: str) -> Sample:
@@ -160,14 +236,14 @@ def with_doubt(sample: Sample, doubt: str) -> Sample:
     if not doubt:
         return sample
     warn(doubt)
-    return with_notes(sample, doubt)
+    return replace(with_notes(sample, doubt), doubts=(*sample.doubts, doubt))
 
 
 def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
-    if informative >= _FEW_SITES:
+    if informative >= FEW_SITES:
         return sample
     message = (
-        f"Only {informative} sites inform the effect. With under {_FEW_SITES}, its cross-site SD "
+        f"Only {informative} sites inform the effect. With under {FEW_SITES}, its cross-site SD "
         "is poorly determined: a Bayesian fit leans on the prior, "
         "and classical intervals are rough."
     )

@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.iv import IVStudy, read_takeup
 from bayes_mrdd.studies.iv_assumptions import CUTOFF
+from bayes_mrdd.studies.rd_checks import rd_checks
 from bayes_mrdd.studies.rd_design import RDDesign
 from bayes_mrdd.text import listing
 
@@ -93,9 +95,15 @@ class FuzzyRD(IVStudy):
             takeup=read_takeup(takeup),
         )
         notes = Notes()
-        rows, self.bandwidth = self._design.select(Columns(data, missing, notes), notes)
-        self._rd = rows, self._design.labels
-        self._set_data(rows.instruments(), outcome, int(rows.treated.sum()), notes)
+        self._table, rows, self.bandwidth = self._design.select(
+            Columns(data, missing, notes), notes
+        )
+        self._rd, self._rd_rows = (rows, self._design.labels), rows
+        self._set_data(rows, outcome, notes)
+
+    def _design_checks(self) -> list[Check]:
+        own = rd_checks(self._design, self._table, self._rd_rows, self.bandwidth)
+        return own + super()._design_checks()
 
     def _describe_design(self) -> str:
         design = self._design

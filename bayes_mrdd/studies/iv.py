@@ -11,16 +11,21 @@ import pandas as pd
 from bayes_mrdd.bayes.iv_priors import iv_priors
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.bayes.settings import Settings
+from bayes_mrdd.bayes.spec import Spec
+from bayes_mrdd.checks import design
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import as_names
-from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
 from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.trial_rows import TrialRows
 from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.predictive.iv import IVRows
+from bayes_mrdd.predictive.laws import DataModel, Layout
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.iv import random_coefficients, two_stage, within_sites
 from bayes_mrdd.reference.iv.anderson_rubin import AndersonRubin
-from bayes_mrdd.reference.iv.first_stage import WEAK_F, first_stage_table, squared_t
+from bayes_mrdd.reference.iv.first_stage import WEAK_F, cragg_donald, first_stage_table, squared_t
 from bayes_mrdd.reference.meta import fit_meta, q_test
 from bayes_mrdd.reference.sandwich import VCOVS
 from bayes_mrdd.reference.solution import Solution
@@ -28,8 +33,16 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.iv import IVContext, describe_set
 from bayes_mrdd.results.iv_estimate import IVEstimate
 from bayes_mrdd.results.iv_fit import IVFit
+from bayes_mrdd.results.source import Source
 from bayes_mrdd.studies import iv_strength, pooling
-from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_doubt, with_notes
+from bayes_mrdd.studies.base import (
+    Study,
+    choose_options,
+    remembers_study,
+    warn_of_few_sites,
+    with_doubt,
+    with_notes,
+)
 from bayes_mrdd.studies.iv_assumptions import assumptions
 from bayes_mrdd.studies.iv_identification import check_instruments
 from bayes_mrdd.text import count, listing, number, sizes
@@ -68,7 +81,8 @@ class IVStudy(Study[IVFit]):
     _ASSIGNMENT: ClassVar[str]
     _rd: tuple[RDRows, RDLabels] | None = None
 
-    def _set_data(self, data: SiteInstruments, outcome: str, n_treated: int, notes: Notes) -> None:
+    def _set_data(self, rows: RDRows | TrialRows, outcome: str, notes: Notes) -> None:
+        self._rows, data, n_treated = rows, rows.instruments(), int(rows.treated.sum())
         check_instruments(data, outcome)
         self._data, self._outcome, self._own = data, outcome, within_sites.fit_each_site(data)
         self._first_stage = first_stage_table(data, self._own)
@@ -89,6 +103,7 @@ class IVStudy(Study[IVFit]):
         """
         return self._first_stage.copy()
 
+    @remembers_study
     def reference(
         self,
         name: str | None = None,
@@ -201,23 +216,40 @@ class IVStudy(Study[IVFit]):
             parts.append(f"Interval for effect_sd: {INTERVALS[options['interval']]}")
         return ". ".join(parts)
 
-    def _priors(self, name: str) -> Priors:
+    def _priors(self, name: str, family: str) -> Priors:
         return iv_priors(self._data.with_noise_floor(), correlated=name == "correlated")
 
-    def _builder(self, name: str, priors: Priors) -> "Builder":
+    def _builder(self, spec: Spec) -> "Builder":
         from bayes_mrdd.bayes.iv import IV
 
-        return IV(self._data.with_noise_floor(), priors)
+        return IV(self._data.with_noise_floor(), spec.priors)
 
-    def _fit(self, name: str, priors: Priors, settings: Settings) -> IVFit:
-        from bayes_mrdd.bayes.posterior import sample_posterior
-
+    def _fit(self, spec: Spec, settings: Settings) -> IVFit:
         doubt = iv_strength.weak_by_site(self._data, self._first_stage, bayesian=True)
-        sample = with_doubt(self._sample(name), doubt)
-        if name == "correlated":
+        sample = with_doubt(self._sample(spec.name), doubt)
+        if spec.name == "correlated":
             sample = with_notes(sample, *iv_strength.correlation_notes(self._data))
-        idata = sample_posterior(self._builder(name, priors), settings)
-        return IVFit(name, self._estimator(name), sample, idata, priors, self._context(name))
+        idata, context = self._posterior(spec, settings), self._context(spec.name)
+        return IVFit(spec.name, self._estimator(spec), sample, idata, spec.priors, context)
+
+    def _data_model(self, spec: Spec) -> DataModel:
+        rows, controls, score = self._rows, self._rows.covariates.values, None
+        if isinstance(rows, RDRows):
+            controls, score = (
+                np.hstack([rows.terms.columns(rows.x, rows.treated), controls]),
+                rows.x,
+            )
+        observed = dict(zip(self._data.takeup, rows.takeup.values.T, strict=True))
+        layout = Layout(rows.sites.codes, rows.sites.codes, rows.treated, score)
+        exact = tuple(self._first_stage.index[np.isinf(self._first_stage["f_by_site"])])
+        return IVRows(self._data, controls, observed | {self._outcome: rows.outcome}, layout, exact)
+
+    def _reference_for(self, source: Source) -> IVEstimate:
+        return self.reference()
+
+    def _design_checks(self) -> list[Check]:
+        distinct = cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
+        return [design.first_stage(self._first_stage, distinct)]
 
     def _context(self, name: str) -> IVContext:
         listed = assumptions(name, self._ASSIGNMENT, several=len(self._data.takeup) > 1)

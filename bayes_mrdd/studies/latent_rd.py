@@ -10,12 +10,17 @@ import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors, latent_priors
 from bayes_mrdd.bayes.settings import Seed, Settings, resolve_seed
+from bayes_mrdd.bayes.spec import Spec
+from bayes_mrdd.checks.density import binomial
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.errors import check_choice
 from bayes_mrdd.latent.pilot import Pilot, full_pilot
 from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.predictive.latent import LatentPeople
+from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.reference.local_rd import fit_local_rd
 from bayes_mrdd.reference.mhrm import MAX_CYCLES, MAX_ERROR, fit_mhrm
 from bayes_mrdd.reference.structure import Structure
@@ -23,7 +28,8 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.latent import LatentContext
 from bayes_mrdd.results.latent_estimate import LatentEstimate
 from bayes_mrdd.results.latent_fit import LatentFit
-from bayes_mrdd.studies.base import Study, warn_of_few_sites, with_notes
+from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies.base import Study, remembers_study, warn_of_few_sites, with_notes
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.latent_design import LatentDesign
 from bayes_mrdd.studies.pooling import site_table
@@ -125,6 +131,7 @@ class LatentRD(Study[LatentFit]):
         self.n_treated = int(self._rows.treated.sum())
         self.notes = tuple(notes)
 
+    @remembers_study
     def reference(
         self,
         name: str = "mhrm",
@@ -164,17 +171,17 @@ class LatentRD(Study[LatentFit]):
         result._announce()
         return result
 
-    def _fit(self, name: str, priors: Priors, settings: Settings) -> LatentFit:
+    def _fit(self, spec: Spec, settings: Settings) -> LatentFit:
         from bayes_mrdd.bayes.latent import Latent
         from bayes_mrdd.bayes.posterior import sample_posterior
 
-        sample = self._sample(name)
+        sample = self._sample(spec.name)
 
         def fit(rows: LatentRows) -> LatentFit:
-            chosen = latent_priors(rows).replace(priors)
+            chosen = latent_priors(rows).replace(spec.priors)
             idata = sample_posterior(Latent(rows, self._pilot, chosen), settings)
             context = LatentContext(rows, fit_local_rd(rows), lambda: fit(self._relaxed))
-            return LatentFit(name, self._estimator(name), sample, idata, chosen, context)
+            return LatentFit(spec.name, self._estimator(spec), sample, idata, chosen, context)
 
         return fit(self._rows)
 
@@ -186,13 +193,23 @@ class LatentRD(Study[LatentFit]):
     def _relaxed(self) -> LatentRows:
         return replace(self._rows, score_effect=True)
 
-    def _priors(self, name: str) -> Priors:
+    def _priors(self, name: str, family: str) -> Priors:
         return latent_priors(self._rows)
 
-    def _builder(self, name: str, priors: Priors) -> "Builder":
+    def _builder(self, spec: Spec) -> "Builder":
         from bayes_mrdd.bayes.latent import Latent
 
-        return Latent(self._rows, self._pilot, priors)
+        return Latent(self._rows, self._pilot, spec.priors)
+
+    def _data_model(self, spec: Spec) -> DataModel:
+        return LatentPeople(self._rows, self._design.outcome)
+
+    def _reference_for(self, source: Source) -> LatentEstimate:
+        return self.reference(seed=source.settings.seed, progress=source.settings.progress)
+
+    def _design_checks(self) -> list[Check]:
+        rows = self._rows
+        return [binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])]
 
     def _sample(self, name: str) -> Sample:
         rows = self._rows

@@ -1,35 +1,40 @@
 """A sharp regression discontinuity at many sites."""
 
-import math
 from collections.abc import Iterable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
+from bayes_mrdd.bayes.family_priors import family_priors
 from bayes_mrdd.bayes.priors import Priors, firc_priors, meta_priors_from_rows
+from bayes_mrdd.bayes.spec import FAMILIES, Spec
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
+from bayes_mrdd.data.families import FamilyRegression, check_outcome
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
 from bayes_mrdd.errors import DataError, check_choice, check_flag
+from bayes_mrdd.predictive.laws import DataModel
+from bayes_mrdd.predictive.linear import FamilyRows, LinearRows, SiteRows
 from bayes_mrdd.reference import site_ols
-from bayes_mrdd.reference.auto import choose_model
 from bayes_mrdd.reference.by_arm import check_arms
-from bayes_mrdd.reference.firc import fit_firc
-from bayes_mrdd.reference.intervals import INTERVALS, make_interval
-from bayes_mrdd.reference.llr import KERNELS, fit_llr
 from bayes_mrdd.reference.meta import q_test
-from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.results.mixed_estimate import MixedEstimate
-from bayes_mrdd.studies import pooling
-from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites, with_notes
+from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies import pooling, sharp_references
+from bayes_mrdd.studies.base import (
+    Study,
+    choose_options,
+    remembers_study,
+    warn_of_few_sites,
+)
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.identification import check_regression, note_thin_sites
+from bayes_mrdd.studies.rd_checks import rd_checks
 from bayes_mrdd.studies.rd_design import RDDesign
 from bayes_mrdd.text import count, listing, sizes
 
@@ -40,15 +45,6 @@ _IF_FUZZY = (
     "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
     "treatment=, SharpRD estimates the effect of assignment."
 )
-_FIRC_OPTIONS = {"method": ("reml", "ml"), "interval": tuple(INTERVALS)}
-_REFERENCE_OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
-    "auto": {"interval": ("q", "q_profile")},
-    "llr": {"vcov": ("cr2", "cr1"), "kernel": tuple(KERNELS)},
-    "firc1": _FIRC_OPTIONS,
-    "firc2": _FIRC_OPTIONS,
-    "firc3": _FIRC_OPTIONS,
-    "meta": pooling.META_OPTIONS,
-}
 
 
 class SharpRD(Study[Fit]):
@@ -75,7 +71,7 @@ class SharpRD(Study[Fit]):
         "below", "at-or-below", "above" or "at-or-above".
     bandwidth
         Rows strictly closer than this to the cutoff are kept: a number, a (below, above) pair,
-        ``math.inf``, or "cv" to choose by cross-validation.
+        ``math.inf``, "cv" to choose by cross-validation, or "mse" for rdrobust's choice.
     covariates
         Columns to adjust for, with one slope for all sites. Text and categories become dummies.
     moderators
@@ -118,6 +114,8 @@ class SharpRD(Study[Fit]):
         "meta": pooling.META,
     }
 
+    _FAMILIES = tuple(FAMILIES)
+
     def __init__(
         self,
         data: Any,
@@ -152,7 +150,9 @@ class SharpRD(Study[Fit]):
         )
         check_flag("separate_variances", separate_variances)
         notes = Notes()
-        self._rows, self.bandwidth = self._design.select(Columns(data, missing, notes), notes)
+        self._table, self._rows, self.bandwidth = self._design.select(
+            Columns(data, missing, notes), notes
+        )
         self._regression = self._rows.regression(by_arm=separate_variances)
         check_regression(self._regression, outcome)
         if separate_variances:
@@ -163,6 +163,7 @@ class SharpRD(Study[Fit]):
         self.n_sites = len(self._regression.sites)
         self.notes = tuple(notes)
 
+    @remembers_study
     def reference(
         self,
         name: str = "auto",
@@ -190,66 +191,49 @@ class SharpRD(Study[Fit]):
         kernel
             For llr: "uniform" (the default), "triangular" or "epanechnikov".
         """
-        check_choice("The reference's name", name, _REFERENCE_OPTIONS)
+        check_choice("The reference's name", name, sharp_references.OPTIONS)
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
-        options = choose_options(name, _REFERENCE_OPTIONS[name], **given)
-        if name == "llr":
-            return self._llr(**options)
-        if name == "auto":
-            return self._auto(**options)
-        sample = self._sample(name)
-        if name == "meta":
-            return pooling.meta_estimate(self._site_lines, sample, **options)
-        if self._regression.arms and options["interval"] not in ("q", "q_profile"):
-            raise DataError("With separate_variances=True, interval must be 'q' or 'q_profile'.")
-        solution = fit_firc(self._regression, self._n_random(name), options["method"])
-        return self._firc_estimate(name, sample, solution, **options)
+        options = choose_options(name, sharp_references.OPTIONS[name], **given)
+        return sharp_references.estimate(self, name, options)
 
-    def _llr(self, vcov: str, kernel: str) -> Estimate:
-        regression, weighted = self._regression, kernel != "uniform"
-        if weighted:
-            if math.inf in self.bandwidth:
-                raise DataError(f"kernel={kernel!r} needs a finite bandwidth.")
-            x = self._rows.x
-            distance = np.abs(x) / np.where(x < 0, *self.bandwidth)
-            regression = self._rows.regression(KERNELS[kernel](distance))
-        estimator = (
-            f"llr by least squares: fixed site intercepts, one effect for all sites, {kernel} "
-            f"kernel. Standard errors: {vcov.upper()}, clustered by site"
-        )
-        solution = fit_llr(regression, vcov, weighted)
-        return MixedEstimate("llr", estimator, self._sample("llr"), solution, None)
-
-    def _auto(self, interval: str) -> Estimate:
-        @cache
-        def solve(name: str) -> Solution:
-            return fit_firc(self._regression, self._n_random(name), "reml")
-
-        name, reason = choose_model(self.n_sites, self.n, lambda name: solve(name).aic or 0.0)
-        sample = with_notes(self._sample(name), f"The auto rule chose {name}, because {reason}.")
-        if name == "meta":
-            return pooling.meta_estimate(self._site_lines, sample, "dl", interval)
-        return self._firc_estimate(name, sample, solve(name), "reml", interval)
-
-    def _firc_estimate(
-        self, name: str, sample: Sample, solution: Solution, method: str, interval: str
-    ) -> Estimate:
-        estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
-        limits = make_interval(interval, solution, self._raw_effects(name)[0])
-        return MixedEstimate(name, estimator, sample, solution, limits)
-
-    def _priors(self, name: str) -> Priors:
+    def _priors(self, name: str, family: str) -> Priors:
+        if family != "gaussian":
+            return family_priors(self._family_data(name, family))
         if name == "meta":
             return meta_priors_from_rows(self._regression)
         return firc_priors(self._regression, self._n_random(name))
 
-    def _builder(self, name: str, priors: Priors) -> "Builder":
+    def _builder(self, spec: Spec) -> "Builder":
+        from bayes_mrdd.bayes.families import Family
         from bayes_mrdd.bayes.firc import Firc
         from bayes_mrdd.bayes.meta import Meta
 
+        if spec.family != "gaussian":
+            return Family(self._family_data(spec.name, spec.family), spec.priors)
+        if spec.name == "meta":
+            return Meta(self._site_lines, spec.priors)
+        return Firc(self._regression, self._n_random(spec.name), spec.priors)
+
+    def _data_model(self, spec: Spec) -> DataModel:
+        outcome, score = self._design.outcome, self._rows.x
+        if spec.family != "gaussian":
+            return FamilyRows(self._family_data(spec.name, spec.family), outcome, score)
+        if spec.name == "meta":
+            return SiteRows(self._site_lines, outcome)
+        return LinearRows(self._rows.row_regression(self._regression), outcome, score, True)
+
+    def _family_data(self, name: str, family: str) -> FamilyRegression:
         if name == "meta":
-            return Meta(self._site_lines, priors)
-        return Firc(self._regression, self._n_random(name), priors)
+            raise DataError(f"'meta' pools normal estimates. For family={family!r}, use 'firc2'.")
+        check_outcome(self._rows.outcome, self._design.outcome, family)
+        rows = self._rows.row_regression(self._regression)
+        return FamilyRegression(rows, family, self._n_random(name), like_fixed=True)
+
+    def _reference_for(self, source: Source) -> Estimate:
+        return self.reference(source.spec.name, method="reml")
+
+    def _design_checks(self) -> list[Check]:
+        return rd_checks(self._design, self._table, self._rows, self.bandwidth)
 
     def _n_random(self, name: str) -> int:
         return {"firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]

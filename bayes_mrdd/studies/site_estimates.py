@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors, meta_priors
+from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names, complete_rows
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.predictors import site_moderators
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
 from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.predictive.laws import DataModel
+from bayes_mrdd.predictive.linear import SiteRows
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.studies.base import Study, choose_options, warn_of_few_sites
+from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies.base import Study, choose_options, remembers_study, warn_of_few_sites
 from bayes_mrdd.studies.pooling import META, META_OPTIONS, meta_estimate, site_table
 from bayes_mrdd.text import count, listing
 
@@ -98,6 +102,7 @@ class SiteEstimates(Study[Fit]):
         self.n = self.n_sites = len(rows)
         self.notes = tuple(notes)
 
+    @remembers_study
     def reference(
         self, name: str = "meta", *, method: str | None = None, interval: str | None = None
     ) -> Estimate:
@@ -120,13 +125,19 @@ class SiteEstimates(Study[Fit]):
     def _describe(self) -> str:
         return f"Estimates in {self._estimate_column!r} from {count(self.n_sites, 'site')}."
 
-    def _priors(self, name: str) -> Priors:
+    def _priors(self, name: str, family: str) -> Priors:
         return meta_priors(self._effects)
 
-    def _builder(self, name: str, priors: Priors) -> "Builder":
+    def _builder(self, spec: Spec) -> "Builder":
         from bayes_mrdd.bayes.meta import Meta
 
-        return Meta(self._effects, priors)
+        return Meta(self._effects, spec.priors)
+
+    def _data_model(self, spec: Spec) -> DataModel:
+        return SiteRows(self._effects, self._estimate_column)
+
+    def _reference_for(self, source: Source) -> Estimate:
+        return self.reference(method="reml")
 
     def _sample(self, name: str) -> Sample:
         effects = self._effects

@@ -8,22 +8,30 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.bayes.family_priors import family_priors
 from bayes_mrdd.bayes.priors import Priors, firc_priors, random_intercept_priors
 from bayes_mrdd.bayes.settings import Settings
+from bayes_mrdd.bayes.spec import FAMILIES, Spec
+from bayes_mrdd.checks.design import trial_balance
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.errors import DataError, check_choice, check_level
+from bayes_mrdd.predictive.laws import DataModel
+from bayes_mrdd.predictive.linear import FamilyRows, LinearRows
 from bayes_mrdd.reference import site_ols
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.results.base import COLUMNS, Sample
 from bayes_mrdd.results.estimate import Estimate, t_rows
+from bayes_mrdd.results.source import Source
 from bayes_mrdd.results.trial import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
 from bayes_mrdd.studies import pooling, trial_notes
 from bayes_mrdd.studies.base import (
     Study,
     choose_options,
+    remembers_study,
     warn_of_few_sites,
     with_doubt,
     with_notes,
@@ -104,6 +112,8 @@ class Trial(Study[TrialFit]):
         "ricc": "random intercepts, one effect, a residual variance for each arm",
     }
 
+    _FAMILIES = tuple(FAMILIES)
+
     def __init__(
         self,
         data: Any,
@@ -139,6 +149,7 @@ class Trial(Study[TrialFit]):
         """Figures of the study: ``study.plot.estimators()``."""
         return TrialPlots(self.estimators, self._design.outcome)
 
+    @remembers_study
     def reference(
         self,
         name: str = "DB-FP-person",
@@ -218,31 +229,48 @@ class Trial(Study[TrialFit]):
         index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
         return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
 
-    def _priors(self, name: str) -> Priors:
+    def _priors(self, name: str, family: str) -> Priors:
+        if family != "gaussian":
+            return family_priors(self._fits.family_data(name, family))
         if name == "firc":
             return firc_priors(self._fits.by_arm(), n_random=1)
         return random_intercept_priors(self._fits.random_intercepts(name == "rirc"))
 
-    def _builder(self, name: str, priors: Priors) -> "Builder":
+    def _builder(self, spec: Spec) -> "Builder":
+        from bayes_mrdd.bayes.families import Family
         from bayes_mrdd.bayes.firc import Firc
         from bayes_mrdd.bayes.trial import RandomInterceptModel, WithEstimands
 
-        regression = self._fits.by_arm()
-        model: Builder = Firc(regression, 1, priors)
-        if name != "firc":
-            model = RandomInterceptModel(self._fits.random_intercepts(name == "rirc"), priors)
+        fits, regression = self._fits, self._fits.regression
+        model: Builder = Firc(regression, 1, spec.priors)
+        if spec.family != "gaussian":
+            model = Family(fits.family_data(spec.name, spec.family), spec.priors)
+        elif spec.name != "firc":
+            model = RandomInterceptModel(fits.random_intercepts(spec.name == "rirc"), spec.priors)
         return WithEstimands(model, regression.products.n, regression.moderators.values)
 
-    def _fit(self, name: str, priors: Priors, settings: Settings) -> TrialFit:
-        from bayes_mrdd.bayes.posterior import sample_posterior
-
-        sample = self._sample(name)
-        if name == "ricc":
+    def _fit(self, spec: Spec, settings: Settings) -> TrialFit:
+        sample = self._sample(spec.name)
+        if spec.name == "ricc":
             sample = with_doubt(sample, trial_notes.one_effect(sample.heterogeneity))
         elif not sample.moderators:
             sample = with_notes(sample, trial_notes.SAME_SUPER_POPULATIONS)
-        idata = sample_posterior(self._builder(name, priors), settings)
-        return TrialFit(name, self._estimator(name), sample, idata, priors)
+        idata = self._posterior(spec, settings)
+        return TrialFit(spec.name, self._estimator(spec), sample, idata, spec.priors)
+
+    def _data_model(self, spec: Spec) -> DataModel:
+        if spec.family != "gaussian":
+            return FamilyRows(
+                self._fits.family_data(spec.name, spec.family), self._design.outcome, None
+            )
+        rows = self._rows.row_regression(self._fits.regression)
+        return LinearRows(rows, self._design.outcome, None, contrasts=spec.name == "firc")
+
+    def _reference_for(self, source: Source) -> Estimate:
+        return self.reference(f"ML-{source.spec.name.upper()}")
+
+    def _design_checks(self) -> list[Check]:
+        return [trial_balance(self._rows)]
 
     @cached_property
     def _site_effects(self) -> SiteEffects:

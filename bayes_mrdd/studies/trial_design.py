@@ -55,7 +55,7 @@ class TrialDesign:
         absent = {name: np.asarray(pd.isna(column)) for name, column in used.items()}
         absent[self.site], all_blocks = all_sites.codes < 0, None
         if self.block is not None:
-            all_blocks = read_sites(columns.labels(self.block), columns.from_file, notes)
+            all_blocks = read_sites(columns.labels(self.block), columns.from_file, notes, "blocks")
             absent[self.block] = all_blocks.codes < 0
         rows = np.flatnonzero(complete_rows(absent, notes))
         if np.ptp(assigned[rows]) == 0:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+from bayes_mrdd.data.families import FamilyRegression, check_outcome
 from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.trial_rows import TrialRows
@@ -38,14 +39,23 @@ class TrialFits:
         return self.regression if moderated else self.rows.regression(moderated=False)
 
     def random_intercepts(self, random_effect: bool, moderated: bool = True) -> RandomIntercepts:
-        if random_effect and self.rows.nested:
+        self._refuse_nested_rirc(random_effect)
+        regression = self.by_arm(moderated)
+        assert regression.arms is not None
+        return RandomIntercepts(regression, regression.arms, random_effect)
+
+    def family_data(self, name: str, family: str) -> FamilyRegression:
+        self._refuse_nested_rirc(name == "rirc")
+        check_outcome(self.rows.outcome, self._outcome, family)
+        rows = self.rows.row_regression(self.regression if family == "bernoulli" else self.by_arm())
+        return FamilyRegression(rows, family, int(name != "ricc"), like_fixed=name == "firc")
+
+    def _refuse_nested_rirc(self, is_rirc: bool) -> None:
+        if is_rirc and self.rows.nested:
             raise DataError(
                 "RIRC has no sensible form for blocks nested in sites. Use FIRC, whose intercepts "
                 "belong to blocks and whose effects belong to sites."
             )
-        regression = self.by_arm(moderated)
-        assert regression.arms is not None
-        return RandomIntercepts(regression, regression.arms, random_effect)
 
 
 class Estimator(NamedTuple):

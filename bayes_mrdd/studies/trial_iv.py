@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from bayes_mrdd.checks.design import trial_balance
+from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
 from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.studies.iv import IVStudy, read_takeup
@@ -77,7 +79,11 @@ class TrialIV(IVStudy):
         )
         notes = Notes()
         rows = self._design.select(Columns(data, missing, notes), notes)
-        self._set_data(rows.instruments(), outcome, int(rows.treated.sum()), notes)
+        self._trial_rows = rows
+        self._set_data(rows, outcome, notes)
+
+    def _design_checks(self) -> list[Check]:
+        return [trial_balance(self._trial_rows), *super()._design_checks()]
 
     def _describe_design(self) -> str:
         design = self._design

@@ -7,6 +7,7 @@ import nutpie
 import pytest
 
 import bayes_mrdd as mrdd
+from models.families import other_family
 from models.firc import firc
 from models.iv import iv
 from models.latent import latent_rd
@@ -66,6 +67,19 @@ def test_trial(name):
     intercepts = ["site_intercept"] if name == "firc" else []
     for variable in (*fit.priors, "fp_person", "fp_site", "site_effect", *intercepts):
         assert_same_posterior(fit.idata.posterior[variable], plain[variable])
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "student_t"])
+def test_other_families(family):
+    rows = simulated(sites=12, site_size=80, effect_sd=0.5).query("abs(score) < 1")
+    if family == "bernoulli":
+        rows["outcome"] = 1 * (rows["outcome"] > 1)
+    x, treated = rows["score"] / rows["score"].abs().max(), rows["score"] < 0
+    columns = rows["outcome"], x, 1.0 * treated, rows["site"]
+    plain = sample(other_family(*(column.to_numpy() for column in columns), family))
+    fit = sharp(rows).fit("firc1", family=family, seed=1, progress=False)
+    for name in (*fit.priors, "site_effect"):
+        assert_same_posterior(fit.idata.posterior[name].squeeze(), plain[name])
 
 
 def test_meta(frame):

@@ -87,6 +87,15 @@ def test_power(run):
     assert (status, err) == (2, "Error: treated_share must lie between 0 and 1, not 'half'.\n")
 
 
+def test_a_report_and_a_family(run, frame, tmp_path):
+    frame.assign(outcome=frame["outcome"] > 1).to_csv("binary.csv")
+    status, out, _ = run(f"sharp binary.csv {DESIGN} --family bernoulli --seed 1 --report out.html")
+    assert (status, "logit_effect" in out) == (0, True)
+    assert "differences in probability" in (tmp_path / "out.html").read_text()
+    status, out, err = run(f"sharp rows.csv {DESIGN} --report nowhere/out.html")
+    assert (status, out, "no folder 'nowhere'" in err) == (2, "", True)
+
+
 def test_meta_keeps_labels_from_running_as_formulas(run):
     sites = pd.DataFrame({"b": range(11), "se": 1, "school": ["=1+1", *"abcdefghij"]})
     sites.to_csv("sites.csv")

@@ -3,9 +3,9 @@ import pytest
 from scipy import linalg, stats
 
 from bayes_mrdd.bayes.mixed import TwoVariances
-from bayes_mrdd.bayes.variables import plain_correlations
 from bayes_mrdd.data.arms import reduce_arms
 from bayes_mrdd.kernels import arms
+from bayes_mrdd.kernels.correlations import plain_correlations
 
 pytestmark = pytest.mark.parametrize("q", [1, 3])
 BLOCK, GROUP = np.repeat(np.arange(5), 8), np.array([0, 0, 1, 2, 2])

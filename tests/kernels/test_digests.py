@@ -3,11 +3,16 @@ from pathlib import Path
 
 import pytest
 
-from bayes_mrdd.kernels import arms, equation, iv, mixed
+from bayes_mrdd.kernels import arms, equation, families, iv, mixed
 
 
 @pytest.mark.parametrize(
-    ("module", "recorded"), [(equation, iv.EQUATION_DIGEST), (mixed, arms.MIXED_DIGEST)]
+    ("module", "recorded"),
+    [
+        (equation, iv.EQUATION_DIGEST),
+        (equation, families.EQUATION_DIGEST),
+        (mixed, arms.MIXED_DIGEST),
+    ],
 )
 def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(module, recorded):
     assert hashlib.sha256(Path(module.__file__).read_text().encode()).hexdigest()[:16] == recorded

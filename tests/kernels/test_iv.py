@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from bayes_mrdd.bayes.variables import plain_correlations
 from bayes_mrdd.kernels import equation, iv
+from bayes_mrdd.kernels.correlations import plain_correlations
 
 SITES, ROWS, CONTROLS = 4, 11, 3
 each_form = pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import bayes_mrdd as mrdd
 from tests.support import has_note, simulated_latent, study_file
@@ -142,3 +143,28 @@ def test_invented_cutoffs_on_a_real_retest_warn(cutoff):
 def test_bad_questions_name_their_cause(call, message):
     with pytest.raises(mrdd.DataError, match=message):
         call(analysed("mrd")[2])
+
+
+@each_design
+def test_predictive_draws_and_leaving_out_a_site(design):
+    frame, _, fit, _ = analysed(design)
+    tree = fit.posterior_predictive(100)
+    for name, observed in tree["observed_data"].data_vars.items():
+        made = tree["posterior_predictive"][name]
+        assert float(made.mean()) == pytest.approx(
+            float(observed.mean()), abs=0.05 * float(made.std())
+        )
+        assert float(made.std()) == pytest.approx(float(observed.std()), rel=0.03)
+    assert fit._study.prior_predictive(draws=5, seed=1)["prior_predictive"]["score"].max() <= 20
+
+    # A new site's density, by brute force: the mean over its prior of its people's likelihood.
+    model, rng = fit._source.data_model, np.random.default_rng(1)
+    posterior = fit.idata.posterior.to_dataset().isel(chain=0)
+    draws = [{name: x.values[i] for name, x in posterior.items()} for i in range(0, 1000, 2)]
+    brute = [
+        np.bincount(frame["site"], model.log_likelihood(model.new_sites(x, rng))) for x in draws
+    ]
+    by_site = fit.log_likelihood("site", 1200)["log_likelihood"]["outcome"].values
+    harmonic = np.log(1200) - special.logsumexp(-by_site, axis=(0, 1))
+    gap = harmonic - special.logsumexp(brute, axis=0) + np.log(len(draws))
+    assert abs(np.median(gap)) < 0.25

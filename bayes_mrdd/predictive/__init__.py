@@ -1,0 +1,1 @@
+"""The data that a model expects, given one draw of its parameters. No PyMC is needed."""

@@ -1,0 +1,103 @@
+"""The people of a latent RD: their answers, the assignment that follows, and their outcomes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+
+from bayes_mrdd.kernels.abilities import item_log_likelihood
+from bayes_mrdd.latent.parameters import Parameters, State
+from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.predictive.laws import DataModel, Draw, Law, partials
+
+_BY_SITE = ("site_ability", "site_intercept", "site_effect")
+
+
+class LatentPeople(DataModel):
+    """A person's likelihood is that of their answers and outcome together."""
+
+    def __init__(self, rows: LatentRows, outcome: str) -> None:
+        self._rows, self.sites = rows, rows.sites.labels
+        self._names = "test score" if outcome == "score" else "score", outcome
+        self.observed = dict(zip(self._names, (rows.score, rows.outcome), strict=True))
+
+    def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        mean, root = _site_prior(self._parameters(draw))
+        values = mean[:, None] + root @ rng.standard_normal((3, len(self.sites)))
+        return {**draw, **dict(zip(_BY_SITE, values, strict=True))}
+
+    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+        raise NotImplementedError("Answers and outcomes are not independent given the site.")
+
+    def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """New people at the same sites, who skip the same items."""
+        rows, state = self._rows, self._state(draw)
+        p, own = state.parameters, rng.standard_normal(len(rows.outcome))
+        logits = np.outer(state.site_ability[rows.sites.codes] + own, p.discrimination) + p.easiness
+        right = rng.uniform(size=logits.shape) < special.expit(logits)
+        people = replace(rows, responses=np.where(rows.responses < 0, -1, right))
+        level, slope = people.outcome_line(state)
+        level += p.score_effect * (people.score.mean() - rows.score.mean())
+        outcome = np.where(rows.has_outcome, rng.normal(level + slope * own, p.sigma), np.nan)
+        return dict(zip(self._names, (people.score, outcome), strict=True))
+
+    def log_likelihood(self, draw: Draw, rng: np.random.Generator | None = None) -> np.ndarray:
+        rows, state = self._rows, self._state(draw)
+        p, (mean, precision) = state.parameters, rows.ability_prior(state)
+        level, slope = rows.outcome_line(state)
+        outcome = np.nan_to_num(stats.norm.logpdf(rows.outcome, level, np.hypot(p.sigma, slope)))
+        step = 1 / np.sqrt(precision.max() + p.discrimination @ p.discrimination / 4)
+        grid = np.arange(mean.min() - 6, mean.max() + 6, step)
+        joint = item_log_likelihood(rows.responses, p.discrimination, p.easiness, grid)
+        joint -= precision[:, None] * (grid - mean[:, None]) ** 2 / 2
+        return (
+            outcome
+            + special.logsumexp(joint, axis=1)
+            + np.log(step * (precision / 2 / np.pi) ** 0.5)
+        )
+
+    def site_log_likelihood(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """With the site's own parameters traded for a normal approximation to their posterior.
+
+        The identity of Gelfand and Dey (1994) makes that exact for leaving the site out.
+        """
+        rows, free = self._rows, 2 if self._rows.hierarchical else 3
+        by_site = np.stack([draws[name] for name in _BY_SITE[:free]], axis=-1)
+        values = np.empty((len(by_site), len(self.sites)))
+        for i in range(len(values)):
+            draw = {name: x[i] for name, x in draws.items()}
+            mean, root = _site_prior(self._parameters(draw))
+            values[i] = np.bincount(rows.sites.codes, self.log_likelihood(draw))
+            values[i] += _normal_log_density(by_site[i] - mean[:free], root[:free, :free])
+        shared = np.column_stack([draws[name] for name in rows.parameter_names])
+        basis = np.linalg.qr(
+            np.column_stack([np.ones(len(shared)), shared - shared.mean(axis=0)])
+        ).Q
+        for j in range(values.shape[1]):
+            residual = by_site[:, j] - basis @ (basis.T @ by_site[:, j])
+            values[:, j] -= _normal_log_density(residual, np.linalg.cholesky(np.cov(residual.T)))
+        return values
+
+    def _parameters(self, draw: Draw) -> Parameters:
+        values = {**draw, "correlation": partials(draw).sum()}
+        return Parameters(**{name: values[name] for name in self._rows.parameter_names})
+
+    def _state(self, draw: Draw) -> State:
+        return State(self._parameters(draw), *(draw[name] for name in _BY_SITE))
+
+
+def _site_prior(p: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a site's ability, intercept and effect, and a root of their covariance."""
+    sd, own = p.site_ability_sd, p.residual_effect_sd
+    root = [
+        [sd, 0, 0],
+        [p.between_slope * sd, p.intercept_sd, 0],
+        [p.effect_between_slope * sd, own * p.correlation, own * np.sqrt(1 - p.correlation**2)],
+    ]
+    return np.array([0, p.intercept, p.ate]), np.array(root)
+
+
+def _normal_log_density(residuals: np.ndarray, root: np.ndarray) -> np.ndarray:
+    standard = np.linalg.solve(root, residuals.T)
+    return stats.norm.logpdf(standard).sum(axis=0) - np.log(np.diag(root)).sum()

@@ -1,0 +1,123 @@
+"""The report, HTML in notebooks, and results by subgroup."""
+
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_mrdd as mrdd
+from tests.support import SIMULATED, has_note, iv_study, noncompliant, sharp, trial_study
+
+QUIET = {"seed": 1, "progress": False}
+AWKWARD = ["<script>alert(1)</script>", "$x_1$", "a & b", '"quoted"']
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def awkward(frame):
+    frame["site"] = frame["site"].replace(dict(enumerate(AWKWARD))).astype(str)
+    frame = frame[(frame["site"] != AWKWARD[0]) | (frame["score"] > 0)]
+    return sharp(frame.rename(columns={"outcome": "<b>$y$"}), outcome="<b>$y$", covariates="age")
+
+
+def test_a_report_is_whole_self_contained_and_keeps_text_as_text(awkward, tmp_path):
+    fit = awkward.fit(seed=4321, progress=False)
+    fit.report(tmp_path / "out.html")
+    page = Page((tmp_path / "out.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "link", "iframe"}
+    assert len(page.links) > 10
+    assert all(link.startswith("data:image/png") for link in page.links)
+    reference = awkward.reference("firc2").summary().loc["effect", "estimate"]
+    expected = [*AWKWARD, "<b>$y$", "4321", "HalfStudentT", "binomial", "tails", mrdd.__version__]
+    for words in (*expected, f"{reference:.3f}", "firc2 by REML"):
+        assert words in page.text
+    assert not plt.get_fignums()
+    assert [path.name for path in tmp_path.iterdir()] == ["out.html"]
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: iv_study(noncompliant(compliance=0.01, compliance_sd=0)).reference(), "is weak"),
+        (lambda: iv_study(noncompliant("rd", sites=3)).fit(**QUIET), "Only 3 sites"),
+        (lambda: trial_study(noncompliant()).fit("ricc", **QUIET), "ricc assumes one effect"),
+    ],
+    ids=["weak estimate", "fuzzy", "ricc"],
+)
+def test_doubts_come_first(make, words, tmp_path):
+    make().report(tmp_path / "out.html")
+    text = Page((tmp_path / "out.html").read_text(encoding="utf-8")).text
+    assert text.index("Reasons for doubt") < text.index(words) < text.index("Design and sample")
+
+
+def test_a_report_that_fails_leaves_the_old_one(frame, tmp_path):
+    path = tmp_path / "out.html"
+    path.write_text("old")
+    with pytest.raises(mrdd.DataError, match="level must lie"):
+        sharp(frame).reference().report(path, level=95)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+    with pytest.raises(mrdd.DataError, match="it is a folder"):
+        sharp(frame).reference().report(tmp_path)
+
+
+def test_notebooks_show_html_with_text_as_text(awkward):
+    for shown in (awkward, awkward.reference()):
+        source = shown._repr_html_()
+        assert "script" not in Page(source).tags
+        assert AWKWARD[0] in Page(source).text
+        assert "<b>$y$" in Page(source).text
+        assert "$y$" not in source
+    assert "binomial" in Page(awkward.checks()._repr_html_()).text
+    assert "effect_sd" in Page(awkward.priors()._repr_html_()).text
+
+
+def test_each_subgroup_is_its_own_study_and_none_goes_in_silence(frame):
+    frame["sex"] = np.where(frame.index % 2, "$girl$", "boy")
+    frame.loc[:2, "sex"] = ["other", None, None]
+    with pytest.warns(mrdd.MrddWarning, match="Left out the subgroup where 'sex' is other"):
+        groups = mrdd.by_subgroup(
+            mrdd.SharpRD, frame, by="sex", reference="firc1", options={"method": "ml"}, **SIMULATED
+        )
+    assert list(groups) == ["$girl$", "boy"]
+    expected = sharp(frame.query("sex == 'boy'")).reference("firc1", method="ml")
+    pd.testing.assert_frame_equal(groups["boy"].summary(), expected.summary())
+    assert has_note(groups, "Dropped 2 rows", "'sex': 2")
+    ax = groups.plot("effect_sd").axes[0]
+    assert ax.lines[0].get_xdata()[0] == expected.summary().loc["effect_sd", "estimate"]
+    assert ax.get_yticklabels()[1].get_text() == r"\$girl\$"
+    plt.close("all")
+    assert "no test of a difference" in Page(groups._repr_html_()).text
+
+
+def test_subgroup_fits_repeat_and_bad_requests_are_named(frame):
+    frame["cohort"] = frame.index % 2
+
+    def fits(**changes):
+        options = {"by": "cohort", "seed": 1, "options": {"progress": False}} | changes
+        return mrdd.by_subgroup(mrdd.SharpRD, frame, **SIMULATED | options)
+
+    pd.testing.assert_frame_equal(fits().summary(), fits().summary())
+    assert "effect_sd" in repr(fits())
+    for changes, message in (
+        ({"by": "age"}, "Cut it into bands"),
+        ({"by": "cohrot"}, "Did you mean 'cohort'"),
+        ({"cutoff": 99}, "No subgroup of 'cohort' could be analysed. Every row"),
+    ):
+        with pytest.raises(mrdd.DataError, match=message):
+            fits(**changes)
