@@ -1,5 +1,6 @@
 """What PyMC 5 and ArviZ 0 need in order to behave like PyMC 6 and ArviZ 1."""
 
+import inspect
 import logging
 import sys
 import warnings
@@ -64,3 +65,11 @@ def let_arviz_read_trees() -> None:
     for name, module in list(sys.modules.items()):
         if name.partition(".")[0] == "arviz" and vars(module).get(converter) is original:
             setattr(module, converter, convert)
+
+
+def compare_loo(scores: dict[str, Any]) -> Any:
+    """ArviZ's table of models. ArviZ 1 would round its numbers."""
+    import arviz_stats
+
+    rounds = "round_to" in inspect.signature(arviz_stats.compare).parameters
+    return arviz_stats.compare(scores, **({"round_to": "none"} if rounds else {}))

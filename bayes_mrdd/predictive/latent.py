@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
+from bayes_mrdd.errors import DataError
 from bayes_mrdd.kernels.abilities import item_log_likelihood
 from bayes_mrdd.latent.parameters import Parameters, State
 from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.predictive.laws import DataModel, Draw, Law, partials
 
+_LEAST_DRAWS = 100
 _BY_SITE = ("site_ability", "site_intercept", "site_effect")
 
 
@@ -64,20 +66,15 @@ class LatentPeople(DataModel):
         """
         rows, free = self._rows, 2 if self._rows.hierarchical else 3
         by_site = np.stack([draws[name] for name in _BY_SITE[:free]], axis=-1)
+        if len(by_site) < _LEAST_DRAWS:
+            raise DataError(f"Leaving out a site needs at least {_LEAST_DRAWS} draws a chain.")
         values = np.empty((len(by_site), len(self.sites)))
         for i in range(len(values)):
             draw = {name: x[i] for name, x in draws.items()}
             mean, root = _site_prior(self._parameters(draw))
             values[i] = np.bincount(rows.sites.codes, self.log_likelihood(draw))
             values[i] += _normal_log_density(by_site[i] - mean[:free], root[:free, :free])
-        shared = np.column_stack([draws[name] for name in rows.parameter_names])
-        basis = np.linalg.qr(
-            np.column_stack([np.ones(len(shared)), shared - shared.mean(axis=0)])
-        ).Q
-        for j in range(values.shape[1]):
-            residual = by_site[:, j] - basis @ (basis.T @ by_site[:, j])
-            values[:, j] -= _normal_log_density(residual, np.linalg.cholesky(np.cov(residual.T)))
-        return values
+        return values - _approximate_posterior(by_site, [draws[x] for x in rows.parameter_names])
 
     def _parameters(self, draw: Draw) -> Parameters:
         values = {**draw, "correlation": partials(draw).sum()}
@@ -101,3 +98,20 @@ def _site_prior(p: Parameters) -> tuple[np.ndarray, np.ndarray]:
 def _normal_log_density(residuals: np.ndarray, root: np.ndarray) -> np.ndarray:
     standard = np.linalg.solve(root, residuals.T)
     return stats.norm.logpdf(standard).sum(axis=0) - np.log(np.diag(root)).sum()
+
+
+def _approximate_posterior(by_site: np.ndarray, shared: list[np.ndarray]) -> np.ndarray:
+    """(draws, sites): a normal log density for the sites' parameters, linear in the shared ones.
+
+    Each half of the draws is scored by a fit to the other, as its own would flatter it.
+    """
+    means = np.column_stack([x.reshape(len(x), -1).mean(axis=1) for x in shared])
+    design = np.column_stack([np.ones(len(means)), stats.zscore(means)])
+    values, halves = np.empty(by_site.shape[:2]), np.array_split(np.arange(len(design)), 2)
+    for fitted, scored in (halves, halves[::-1]):
+        inverse = np.linalg.pinv(design[fitted])
+        for j in range(by_site.shape[1]):
+            residual = by_site[:, j] - design @ (inverse @ by_site[fitted, j])
+            root = np.linalg.cholesky(np.cov(residual[fitted].T))
+            values[scored, j] = _normal_log_density(residual[scored], root)
+    return values

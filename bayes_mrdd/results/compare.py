@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.bayes.compat import compare_loo
 from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.results.base import COLUMNS, Result
 from bayes_mrdd.results.fit import Fit
@@ -57,8 +58,6 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
         ArviZ's table, the best model first. A difference in `elpd` of under 4, or under twice its
         `dse`, decides nothing.
     """
-    import arviz_stats
-
     check_choice("by", by, ["site", "row"])
     values = list(fits.values()) if isinstance(fits, Mapping) else []
     if len(values) < 2 or not all(isinstance(fit, Fit) for fit in values):
@@ -82,4 +81,4 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
             )
     if len({fit._source.spec.family == "bernoulli" for fit in values}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
-    return arviz_stats.compare({label: fit.loo(by) for label, fit in fits.items()})
+    return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

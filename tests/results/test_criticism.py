@@ -94,6 +94,7 @@ def test_arviz_plots_the_draws_and_compares_the_fits():
     elpd = theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo
     assert fits["firc2"].loo().elpd == pytest.approx(elpd, abs=0.05)
     assert list(ours.index) == ["firc2", "firc1"]
+    assert ours.loc["firc2", "elpd"] == pytest.approx(elpd, abs=0.05)
 
 
 def held_out_density(rows, posterior, design):

@@ -145,6 +145,7 @@ def test_bad_questions_name_their_cause(call, message):
         call(analysed("mrd")[2])
 
 
+@pytest.mark.slow
 @each_design
 def test_predictive_draws_and_leaving_out_a_site(design):
     frame, _, fit, _ = analysed(design)
@@ -167,4 +168,6 @@ def test_predictive_draws_and_leaving_out_a_site(design):
     by_site = fit.log_likelihood("site", 1200)["log_likelihood"]["outcome"].values
     harmonic = np.log(1200) - special.logsumexp(-by_site, axis=(0, 1))
     gap = harmonic - special.logsumexp(brute, axis=0) + np.log(len(draws))
-    assert abs(np.median(gap)) < 0.25
+    # Brute force has seen each site, which is worth about 1 in all for each shared parameter.
+    n_shared = len(fit.parameters()) + len(fit.items())
+    assert np.median(gap) == pytest.approx(-n_shared / fit.n_sites, abs=0.25)

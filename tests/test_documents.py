@@ -1,0 +1,86 @@
+"""The notebooks, and the examples in the README and the docs, run as written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import bayes_mrdd as mrdd
+from bayes_mrdd.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
+
+
+def examples(path):
+    return re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.docs
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@each([path for path in PAGES if examples(path)])
+def test_a_pages_examples_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in examples(path):
+        exec(compile(example, path.name, "exec"), names)
+    plt.close("all")
+    assert names["mrdd"] is mrdd
+
+
+@pytest.mark.docs
+def test_the_commands_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"outcome": "y", "site": "school", "takeup": "attended", "assigned": "offered"}
+    rows = mrdd.simulate.noncompliance("rd", sites=20, seed=1).rename(columns=names)
+    for file in ("scores.csv", "trial.csv"):
+        rows.assign(x=50 + 30 * rows["score"]).to_csv(file)
+    rows[::200].assign(impact=np.linspace(0, 1, 20), impact_se=0.2).to_csv("sites.csv")
+    people = mrdd.simulate.latent_rd(sites=30, seed=1)[0].rename(columns=names)
+    people.rename(columns=lambda name: name.replace("item", "q")).to_csv("test.csv")
+    text = (ROOT / "docs" / "data.md").read_text(encoding="utf-8").replace("\\\n", "")
+    commands = re.findall(r"^bayes-mrdd (.*)", text, re.MULTILINE)
+    assert len(commands) == 7
+    for command in commands:
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(command))
+        assert (stop.value.code, bool(capsys.readouterr().out)) == (0, True), command
+
+
+@pytest.mark.docs
+@each(NOTEBOOKS)
+def test_a_notebook_runs(path, tmp_path):
+    resources = {"metadata": {"path": str(tmp_path)}}
+    ran = nbclient.NotebookClient(
+        nbformat.read(path, 4), timeout=900, resources=resources
+    ).execute()
+    assert all(cell.execution_count for cell in ran.cells if cell.cell_type == "code")
+
+
+@each(NOTEBOOKS)
+def test_a_notebook_is_stored_with_its_output_and_ends_with_exercises(path):
+    cells = nbformat.read(path, 4).cells
+    assert any("image/png" in x.get("data", {}) for cell in cells for x in cell.get("outputs", []))
+    assert cells[-1].source.startswith("## Exercises")
+
+
+@each([*PAGES, ROOT / "notebooks" / "README.md"])
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]*)#?([^):]*)\)", path.read_text(encoding="utf-8")
+    ):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
