@@ -82,7 +82,10 @@ def by_subgroup(
             except DataError as error:
                 failures[label] = error
         for doubt in caught:
-            warn(f"Where {by!r} is {label}: {doubt.message}")
+            if issubclass(doubt.category, MrddWarning):
+                warn(f"Where {by!r} is {label}: {doubt.message}")
+            else:
+                warnings.warn_explicit(doubt.message, doubt.category, doubt.filename, doubt.lineno)
     if not results:
         raise DataError(f"No subgroup of {by!r} could be analysed. {next(iter(failures.values()))}")
     for label, cause in failures.items():

@@ -73,6 +73,7 @@ def test_arviz_summarises_the_curve_and_unseen_scores_are_marked():
     assert list(analysed("hrd")[2].ate([1, 10.3])["observed"]) == [False, True]
 
 
+@pytest.mark.slow
 def test_checks_are_quiet_on_the_right_model_and_the_assumption_is_printed():
     fit = analysed("mrd")[2]
     assert set(fit.checks().table["verdict"]) == {"pass"}
@@ -93,6 +94,7 @@ def test_plots_show_the_results_numbers(design):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_covariates_a_score_effect_gaps_and_units_together():
     frame, truth, arguments = simulated_latent(
         sites=60, items=10, discrimination=np.linspace(0.4, 2.5, 10), score_effect=0.08
