@@ -1,5 +1,6 @@
 """The library's error and warning, and checks of plain arguments."""
 
+import importlib
 import math
 import warnings
 from collections.abc import Collection
@@ -15,6 +16,10 @@ _PACKAGE_FOLDER = Path(__file__).parent
 
 class DataError(ValueError):
     """The data or an argument cannot be used. The message says why and what to do."""
+
+
+class NeedsRows(DataError):
+    """What was asked for needs individuals' rows, and there are only summaries of them."""
 
 
 class MrddWarning(UserWarning):
@@ -73,3 +78,14 @@ def check_level(level: float) -> None:
         return
     example = level / 100 if is_number(level) and 1 < level < 100 else 0.95
     raise DataError(f"level must lie between 0 and 1, not {level!r}. Try level={example:g}.")
+
+
+def require_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"{purpose} needs {module.partition('.')[0]}. In a clone of bayes_mrdd, run: "
+            f'pip install ".[{extra}]"'
+        ) from None

@@ -11,11 +11,16 @@ from bayes_mrdd.errors import DataError
 PathLike = str | os.PathLike[str]
 
 
+def location(path: PathLike) -> Path:
+    """The path with a leading ~ expanded, where it names a user."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise DataError(f"Give the path of a file, not {path!r}.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111, as Path's own raises on an unknown ~name
+
+
 def writable(path: PathLike) -> Path:
     """The path with links followed, if it can be written. Ask before long work."""
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"Give the path of a file to write, not {path!r}.")
-    target = Path(path).expanduser().resolve()
+    target = location(path).resolve()
     if target.exists() and not target.is_file():
         raise DataError(f"Cannot write '{path}': it is a folder or a device, not a file.")
     if not target.parent.is_dir():

@@ -16,6 +16,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from filelock import FileLock
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 from pymc.pytensorf import compile as compile_pymc
@@ -107,7 +108,8 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
         logp, values, value_shapes = model.logp(), model.value_vars, shapes
     key, data = fingerprint([logp], values)
     if key not in _compiled:
-        with quiet_compiler():
+        # Of two processes that start at once, one compiles and the other loads what it stored.
+        with FileLock(pytensor.config.base_compiledir / f"bayes_mrdd-{key}.lock"), quiet_compiler():
             _compiled[key] = _compile(key, logp, values, data, announce)
 
     arrays = [np.array(variable.get_value(), order="C") for variable in data]

@@ -14,12 +14,14 @@ from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
 from bayes_mrdd.errors import DataError, check_choice, is_number
 from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import listing, number
 
 REAL = (-math.inf, math.inf)
 POSITIVE = (0.0, math.inf)
 
 
+@stored("prior")
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A distribution by its PyMC name. With `truncated`, it is cut off at `support`."""
@@ -53,6 +55,7 @@ class Prior:
             return np.asarray(distribution.pdf(at))
 
 
+@stored("priors")
 @dataclass(frozen=True, eq=False)
 class Priors(Mapping[str, Prior]):
     """A model's priors by parameter name, in the outcome's units."""

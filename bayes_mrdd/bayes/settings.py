@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mrdd.errors import DataError, check_count, is_number
+from bayes_mrdd.storage.registry import stored
 
 Seed = int | np.random.Generator | None
 
 
+@stored("sampler")
 @dataclass(frozen=True)
 class Settings:
     seed: int

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bayes_mrdd.bayes.priors import Priors
+from bayes_mrdd.storage.registry import stored
 
 FAMILIES = {
     "gaussian": "",
@@ -11,6 +12,7 @@ FAMILIES = {
 }
 
 
+@stored("spec")
 @dataclass(frozen=True)
 class Spec:
     name: str

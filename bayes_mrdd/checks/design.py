@@ -69,7 +69,8 @@ def balance(covariates: Predictors, jump: Callable[[np.ndarray], Solution]) -> C
 
 def trial_balance(rows: TrialRows) -> Check:
     def jump(column: np.ndarray) -> Solution:
-        fit = OneEffect(replace(rows, outcome=column, covariates=rows.covariates.none()))
+        alone = replace(rows, outcome=column, covariates=rows.covariates.none())
+        fit = OneEffect(alone.deviations())
         return fit.robust(fit.df)
 
     return balance(rows.covariates, jump)

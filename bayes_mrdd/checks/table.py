@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_mrdd import html
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import blocks, bullets, paragraph
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ def verdict(failed: bool) -> Verdict:
     return "warn" if failed else "pass"
 
 
+@stored("check")
 @dataclass(frozen=True)
 class Check:
     """A verdict, a sentence that explains it, and the numbers behind it.

@@ -6,6 +6,7 @@ import warnings
 import typer
 
 from bayes_mrdd.cli import analyse, demo, iv, latent, power, trial
+from bayes_mrdd.cli.groups import expanded
 from bayes_mrdd.cli.output import say
 from bayes_mrdd.errors import DataError, MrddWarning
 
@@ -25,7 +26,7 @@ for command in (
     analyse.meta,
     power.power,
 ):
-    app.command()(command)
+    app.command()(expanded(command))
 
 
 def main(arguments: list[str] | None = None) -> None:

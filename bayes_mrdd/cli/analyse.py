@@ -3,14 +3,17 @@
 from typing import Annotated, Any
 
 from bayes_mrdd.cli import options as o
+from bayes_mrdd.cli.groups import Input, Output, Sampling
 from bayes_mrdd.cli.output import say, show
-from bayes_mrdd.errors import DataError, check_level
+from bayes_mrdd.errors import DataError
 from bayes_mrdd.studies.sharp_rd import SharpRD
 from bayes_mrdd.studies.site_estimates import SiteEstimates
 
 
 def sharp(
-    file: o.File,
+    source: Input,
+    sampling: Sampling,
+    output: Output,
     outcome: o.Outcome,
     running: o.Running,
     site: o.Site,
@@ -24,7 +27,6 @@ def sharp(
     separate_slopes: o.SeparateSlopes = True,
     separate_variances: Annotated[bool, o.design("Let variances differ by side.", None)] = False,
     donut: o.Donut = 0,
-    missing: o.Missing = None,
     model: Annotated[
         str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
     ] = None,
@@ -34,18 +36,10 @@ def sharp(
     vcov: Annotated[str | None, o.estimator("With --reference llr: cr2 or cr1.")] = None,
     kernel: Annotated[str | None, o.estimator("With --reference llr, such as triangular.")] = None,
     family: o.Family = None,
-    seed: o.Seed = None,
-    draws: o.Draws = None,
-    tune: o.Tune = None,
-    form: o.Format = "table",
-    level: o.Level = 0.95,
-    by_site: o.BySite = False,
-    report: o.Report = None,
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
-    check_level(level)
     study = SharpRD(
-        file,
+        source.data,
         outcome=outcome,
         running=running,
         site=site,
@@ -59,41 +53,38 @@ def sharp(
         separate_slopes=separate_slopes,
         separate_variances=separate_variances,
         donut=donut,
-        missing=missing,
+        missing=source.missing,
     )
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
-    bayesian = given(family=family, draws=draws, tune=tune)
-    result = run_estimator(study, model, reference, seed, bayesian, classical)
-    show(result, form, level, result.sites(level) if by_site else None, report)
+    result = run_estimator(study, model, reference, sampling, classical, family)
+    show(result, output)
 
 
 def meta(
-    file: o.File,
+    source: Input,
+    sampling: Sampling,
+    output: Output,
     estimate: Annotated[str, o.design("Each site's estimate.")],
     se: Annotated[str, o.design("Its standard error, not its variance.")],
     site: o.Site,
     moderator: o.Moderators = None,
-    missing: o.Missing = None,
     model: Annotated[str | None, o.estimator("Bayesian: meta (default).")] = None,
     reference: Annotated[str | None, o.estimator("Classical: meta.")] = None,
     method: o.Method = None,
     interval: o.Interval = None,
-    seed: o.Seed = None,
-    draws: o.Draws = None,
-    tune: o.Tune = None,
-    form: o.Format = "table",
-    level: o.Level = 0.95,
-    by_site: o.BySite = False,
-    report: o.Report = None,
 ) -> None:
     """Pool estimates that were made elsewhere, from one row a site."""
-    check_level(level)
     study = SiteEstimates(
-        file, estimate=estimate, se=se, site=site, moderators=moderator, missing=missing
+        source.data,
+        estimate=estimate,
+        se=se,
+        site=site,
+        moderators=moderator,
+        missing=source.missing,
     )
     classical = given(method=method, interval=interval)
-    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None, report)
+    result = run_estimator(study, model, reference, sampling, classical)
+    show(result, output)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -104,11 +95,12 @@ def run_estimator(
     study: Any,
     model: str | None,
     reference: str | None,
-    seed: int | None,
-    bayesian: dict[str, Any],
+    sampling: Sampling,
     classical: dict[str, Any],
+    family: str | None = None,
 ) -> Any:
     """Fit or estimate. An option of the other kind is refused, so that none is ignored."""
+    seed, bayesian = sampling.seed, given(family=family, draws=sampling.draws, tune=sampling.tune)
     if reference is not None:
         if unused := given(model=model, **bayesian):
             raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given, run_estimator
+from bayes_mrdd.cli.groups import Input, Output, Sampling
 from bayes_mrdd.cli.output import show
-from bayes_mrdd.errors import check_level
 from bayes_mrdd.studies.fuzzy_rd import FuzzyRD
 from bayes_mrdd.studies.trial_iv import TrialIV
 
@@ -23,7 +23,9 @@ EffectInterval = Annotated[
 
 
 def fuzzy(
-    file: o.File,
+    source: Input,
+    sampling: Sampling,
+    output: Output,
     outcome: o.Outcome,
     takeup: Takeup,
     running: o.Running,
@@ -37,25 +39,16 @@ def fuzzy(
     order: o.Order = 1,
     separate_slopes: o.SeparateSlopes = True,
     donut: o.Donut = 0,
-    missing: o.Missing = None,
     model: Model = None,
     reference: Reference = None,
     method: Method = None,
     interval: o.Interval = None,
     vcov: Vcov = None,
     effect_interval: EffectInterval = None,
-    seed: o.Seed = None,
-    draws: o.Draws = None,
-    tune: o.Tune = None,
-    form: o.Format = "table",
-    level: o.Level = 0.95,
-    by_site: o.BySite = False,
-    report: o.Report = None,
 ) -> None:
     """Analyse a cutoff that is not always obeyed, from one row a unit."""
-    check_level(level)
     study = FuzzyRD(
-        file,
+        source.data,
         outcome=outcome,
         takeup=takeup,
         running=running,
@@ -69,48 +62,41 @@ def fuzzy(
         order=order,
         separate_slopes=separate_slopes,
         donut=donut,
-        missing=missing,
+        missing=source.missing,
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
-    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None, report)
+    result = run_estimator(study, model, reference, sampling, classical)
+    show(result, output)
 
 
 def trial_iv(
-    file: o.File,
+    source: Input,
+    sampling: Sampling,
+    output: Output,
     outcome: o.Outcome,
     assigned: o.Assigned,
     takeup: Takeup,
     site: o.Site,
     covariate: o.Covariates = None,
     moderator: o.Moderators = None,
-    missing: o.Missing = None,
     model: Model = None,
     reference: Reference = None,
     method: Method = None,
     interval: o.Interval = None,
     vcov: Vcov = None,
     effect_interval: EffectInterval = None,
-    seed: o.Seed = None,
-    draws: o.Draws = None,
-    tune: o.Tune = None,
-    form: o.Format = "table",
-    level: o.Level = 0.95,
-    by_site: o.BySite = False,
-    report: o.Report = None,
 ) -> None:
     """Analyse a lottery that is not always obeyed, from one row a unit."""
-    check_level(level)
     study = TrialIV(
-        file,
+        source.data,
         outcome=outcome,
         assigned=assigned,
         takeup=takeup,
         site=site,
         covariates=covariate,
         moderators=moderator,
-        missing=missing,
+        missing=source.missing,
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
-    result = run_estimator(study, model, reference, seed, given(draws=draws, tune=tune), classical)
-    show(result, form, level, result.sites(level) if by_site else None, report)
+    result = run_estimator(study, model, reference, sampling, classical)
+    show(result, output)

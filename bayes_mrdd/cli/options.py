@@ -1,12 +1,10 @@
 """Options that several commands share."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from bayes_mrdd.errors import DataError
-from bayes_mrdd.files import writable
 
 _DESIGN, _ESTIMATOR, _OUTPUT = "Design", "Estimator", "Output"
 
@@ -23,7 +21,6 @@ def output(text: str, *names: str) -> typer.models.OptionInfo:
     return typer.Option(*names, help=text, rich_help_panel=_OUTPUT)
 
 
-File = Annotated[Path, typer.Argument(help="A CSV or TSV file with a header row.")]
 Outcome = Annotated[str, design("The outcome.")]
 Site = Annotated[str, design("The site's label.")]
 Cutoff = Annotated[str, design("A number, or a column where it differs.", "NUMBER|COLUMN")]
@@ -39,27 +36,17 @@ Assigned = Annotated[str, design("The 0/1 column of random assignment.")]
 Treatment = Annotated[str | None, design("A 0/1 column to check against the rule.")]
 Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]
 Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]
-Missing = Annotated[list[str] | None, design("A code for a missing value, such as -99.", "CODE")]
 
 Family = Annotated[str | None, estimator("Bayesian: gaussian (default), bernoulli, student_t.")]
 Method = Annotated[str | None, estimator("With --reference: reml, ml or, for meta, dl.")]
 Interval = Annotated[str | None, estimator("With --reference: q, q_profile, profile or wald.")]
 Seed = Annotated[int | None, estimator("Makes the result repeatable.", "N")]
-Draws = Annotated[int | None, estimator("Draws to keep in each chain.", "N")]
-Tune = Annotated[int | None, estimator("Warm-up steps in each chain.", "N")]
 
-Format = Annotated[Literal["table", "csv", "json"], output("How to print the result.", "--format")]
-Level = Annotated[float, output("The intervals' probability.")]
-Report = Annotated[
-    Path | None,
-    typer.Option(
-        help="Also write a self-contained HTML page here.",
-        metavar="FILE",
-        rich_help_panel=_OUTPUT,
-        callback=lambda path: path and writable(path),
-    ),
+Format = Annotated[
+    Literal["table", "csv", "json", "markdown", "latex"],
+    output("How to print the result.", "--format"),
 ]
-BySite = Annotated[bool, output("Print each site's effect in place of the summary.", "--sites")]
+Level = Annotated[float, output("The intervals' probability.")]
 
 
 def number_or_name(text: str) -> float | str:

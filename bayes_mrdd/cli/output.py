@@ -3,17 +3,18 @@
 import json
 import math
 import sys
-from pathlib import Path
+import warnings
 from typing import Any
 
 import pandas as pd
 
+from bayes_mrdd.cli.groups import Output
+from bayes_mrdd.errors import MrddWarning
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
+from bayes_mrdd.results.export import as_text, export
 from bayes_mrdd.results.iv import IVResult
 from bayes_mrdd.text import bullets
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def say(text: str) -> None:
@@ -21,41 +22,43 @@ def say(text: str) -> None:
         print(text, file=sys.stderr)
 
 
-def show(
-    result: Result,
-    form: str,
-    level: float,
-    table: pd.DataFrame | None = None,
-    report: Path | None = None,
-) -> None:
-    """Print `table`, by default the summary, and write any report."""
+def show(result: Result, output: Output, table: pd.DataFrame | None = None) -> None:
+    """Print `table`, by default the summary or the sites, and write the files asked for."""
+    form, level = output.form, output.level
+    table = result.sites(level) if output.by_site else table
     rows = result.summary(level) if table is None else table
-    if form == "csv":
-        print(rows.rename(index=_as_text).to_csv(lineterminator="\n"), end="")
-    elif form == "json":
-        print(json.dumps(_record(result, rows, level), indent=2, allow_nan=False))
-    else:
+    if form == "table":
         print(result.describe(level) if table is None else display.table(table))
+    elif form == "json":
+        print(json.dumps(_record(result, rows, level), indent=2, allow_nan=False, default=str))
+    else:
+        print(as_text(rows, form), end="")
     say(bullets("\nNotes", result.notes))
-    if report is not None:
-        say("Writing the report.")
-        result.report(report, level)
+    if output.export:
+        export(rows, output.export)
+    try:
+        if output.report:
+            say("Writing the report.")
+            result.report(output.report, level)
+    finally:
+        # After the report, so that the file has the checks that the report ran.
+        if output.save:
+            with warnings.catch_warnings(
+                record=True, action="always", category=MrddWarning
+            ) as doubts:
+                result.save(output.save)
+            say("\n".join(str(doubt.message) for doubt in doubts))
 
 
 def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:
     """Print a table that is not one result's; `rounded` is how it reads as text."""
-    if form == "csv":
-        print(table.map(_as_text).to_csv(index=False, lineterminator="\n"), end="")
+    if form == "table":
+        print(rounded)
     elif form == "json":
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
         print(json.dumps({"rows": rows}, indent=2, allow_nan=False))
     else:
-        print(rounded)
-
-
-def _as_text(label: object) -> object:
-    """Keep a spreadsheet from running a site's label as a formula."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(_FORMULA_STARTS) else label
+        print(as_text(table, form), end="")
 
 
 def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:

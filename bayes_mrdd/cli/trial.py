@@ -4,15 +4,19 @@ from typing import Annotated
 
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given, run_estimator
+from bayes_mrdd.cli.groups import Input, Output, Sampling
 from bayes_mrdd.cli.output import say, show, show_table
-from bayes_mrdd.errors import DataError, check_level
+from bayes_mrdd.errors import DataError
 from bayes_mrdd.results import display
+from bayes_mrdd.results.export import export
 from bayes_mrdd.studies.trial import Trial
 from bayes_mrdd.text import bullets
 
 
 def trial(
-    file: o.File,
+    source: Input,
+    sampling: Sampling,
+    output: Output,
     outcome: o.Outcome,
     assigned: o.Assigned,
     site: o.Site,
@@ -20,7 +24,6 @@ def trial(
     covariate: o.Covariates = None,
     moderator: o.Moderators = None,
     size_moderator: Annotated[bool, o.design("Let a site's size shift its effect.", None)] = False,
-    missing: o.Missing = None,
     model: Annotated[str | None, o.estimator("Bayesian: firc (default), rirc, ricc.")] = None,
     reference: Annotated[
         str | None, o.estimator("Classical: all, meta, or one of the 15, such as DB-FP-person.")
@@ -31,18 +34,10 @@ def trial(
     method: o.Method = None,
     interval: o.Interval = None,
     family: o.Family = None,
-    seed: o.Seed = None,
-    draws: o.Draws = None,
-    tune: o.Tune = None,
-    form: o.Format = "table",
-    level: o.Level = 0.95,
-    by_site: o.BySite = False,
-    report: o.Report = None,
 ) -> None:
     """Analyse a trial that is randomised within sites, from one row a person."""
-    check_level(level)
     study = Trial(
-        file,
+        source.data,
         outcome=outcome,
         assigned=assigned,
         site=site,
@@ -50,16 +45,19 @@ def trial(
         covariates=covariate,
         moderators=moderator,
         size_moderator=size_moderator,
-        missing=missing,
+        missing=source.missing,
     )
-    bayesian = given(family=family, draws=draws, tune=tune)
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":
-        result = run_estimator(study, model, reference, seed, bayesian, classical)
-        show(result, form, level, result.sites(level) if by_site else None, report)
+        result = run_estimator(study, model, reference, sampling, classical, family)
+        show(result, output)
         return
-    if unused := given(model=model, sites=by_site or None, report=report) | bayesian | classical:
+    files = {"report": output.report, "save": output.save}
+    bayesian = {"model": model, "family": family, "draws": sampling.draws, "tune": sampling.tune}
+    if unused := given(sites=output.by_site or None, **files, **bayesian) | classical:
         raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
-    table = study.estimators(level)
-    show_table(table.reset_index(), form, display.table(table.drop(columns="note")))
+    table = study.estimators(output.level)
+    show_table(table.reset_index(), output.form, display.table(table.drop(columns="note")))
     say(bullets("\nNotes", [*study.notes, *dict.fromkeys(filter(None, table["note"]))]))
+    if output.export:
+        export(table, output.export)

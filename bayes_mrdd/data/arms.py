@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mrdd.data.products import reduce_rows
+from bayes_mrdd.data.products import BlockedProducts, SiteProducts, reduce_rows
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,45 @@ class ArmProducts:
         intercepts = np.log([1, ratio] @ self.counts).sum() if restricted else 0
         return float(intercepts - self.n[1] * np.log(ratio))
 
+    def pooled(self) -> SiteProducts:
+        """Both arms together."""
+        n, totals = self.sizes.sum(axis=0).astype(int), np.zeros(self.within.shape[1:3])
+        np.add.at(totals, self.group, np.einsum("rk,rka->ka", self.counts, self.means))
+        return SiteProducts(n, totals / n[:, None], self.gram(1))
+
+    def blocked(self) -> BlockedProducts:
+        sites = self.pooled()
+        return BlockedProducts(sites.n, sites.mean, sites.gram, len(self.group), self.column_sd())
+
     def column_sd(self) -> np.ndarray:
         """Each column's SD over all rows."""
         counts, means = self.counts.ravel(), np.concatenate(self.means)
         between = counts @ (means - np.average(means, axis=0, weights=counts)) ** 2
         return np.sqrt((np.einsum("rjaa->a", self.within) + between) / (self.n.sum() - 1))
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """A trial's covariates and outcome, as each cell's means and the departures from them.
+
+    Attributes
+    ----------
+    counts, means : (2, blocks), (2, blocks, columns)
+    rows, cell
+        The departures, and each one's cell: its block, plus the number of blocks if treated.
+    site
+        Each block's.
+    are_people
+        False if the rows only have the same cross-products as the people's.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+    rows: np.ndarray
+    cell: np.ndarray
+    site: np.ndarray
+    covariates: tuple[str, ...]
+    are_people: bool
 
 
 def reduce_arms(

@@ -1,23 +1,29 @@
-"""Take columns from a frame as checked arrays, with NaN for a missing value."""
+"""Take columns from a table as checked arrays, with NaN for a missing value."""
 
-import difflib
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.data.read import is_path, read_frame
+from bayes_mrdd.data.extent import Extent
+from bayes_mrdd.data.limits import LARGEST_VALUE
+from bayes_mrdd.data.sites import Sites, factorise, read_sites
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.numbers import NumberStyle, is_numeral, read_numerals
+from bayes_mrdd.reading.read import read_table
+from bayes_mrdd.reading.table import Wanted, no_such_column, repeated_column
 from bayes_mrdd.text import count, listing
 
 MissingCodes = float | str | Iterable[float | str] | Mapping[str, Any] | None
 
-_MISSING_WORDS = ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"]
+_MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _YES_NO = {"yes": "1", "true": "1", "no": "0", "false": "0"}
-_LIKELY_CODES = np.array([-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999])
 
 
 def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -28,35 +34,44 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
 
 
 class Columns:
-    """The user's frame, read one checked column at a time.
+    """The user's data, read one checked column at a time.
 
     Parameters
     ----------
-    data
-        A data frame or a file's path.
+    data, wanted
+        A frame or a file, and the columns that will be asked for.
     missing
         Codes that stand for a missing value: for all columns but the site, or by column.
     notes
         Where doubts are recorded.
+    whole
+        False for one part of the data, whose `extents` are checked once they are merged.
+
+    Attributes
+    ----------
+    taken
+        Each column that was asked for, as it was read.
     """
 
-    def __init__(self, data: Any, missing: MissingCodes, notes: Notes) -> None:
-        self._frame = read_frame(data)
-        self._missing = missing
-        self._notes = notes
-        self.from_file = is_path(data)
-        if len(self._frame) == 0:
+    def __init__(
+        self, data: Any, wanted: Wanted, missing: MissingCodes, notes: Notes, whole: bool = True
+    ) -> None:
+        coded = list(missing) if isinstance(missing, Mapping) else []
+        self.table = read_table(data, [*wanted, *coded], notes)
+        self._missing, self._notes, self._whole = missing, notes, whole
+        self.taken: dict[Hashable, Any] = {}
+        self.extents: dict[Hashable, Extent] = {}
+        if whole and len(self) == 0:
             raise DataError("The data have no rows.")
-        if isinstance(missing, Mapping):
-            for name in missing:
-                self._series(name)
+        for name in coded:
+            self._series(name)
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.table.frame)
 
     @property
     def index(self) -> pd.Index:
-        return self._frame.index
+        return self.table.frame.index
 
     def check_roles(self, **roles: Iterable[str]) -> None:
         """Every column exists, and none has two roles."""
@@ -90,32 +105,41 @@ class Columns:
                 f"Column {name!r} must hold 0/1, yes/no or true/false, "
                 f"but has {self.faults(name, other)}. Recode these values."
             )
+        self.taken[name] = values
         return values
 
     def predictor(self, name: str) -> np.ndarray | pd.Categorical:
-        """A covariate or moderator: categories if it is typed so or holds words, else numbers."""
-        series = self._series(name)
-        values, unreadable = self._parse(name)
+        """A covariate or moderator: categories if typed or labelled so, or words; else numbers."""
+        series, (values, unreadable) = self._series(name), self._parse(name)
         present = unreadable | ~np.isnan(values)
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            return pd.Categorical(series.where(present))
-        if not unreadable.any():
-            return self._checked(name, values)
-        words = series.astype(str).str.strip()
-        if not (present & ~np.isnan(_to_floats(words))).any():
-            return pd.Categorical(words.where(present))
-        raise DataError(
-            f"Column {name!r} mixes numbers with text: it has {self.faults(name, unreadable)}. "
-            "Correct these values, declare them with missing=, or make the column categorical."
-        )
+        labels = self.table.value_labels.get(name, {})
+        if labels and series[present].isin(list(labels)).all():
+            series = self._labelled(series)
+        elif not isinstance(series.dtype, pd.CategoricalDtype):
+            if not unreadable.any():
+                return self._checked(name, values)
+            series = series.astype(object).map(lambda cell: str(cell).strip())
+            if any(is_numeral(word.lower()) for word in set(series[present])):
+                raise DataError(
+                    f"Column {name!r} mixes numbers with text: it has "
+                    f"{self.faults(name, unreadable)}. Correct these values, declare them with "
+                    "missing=, or make the column categorical."
+                )
+        self.taken[name] = pd.Categorical(series.where(present))
+        return self.taken[name]
 
-    def labels(self, name: str) -> pd.Series:
+    def sites(self, name: str, kind: str = "sites") -> Sites:
         """A column of labels, untouched but for codes declared for this very column."""
         series = self._series(name)
         if isinstance(self._missing, Mapping) and name in self._missing:
-            codes = self._codes(name)
-            return series.mask(series.isin(codes) | series.isin([str(code) for code in codes]))
-        return series
+            codes, cells = self._codes(name), series.astype(object)
+            series = cells.mask(cells.isin(codes) | cells.isin([str(code) for code in codes]))
+        if name in self.table.value_labels:
+            series = self._labelled(series)
+        notes = self._notes if self._whole else Notes(quiet=True)
+        sites = read_sites(series, self.table.untyped, notes, kind)
+        self.taken.setdefault(name, sites)
+        return sites
 
     def faults(self, name: str, where: np.ndarray) -> str:
         """The first values at fault, with their rows."""
@@ -125,21 +149,20 @@ class Columns:
         return shown + (f" and {more:,} more" if more else "")
 
     def _series(self, name: str) -> pd.Series:
-        if not isinstance(name, Hashable):
-            raise DataError(f"Columns are given by name, not as a {type(name).__name__}.")
-        if name not in self._frame.columns:
-            known = {str(column).strip().casefold(): column for column in self._frame.columns}
-            close = difflib.get_close_matches(str(name).strip().casefold(), known)
-            hint = (
-                f"Did you mean {listing(known[match] for match in close)}?"
-                if close
-                else f"The columns are {listing(self._frame.columns, 20)}."
-            )
-            raise DataError(f"The data have no column {name!r}. {hint}")
-        series = self._frame[name]
+        if name not in self.table.frame.columns:
+            raise no_such_column(name, self.table.frame.columns)
+        series = self.table.frame[name]
         if not isinstance(series, pd.Series):
-            raise DataError(f"The data have more than one column {name!r}. Rename or drop one.")
+            raise repeated_column(name)
         return series
+
+    def _labelled(self, series: pd.Series) -> pd.Series:
+        """Codes as their labels. Codes that share a label stay apart, as "Lincoln (12)"."""
+        labels = self.table.value_labels[series.name]
+        words = {code: labels.get(code, "").strip() or code for code in series.dropna().unique()}
+        uses = Counter(map(str, words.values()))
+        apart = {code: f"{x} ({code})" if uses[str(x)] > 1 else x for code, x in words.items()}
+        return series.astype(object).map(pd.Series(apart, dtype=object))
 
     def _codes(self, name: str) -> list[Any]:
         codes = self._missing.get(name) if isinstance(self._missing, Mapping) else self._missing
@@ -153,50 +176,57 @@ class Columns:
             values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
             unreadable = np.zeros(len(values), dtype=bool)
         else:
-            words = series.astype(str).str.strip().str.casefold()
-            absent = (series.isna() | words.isin(_MISSING_WORDS + code_words)).to_numpy()
-            values = _to_floats(words.replace(_YES_NO))
-            values[absent] = np.nan
-            unreadable = np.isnan(values) & ~absent
+            values, unreadable = self._parse_cells(series, _MISSING_WORDS | set(code_words))
         if code_words:
-            codes = _to_floats(pd.Series(code_words))
+            codes = read_numerals(code_words, NumberStyle("."), name, self._notes)
             with np.errstate(over="ignore"):
                 values[np.isin(values, codes) | np.isin(values, codes.astype(np.float32))] = np.nan
         return values, unreadable
 
+    def _parse_cells(self, series: pd.Series, gaps: set[str]) -> tuple[np.ndarray, np.ndarray]:
+        position, cells = factorise(series)
+        # The spare last entry stands for a cell that pandas calls missing.
+        words = [*(str(cell).strip().casefold() for cell in cells), ""]
+        absent = np.array([word in gaps for word in words])
+        typed = np.array([*(isinstance(cell, Real | Decimal) for cell in cells), False])
+        values = np.full(len(words), np.nan)
+        for where, style in ((typed, NumberStyle(".")), (~typed, self.table.style)):
+            chosen = np.flatnonzero(where & ~absent)
+            numerals = [_YES_NO.get(words[i], words[i]) for i in chosen]
+            values[chosen] = read_numerals(numerals, style, series.name, self._notes)
+        return values[position], (np.isnan(values) & ~absent)[position]
+
     def _checked(self, name: str, values: np.ndarray) -> np.ndarray:
-        infinite = np.isinf(values)
-        if infinite.any():
-            raise DataError(
-                f"Column {name!r} has infinite values: {self.faults(name, infinite)}. "
-                "Correct them or set them to missing."
-            )
-        self._warn_of_codes(name, values)
+        for limit, what in ((np.inf, "infinite values"), (LARGEST_VALUE, "values beyond 1e30")):
+            if (beyond := np.abs(values) >= limit).any():
+                raise DataError(
+                    f"Column {name!r} has {what}: {self.faults(name, beyond)}. "
+                    "Correct them or set them to missing."
+                )
+        self.taken[name], self.extents[name] = values, Extent.of(values)
+        if self._whole:
+            self.extents[name].check(name, self._notes)
+        self._warn_of_labels(name, values)
         return values
 
-    def _warn_of_codes(self, name: str, values: np.ndarray) -> None:
-        """Warn of values such as -99 that lie more than half the others' range beyond them."""
-        suspect = np.isin(values, _LIKELY_CODES)
-        others = values[~suspect & ~np.isnan(values)] if suspect.any() else values[:0]
-        if len(others) == 0 or np.ptp(others) == 0:
-            return
-        low, high = others.min(), others.max()
-        far = values[suspect & (np.abs(values - (low + high) / 2) > high - low)]
-        if len(far):
-            codes = [int(code) for code in np.unique(far)]
+    def _warn_of_labels(self, name: str, values: np.ndarray) -> None:
+        """One or two labelled codes among many plain numbers usually mean "no answer"."""
+        labels = self.table.value_labels.get(name, {})
+        used = {code: word for code, word in labels.items() if (values == code).any()}
+        if 0 < 2 * len(used) < (len(np.unique(values[~np.isnan(values)])) if used else 0):
+            shown = ", ".join(f"{code:g} ({word!r})" for code, word in used.items())
             self._notes.warn(
-                f"Column {name!r} has {listing(codes)} in {count(len(far), 'row')}, far from its "
-                f"other values ({low:g} to {high:g}). They were used as numbers. "
-                f"If they mean 'missing', pass missing={codes}."
+                f"Column {name!r} has the labelled values {shown}, which the file does not declare "
+                "missing. They were used as numbers. If they mean 'missing', pass missing=."
             )
 
 
-def _to_floats(words: pd.Series) -> np.ndarray:
-    readable = pd.to_numeric(words, errors="coerce").notna().to_numpy()
-    values = np.full(len(words), np.nan)
-    # pandas' own parser can be off in the last digit, which would move a tie.
-    values[readable] = words[readable].to_numpy(dtype=object).astype(float)
-    return values
+def find_gaps(read: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Where each column of numbers, categories or sites is missing."""
+    return {
+        name: column.codes < 0 if isinstance(column, Sites) else np.asarray(pd.isna(column))
+        for name, column in read.items()
+    }
 
 
 def complete_rows(
@@ -204,11 +234,16 @@ def complete_rows(
 ) -> np.ndarray:
     """Rows with no missing value, given which are missing in each column."""
     incomplete = np.logical_or.reduce(list(absent.values()))
-    by_column = ", ".join(
-        f"{name!r}: {gaps.sum():,}" for name, gaps in absent.items() if gaps.any()
-    )
-    if incomplete.all():
-        raise DataError(f"Every row has a missing value ({by_column}), so none can be used.")
-    if incomplete.any():
-        notes.append(f"{fate} {count(incomplete.sum(), 'row')} with missing values ({by_column}).")
+    gaps = {name: int(where.sum()) for name, where in absent.items()}
+    note_incomplete(gaps, int(incomplete.sum()), len(incomplete), notes, fate)
     return ~incomplete
+
+
+def note_incomplete(
+    gaps: Mapping[str, int], incomplete: int, rows: int, notes: Notes, fate: str = "Dropped"
+) -> None:
+    by_column = ", ".join(f"{name!r}: {n:,}" for name, n in gaps.items() if n)
+    if incomplete == rows:
+        raise DataError(f"Every row has a missing value ({by_column}), so none can be used.")
+    if incomplete:
+        notes.append(f"{fate} {count(incomplete, 'row')} with missing values ({by_column}).")

@@ -10,6 +10,7 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, invert, reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.storage.registry import stored
 
 # The least residual variance of take-up, as a share of its variance within sites.
 _NOISE_FLOOR = 1e-6
@@ -37,6 +38,7 @@ class ReducedForms:
     df: int
 
 
+@stored("instruments")
 @dataclass(frozen=True)
 class SiteInstruments:
     """A study with noncompliance, reduced to cross-products. Every site has both arms.

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_mrdd.data.columns import Columns
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.limits import MOST_ITEMS
 from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.text import count, listing
 
-_MIN_ITEMS, _MAX_ITEMS = 3, 300
+_MIN_ITEMS = 3
 
 
 def read_responses(
@@ -17,9 +18,9 @@ def read_responses(
 ) -> np.ndarray:
     """(rows, items), with 1 for right, 0 for wrong and -1 for skipped."""
     check_choice("missing_items", missing_items, ["error", "wrong", "skip"])
-    if not _MIN_ITEMS <= len(items) <= _MAX_ITEMS:
+    if not _MIN_ITEMS <= len(items) <= MOST_ITEMS:
         raise DataError(
-            f"items must list {_MIN_ITEMS} to {_MAX_ITEMS} columns of 0/1 answers, "
+            f"items must list {_MIN_ITEMS} to {MOST_ITEMS} columns of 0/1 answers, "
             f"not {len(items):,}."
         )
     values = np.column_stack([columns.binary(name)[rows] for name in items])

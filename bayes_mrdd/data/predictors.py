@@ -7,16 +7,17 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.limits import MOST_CATEGORIES, check_width
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import count, listing
 
 Predictor: TypeAlias = np.ndarray | pd.Categorical
 
-_MAX_CATEGORIES = 100
 
-
+@stored("predictors")
 @dataclass(frozen=True)
 class Predictors:
     """A matrix with one named column a predictor."""
@@ -42,21 +43,16 @@ def encode(columns: Mapping[str, Predictor], rows: np.ndarray, notes: Notes) -> 
     for name, column in columns.items():
         kept = column[rows]
         if (kept == kept[0]).all():
-            raise DataError(
-                f"Column {name!r} is {listing([kept[0]])} in every row used. Leave it out."
-            )
+            raise constant_column(name, kept[0])
         if isinstance(kept, np.ndarray):
             encoded.append(kept)
             names.append(str(name))
             continue
         baseline, *others = kept.remove_unused_categories().categories
-        if len(others) >= _MAX_CATEGORIES:
-            raise DataError(
-                f"Column {name!r} has {len(others) + 1:,} categories, such as "
-                f"{listing(others[:3])}; the most is {_MAX_CATEGORIES}. "
-                "Convert it to numbers, or merge categories."
-            )
-        notes.append(f"Column {name!r} is categorical, with baseline {listing([baseline])}.")
+        if len(others) >= MOST_CATEGORIES:
+            raise too_many_categories(name, [baseline, *others])
+        note_baseline(name, baseline, notes)
+        check_width(len(names) + len(others))
         encoded += [np.asarray(kept == category, dtype=float) for category in others]
         names += [f"{name}={category}" for category in others]
     return Predictors(np.reshape(encoded, (len(names), len(rows))).T, tuple(names))
@@ -73,10 +69,29 @@ def site_moderators(
         kept = column[rows]
         varying = np.unique(sites.codes[kept != kept[first_row][sites.codes]])
         if len(varying):
-            raise DataError(
-                f"Moderator {name!r} must have one value a site, but it varies within "
-                f"{count(len(varying), 'site')}: {listing(sites.labels[varying])}. "
-                "Use its site mean, or pass it in covariates=."
-            )
+            raise varying_moderator(name, sites.labels[varying])
     moderators = encode(columns, rows[first_row], notes)
     return Predictors(moderators.values - moderators.values.mean(axis=0), moderators.names)
+
+
+def note_baseline(name: object, baseline: object, notes: Notes) -> None:
+    notes.append(f"Column {name!r} is categorical, with baseline {listing([baseline])}.")
+
+
+def constant_column(name: object, value: object) -> DataError:
+    return DataError(f"Column {name!r} is {listing([value])} in every row used. Leave it out.")
+
+
+def too_many_categories(name: object, categories: list[object]) -> DataError:
+    return DataError(
+        f"Column {name!r} has {len(categories):,} categories, such as {listing(categories[:3])}; "
+        f"the most is {MOST_CATEGORIES}. Convert it to numbers, or merge categories."
+    )
+
+
+def varying_moderator(name: object, sites: pd.Index) -> DataError:
+    return DataError(
+        f"Moderator {name!r} must have one value a site, but it varies within "
+        f"{count(len(sites), 'site')}: {listing(sites)}. "
+        "Use its site mean, or pass it in covariates=."
+    )

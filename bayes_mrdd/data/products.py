@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mrdd.storage.registry import stored
+
 # The share of a column's sum of squares below which what is left of it is rounding error.
 _NEGLIGIBLE = 1e-11
 
 
+@stored("products")
 @dataclass(frozen=True)
 class SiteProducts:
     """Counts, means and centred cross-products of some columns, site by site.

@@ -11,6 +11,7 @@ from bayes_mrdd.data.products import reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.row_regression import RowRegression
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.storage.registry import stored
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class RDRows:
     moderators: Predictors
     terms: ScoreTerms
     takeup: Predictors
+
+    @property
+    def n_treated(self) -> int:
+        return int(self.treated.sum())
 
     def regression(self, weights: np.ndarray | None = None, by_arm: bool = False) -> SiteRegression:
         columns = np.column_stack(
@@ -105,6 +110,7 @@ class RDRows:
         )
 
 
+@stored("rd_labels")
 @dataclass(frozen=True)
 class RDLabels:
     """How to label the axes. `cutoff` is None where it differs between rows."""

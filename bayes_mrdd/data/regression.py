@@ -9,6 +9,7 @@ from bayes_mrdd.data.arms import ArmProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, first_dependent, invert
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import count, listing
 
 
@@ -78,6 +79,7 @@ class SiteRegression:
         return coefficients, float(np.sqrt(rss / (self.products.within_df - self.n_coefficients)))
 
 
+@stored("site_effects")
 @dataclass(frozen=True)
 class SiteEffects:
     """One estimate a site.

@@ -1,22 +1,37 @@
 """Site labels: keep them as the user has them, and number the sites."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.limits import check_site_count
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import count, listing
 
 
+@stored("sites")
 @dataclass(frozen=True)
 class Sites:
     """Each row's site as a position in `labels`, or -1 where it is missing."""
 
     codes: np.ndarray
     labels: pd.Index
+
+    def as_column(self) -> pd.Series:
+        labels = np.append(self.labels.to_numpy(object), np.full(1, None))
+        return pd.Series(labels[self.codes], dtype=object)
+
+    def prefixed(self, prefix: object) -> "Sites":
+        labels = pd.Index([f"{prefix}/{x}" for x in self.labels], name=self.labels.name)
+        if not labels.is_unique:
+            raise DataError(f"Some labels in {labels.name!r} differ only by type. Make them equal.")
+        return Sites(self.codes, labels)
 
     def take(self, rows: np.ndarray) -> "Sites":
         """The sites of these rows, renumbered without the sites that they leave empty."""
@@ -25,15 +40,21 @@ class Sites:
         return Sites((np.cumsum(present) - 1)[codes], self.labels[present])
 
 
-def read_sites(column: pd.Series, from_file: bool, notes: Notes, kind: str = "sites") -> Sites:
-    """Number the sites in sorted order, so that the order of the rows does not matter."""
+def factorise(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the distinct values, or -1 where it is missing, and those values."""
     try:
         codes, found = pd.factorize(column)
-    except TypeError:
-        raise DataError(f"Column {column.name!r} must hold one label a row.") from None
-    labels = list(found)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {column.name!r} must hold one value a row.") from None
+    return codes, found.tolist()
+
+
+def read_sites(column: pd.Series, untyped: bool, notes: Notes, kind: str = "sites") -> Sites:
+    """Number the sites in sorted order, so that the order of the rows does not matter."""
+    codes, labels = factorise(column)
+    check_site_count(column.name, len(labels), kind)
     used = [i for i, label in enumerate(labels) if str(label).strip()]
-    if from_file and all(_is_plain_integer(labels[i]) for i in used):
+    if untyped and all(_is_plain_integer(labels[i]) for i in used):
         labels = [int(label) if label.strip() else label for label in labels]
     try:
         used.sort(key=lambda i: labels[i])
@@ -43,7 +64,7 @@ def read_sites(column: pd.Series, from_file: bool, notes: Notes, kind: str = "si
     position = np.full(len(labels) + 1, -1)
     position[used] = np.arange(len(used))
     index = pd.Index([labels[i] for i in used], name=column.name, tupleize_cols=False)
-    _warn_of_lookalikes(index, notes, kind)
+    warn_of_lookalikes(index, notes, kind)
     return Sites(position[codes], index)
 
 
@@ -64,8 +85,13 @@ def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> N
         notes.append(f"Dropped {count(len(lost), 'site')} {reason}: {listing(lost, None)}.")
 
 
-def in_both_arms(sites: Sites, treated: np.ndarray, notes: Notes, unit: str = "site") -> np.ndarray:
-    """Which rows are in a site with treated and control rows. The other sites are named."""
+def in_both_arms(
+    sites: Sites, treated: np.ndarray, notes: Notes, unit: str = "site", n: np.ndarray | None = None
+) -> np.ndarray:
+    """Which rows are in a site with treated and control rows. The other sites are named.
+
+    Each row may stand for `n` people.
+    """
     share = np.bincount(sites.codes, treated) / np.bincount(sites.codes)
     both = (share > 0) & (share < 1)
     if both.sum() < 2:
@@ -76,8 +102,9 @@ def in_both_arms(sites: Sites, treated: np.ndarray, notes: Notes, unit: str = "s
         )
     kept = both[sites.codes]
     if not both.all():
+        lost = (~kept).sum() if n is None else n[~kept].sum()
         notes.append(
-            f"Dropped {count((~both).sum(), unit)} ({count((~kept).sum(), 'row')}) with one arm "
+            f"Dropped {count((~both).sum(), unit)} ({count(lost, 'row')}) with one arm "
             f"only: {listing(sites.labels[~both], None)}. The result does not speak for them."
         )
     return kept
@@ -92,11 +119,11 @@ def require_two_sites(sites: Sites) -> None:
         )
 
 
-def _is_plain_integer(text: str) -> bool:
-    return text.removeprefix("-").isdecimal() and str(int(text)) == text
+def _is_plain_integer(label: object) -> bool:
+    return isinstance(label, str) and bool(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label))
 
 
-def _warn_of_lookalikes(labels: pd.Index, notes: Notes, kind: str) -> None:
+def warn_of_lookalikes(labels: pd.Index, notes: Notes, kind: str) -> None:
     spellings = defaultdict(list)
     for label in labels:
         spellings["".join(str(label).split()).casefold()].append(label)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mrdd.data.arms import reduce_arms
+from bayes_mrdd.data.arms import Deviations, centre_cells, reduce_arms
 from bayes_mrdd.data.instruments import SiteInstruments, reduce_instruments
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import BlockedProducts
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.row_regression import RowRegression
 from bayes_mrdd.data.sites import Sites
@@ -24,6 +23,10 @@ class TrialRows:
     covariates: Predictors
     moderators: Predictors
     takeup: Predictors
+
+    @property
+    def n_treated(self) -> int:
+        return int(self.treated.sum())
 
     @property
     def nested(self) -> bool:
@@ -43,13 +46,16 @@ class TrialRows:
             [self.treated, self.covariates.values, interactions, self.outcome]
         )
         arms = reduce_arms(columns, self.treated, self.blocks.codes, self.block_sites)
-        n, totals = np.bincount(self.sites.codes), np.zeros(arms.within.shape[1:3])
-        np.add.at(totals, arms.group, np.einsum("rk,rka->ka", arms.counts, arms.means))
-        products = BlockedProducts(
-            n, totals / n[:, None], arms.gram(1), len(arms.group), arms.column_sd()
-        )
         names = self.covariates.names
-        return SiteRegression(products, self.sites.labels, (), names, moderators, 1, arms)
+        return SiteRegression(arms.blocked(), self.sites.labels, (), names, moderators, 1, arms)
+
+    def deviations(self) -> Deviations:
+        n_blocks = len(self.blocks.labels)
+        cell = self.treated * n_blocks + self.blocks.codes
+        columns = np.column_stack([self.covariates.values, self.outcome])
+        counts, means, centred = centre_cells(columns, cell, 2 * n_blocks)
+        by_arm = counts.reshape(2, n_blocks), means.reshape(2, n_blocks, -1)
+        return Deviations(*by_arm, centred, cell, self.block_sites, self.covariates.names, True)
 
     def row_regression(self, regression: SiteRegression) -> RowRegression:
         terms, covariates = self.covariates.none().values, self.covariates.values

@@ -16,6 +16,7 @@ from bayes_mrdd.kernels.scores import (
     site_mean_density,
 )
 from bayes_mrdd.latent.parameters import Parameters
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import listing
 
 _BAND_NODES, _BAND_WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -35,6 +36,7 @@ class _GivenScore:
         return self.probabilities @ self.effects
 
 
+@stored("assignment")
 @dataclass(frozen=True)
 class Assignment:
     """How scores decide treatment, and the estimands that follow from it.

@@ -10,6 +10,7 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.latent.estimands import Assignment
+from bayes_mrdd.latent.outline import Outline
 from bayes_mrdd.latent.parameters import MRD_ONLY, Parameters, State
 
 
@@ -93,10 +94,12 @@ class LatentRows:
         step = min(1.0, 2 ** np.floor(np.log2((high - low) / 8)))
         return step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
 
-    def is_observed(self, scores: np.ndarray) -> np.ndarray:
-        if self.hierarchical:
-            return (scores >= self.running.min()) & (scores <= self.running.max())
-        return np.isin(scores, self.score)
+    def outline(self) -> Outline:
+        scores, running = self.curve_scores, self.running[self.units]
+        step = scores[1] - scores[0]
+        counts, _ = np.histogram(running, np.append(scores, scores[-1] + step) - step / 2)
+        names, span = (self.covariates.names, self.parameter_names), (running.min(), running.max())
+        return Outline(self.items, *names, self.assignment, scores, counts, span)
 
     @property
     def parameter_names(self) -> list[str]:

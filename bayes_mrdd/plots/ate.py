@@ -1,13 +1,12 @@
 """The effect by score."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.latent.outline import Outline
 from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, canvas, effect_label
 from bayes_mrdd.reference.local_rd import LocalRD
 
@@ -17,7 +16,7 @@ _HISTOGRAM = 0.16
 
 def ate_plot(
     curve: pd.DataFrame,
-    rows: LatentRows,
+    outline: Outline,
     local: LocalRD | None,
     failed: list[str],
     level: float,
@@ -25,7 +24,7 @@ def ate_plot(
     ax: Axes | None,
 ) -> Figure:
     figure, ax = canvas(ax)
-    scores, assignment = curve.index.to_numpy(), rows.assignment
+    scores, assignment = curve.index.to_numpy(), outline.assignment
     band = f"{100 * level:g}% interval"
     ax.fill_between(
         scores, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, lw=0, label=band
@@ -47,17 +46,13 @@ def ate_plot(
     ax.vlines(assignment.cutoffs, 0, 1, "black", ":", lw=0.8, transform=on_axis, label="Cutoff")
 
     step = scores[1] - scores[0]
-    counts, _ = np.histogram(
-        rows.running[rows.units], np.append(scores, scores[-1] + step) - step / 2
-    )
-    heights = _HISTOGRAM * counts / counts.max()
-    who = "Sites" if rows.hierarchical else "People"
+    heights = _HISTOGRAM * outline.counts / outline.counts.max()
+    who = "Sites" if outline.hierarchical else "People"
     ax.bar(scores, heights, 0.9 * step, color=GREY, alpha=0.4, transform=on_axis, label=who)
 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_xlabel(
-        f"{'Site mean score' if rows.hierarchical else 'Score'} (treated where {rows.rule} cutoff)"
-    )
+    score = "Site mean score" if outline.hierarchical else "Score"
+    ax.set_xlabel(f"{score} (treated where {assignment.rule} cutoff)")
     ax.set_ylabel(f"Mean {effect_label(outcome)}")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, frameon=False, fontsize=8)
     if failed:

@@ -11,6 +11,7 @@ from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
+from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.solution import Solution, constant_effect
 
 # The search covers residual SDs up to about 1,000 times each other.
@@ -33,12 +34,13 @@ class ArmsFit:
 
 def best_ratio(deviance: Callable[[float], float]) -> float:
     """The control arm's residual variance over the treated arm's, at the least deviance."""
-    found = optimize.minimize_scalar(
-        lambda log_ratio: deviance(np.exp(log_ratio)),
-        bounds=(-_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT),
-        options={"xatol": 1e-7},
-    )
-    return float(np.exp(found.x))
+
+    def objective(log_ratio: float) -> float:
+        return deviance(np.exp(log_ratio))
+
+    bounds = -_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT
+    found = optimize.minimize_scalar(objective, bounds=bounds, options={"xatol": 1e-5})
+    return float(np.exp(polish_scalar(objective, found.x)))
 
 
 def fit_by_arm(arms: ArmProducts, n_random: int, restricted: bool = True) -> ArmsFit:

@@ -12,6 +12,7 @@ from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.meta import WeightedFit
 from bayes_mrdd.reference.solution import Likelihood, Solution
+from bayes_mrdd.storage.registry import stored
 
 INTERVALS = {
     "q": "inverted Q test",
@@ -21,6 +22,7 @@ INTERVALS = {
 }
 
 
+@stored("q_interval")
 @dataclass(frozen=True)
 class QInterval:
     """All SDs at which Q is between its chi-square quantiles.
@@ -48,6 +50,7 @@ class QInterval:
         return lower, _crossing(lambda sd: low - q(sd), lower, step)
 
 
+@stored("profile_interval", omit=("_found",))
 @dataclass(frozen=True)
 class ProfileInterval:
     """All SDs that a likelihood-ratio test does not reject. `step` is a typical size."""
@@ -70,6 +73,7 @@ class ProfileInterval:
         return self._found[level]
 
 
+@stored("wald_interval")
 @dataclass(frozen=True)
 class WaldInterval:
     """The estimate plus or minus normal quantiles times its SE, cut off at zero."""

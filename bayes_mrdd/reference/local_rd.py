@@ -10,11 +10,13 @@ from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.reference.llr import fit_llr
 from bayes_mrdd.reference.sandwich import cr2
+from bayes_mrdd.storage.registry import stored
 
 _MIN_SCORES_A_SIDE = 3
 _MIN_SITES_A_SIDE = 10
 
 
+@stored("local_rd")
 class LocalRD(NamedTuple):
     """Local linear regression within `bandwidth` of the score at which `effect` is taken."""
 

@@ -8,9 +8,12 @@ from scipy import optimize, stats
 
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.solution import Solution, row_variances
+from bayes_mrdd.storage.registry import stored
 
 
+@stored("heterogeneity")
 class Heterogeneity(NamedTuple):
     """Cochran's Q test of the hypothesis that the effect does not vary between sites."""
 
@@ -45,6 +48,7 @@ class WeightedFit:
         return float(weights @ self.residuals**2 + shared @ shared)
 
 
+@stored("meta_likelihood")
 @dataclass(frozen=True)
 class MetaLikelihood:
     effects: SiteEffects
@@ -68,7 +72,9 @@ class MetaLikelihood:
             bounds=(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]),
             options={"xatol": se.min() * 1e-9},
         )
-        return float(found.x) if found.fun < self.profile(0) - 1e-9 else 0.0
+        if not found.fun < self.profile(0) - 1e-9:
+            return 0.0
+        return float(np.exp(polish_scalar(lambda x: self.profile(np.exp(x)), np.log(found.x))))
 
 
 def q_test(effects: SiteEffects) -> Heterogeneity:

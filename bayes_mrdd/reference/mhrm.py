@@ -14,6 +14,7 @@ from bayes_mrdd.latent.pilot import Pilot
 from bayes_mrdd.progress import Progress
 from bayes_mrdd.reference.complete_data import CompleteData
 from bayes_mrdd.reference.structure import Structure
+from bayes_mrdd.storage.registry import stored
 
 MAX_CYCLES = 600
 # The Monte Carlo error at which to stop, in standard errors.
@@ -27,6 +28,7 @@ _MIN_OBSERVED = 0.002
 _NUDGE = 0.02
 
 
+@stored("convergence")
 class Convergence(NamedTuple):
     """How an MH-RM run ended.
 
@@ -41,6 +43,7 @@ class Convergence(NamedTuple):
     acceptance_rate: float
 
 
+@stored("marginal_fit")
 @dataclass(frozen=True)
 class MarginalFit:
     """The estimate, and draws of the sites' values given it.

@@ -9,12 +9,15 @@ from scipy import optimize
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.errors import warn
 from bayes_mrdd.kernels import mixed
+from bayes_mrdd.reference.polish import polish
 from bayes_mrdd.reference.solution import row_variances
+from bayes_mrdd.storage.registry import stored
 
 # A variance component whose removal adds less than this to the deviance is zero.
 _SAME_DEVIANCE = 1e-7
 
 
+@stored("mixed_likelihood")
 class MixedLikelihood:
     """The deviance in terms of L, where the random coefficients have covariance sigma^2 L L'.
 
@@ -44,7 +47,7 @@ class MixedLikelihood:
     ) -> None:
         self.gram, self.n_random, self.df = gram, n_random, df
         self.restricted = ml_products is None
-        self._constant = constant
+        self._constant, self._ml_products, self._n_zero_mean = constant, ml_products, n_zero_mean
         self._data = mixed.arrange(gram, n_random)
         self._triangle = np.tril_indices(n_random)
         self._fixed = np.eye(gram.shape[1])[n_zero_mean:]
@@ -86,7 +89,7 @@ class MixedLikelihood:
         best = _minimise(self._objective, self._starts())
         if not np.abs(best.jac * best.x).max() < 1e-2:
             warn("The search for the variance components did not converge; do not rely on them.")
-        return self._factor(best.x)
+        return self._factor(polish(lambda x: self._objective(x)[1], best.x))
 
     def least_deviance(self, start: np.ndarray) -> float:
         """From one start near this L. It is moved off the boundary, where the gradient is zero."""

@@ -6,12 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
+from bayes_mrdd.storage.registry import stored
+
 
 class Likelihood(Protocol):
     def profile(self, effect_sd: float) -> float:
         """The least deviance with the cross-site SD held at this value."""
 
 
+@stored("solution", omit=("likelihood",))
 @dataclass(frozen=True)
 class Solution:
     """Point estimates and their sampling covariance.

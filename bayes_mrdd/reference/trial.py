@@ -4,14 +4,12 @@ The names are those of Miratrix, Weiss and Henderson (2020).
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from bayes_mrdd.data.arms import centre_cells
+from bayes_mrdd.data.arms import Deviations
 from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
-from bayes_mrdd.data.trial_rows import TrialRows
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.errors import DataError, NeedsRows
 from bayes_mrdd.reference.sandwich import clustered
 from bayes_mrdd.reference.solution import Solution, constant_effect, row_variances
 
@@ -22,26 +20,22 @@ class BlockEffects:
     `by` is "person" or "site": what counts equally in the mean of the blocks' effects.
     """
 
-    def __init__(self, rows: TrialRows) -> None:
-        self.site, n_blocks = rows.block_sites, len(rows.blocks.labels)
-        cell = rows.treated * n_blocks + rows.blocks.codes
-        columns = np.column_stack([rows.covariates.values, rows.outcome])
-        counts, means, centred = centre_cells(columns, cell, 2 * n_blocks)
-        gram = centred.T @ centred
+    def __init__(self, data: Deviations) -> None:
+        self.site, gram = data.site, data.rows.T @ data.rows
         dependent = first_dependent(gram[:-1, :-1])
         if dependent is not None:
             raise DataError(
-                f"The slope on {rows.covariates.names[dependent]!r} cannot be estimated once each "
+                f"The slope on {data.covariates[dependent]!r} cannot be estimated once each "
                 "block has an effect of its own."
             )
         self.unscaled = invert(gram[:-1, :-1])
         contrast = np.append(-self.unscaled @ gram[:-1, -1], 1)
-        gaps = means[n_blocks:] - means[:n_blocks]
+        gaps = data.means[1] - data.means[0]
         self.effects, self.imbalance = gaps @ contrast, gaps[:, :-1]
-        self.counts, self.sizes = counts.reshape(2, -1), counts.reshape(2, -1).sum(axis=0)
-        self.squares = np.bincount(cell, (centred @ contrast) ** 2).reshape(2, -1)
-        self.n, self.n_covariates = len(cell), len(contrast) - 1
-        self.df = self.n - 2 * n_blocks - self.n_covariates
+        self.counts, self.sizes = data.counts, data.counts.sum(axis=0)
+        self.squares = np.bincount(data.cell, (data.rows @ contrast) ** 2).reshape(2, -1)
+        self.n, self.n_covariates = int(self.sizes.sum()), len(contrast) - 1
+        self.df = self.n - self.counts.size - self.n_covariates
         self.singletons = (self.counts == 1).any(axis=0)
 
     def weights(self, by: str) -> np.ndarray:
@@ -114,38 +108,51 @@ class OneEffect:
     With `by`, "person" or "site", rows are weighted so that it targets that mean.
     """
 
-    def __init__(self, rows: TrialRows, by: str | None = None) -> None:
-        block, self.site = rows.blocks.codes, rows.sites.codes
-        columns = np.column_stack([rows.treated, rows.covariates.values, rows.outcome])
-        _, means, centred = centre_cells(columns, block, len(rows.blocks.labels))
-        self.weights = np.ones(len(block))
+    def __init__(self, data: Deviations, by: str | None = None) -> None:
+        counts, self.data, self.site = data.counts, data, data.site
+        weights = np.ones(counts.shape)
         if by is not None:
-            share, overall = means[block, 0], rows.treated.mean()
-            self.weights = np.where(rows.treated, overall / share, (1 - overall) / (1 - share))
+            weights = counts.sum(axis=1)[:, None] / counts.sum() * counts.sum(axis=0) / counts
             if by == "site":
-                self.weights /= np.bincount(self.site)[self.site]
-            totals = np.bincount(block, self.weights)
-            for column in centred.T:
-                column -= (np.bincount(block, self.weights * column) / totals)[block]
-        gram = (centred.T * self.weights) @ centred
-        self.centred, self.bread = centred, invert(gram[:-1, :-1])
-        self.contrast = np.append(-self.bread @ gram[:-1, -1], 1)
-        self.n, self.df = len(block), len(block) - len(means) - len(self.bread)
-
-    @cached_property
-    def _residuals(self) -> np.ndarray:
-        return self.centred @ self.contrast
+                weights /= np.bincount(self.site, counts.sum(axis=0))[self.site]
+        # A person's row, less the block's weighted means, is their cell's `offset` plus their own.
+        gaps = np.column_stack([np.ones(len(self.site)), data.means[1] - data.means[0]])
+        share = (weights * counts)[1] / (weights * counts).sum(axis=0)
+        self.offsets = np.concatenate([-share[:, None] * gaps, (1 - share)[:, None] * gaps])
+        self.own = np.column_stack([np.zeros(len(data.rows)), data.rows])
+        self.weights, self.counts = weights.ravel(), counts.ravel()
+        self.gram = (self.offsets.T * self.weights * self.counts) @ self.offsets
+        self.gram += (self.own.T * self.weights[data.cell]) @ self.own
+        self.bread = invert(self.gram[:-1, :-1])
+        self.contrast = np.append(-self.bread @ self.gram[:-1, -1], 1)
+        self.n = int(counts.sum())
+        self.df = self.n - len(self.site) - len(self.bread)
 
     def classical(self) -> Solution:
-        return self._solution(self.bread[0, 0] * (self._residuals**2).sum() / self.df, self.df)
+        return self._solution(self.bread[0, 0] * self._squares().sum() / self.df, self.df)
 
     def robust(self, divisor: float) -> Solution:
         """With the sandwich variance over rows, times n over `divisor`."""
-        influence = self.weights * (self.centred[:, :-1] @ self.bread[0]) * self._residuals
-        return self._solution(self.n / divisor * influence @ influence, self.df)
+        data = self.data
+        if not data.covariates:
+            total = (self.weights * self.offsets[:, 0] * self.bread[0, 0]) ** 2 @ self._squares()
+        elif data.are_people:
+            rows = self.own + self.offsets[data.cell]
+            leverage = self.weights[data.cell] * (rows[:, :-1] @ self.bread[0])
+            total = ((leverage * (rows @ self.contrast)) ** 2).sum()
+        else:
+            raise NeedsRows("With covariates, this estimator's standard error needs the rows.")
+        return self._solution(self.n / divisor * total, self.df)
+
+    def _squares(self) -> np.ndarray:
+        """Each cell's sum of squared residuals."""
+        within = np.bincount(self.data.cell, (self.own @ self.contrast) ** 2)
+        return within + self.counts * (self.offsets @ self.contrast) ** 2
 
     def clustered(self, vcov: str) -> Solution:
-        gram = reduce_rows(self.centred, self.site).gram
+        rows = np.concatenate([self.own, np.sqrt(self.counts)[:, None] * self.offsets])
+        site = np.tile(self.site, 2)[np.append(self.data.cell, np.arange(len(self.counts)))]
+        gram = reduce_rows(rows, site).uncentred(rows.shape[1])
         grams, scores = gram[:, :-1, :-1], gram[:, :-1] @ self.contrast
         covariance, df = clustered(grams, scores, [0], vcov, self.n, self.df)
         return self._solution(covariance.item(), df.item())

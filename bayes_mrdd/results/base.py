@@ -1,23 +1,28 @@
 """What Bayesian and frequentist results have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from bayes_mrdd import html
 from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.rd_rows import RDLabels, RDRows
-from bayes_mrdd.errors import check_level, warn
+from bayes_mrdd.data.rd_rows import RDLabels
+from bayes_mrdd.errors import NeedsRows, check_flag, check_level, warn
 from bayes_mrdd.files import PathLike, replacing
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
+from bayes_mrdd.results.archive import Archive, installed_versions
+from bayes_mrdd.storage import container
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import blocks, bullets, paragraph
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
+@stored("sample")
 @dataclass(frozen=True)
 class Sample:
     """What a result knows of its study.
@@ -28,6 +33,8 @@ class Sample:
         The sites that the model uses, with `n` and their own `raw` estimate and `raw_se`.
     notable_sd
         A cross-site SD that is large enough to matter, and what it is in words.
+    axes
+        Where there is a window round a cutoff.
     doubts
         Those of the `notes` that were also warnings.
     """
@@ -40,7 +47,7 @@ class Sample:
     heterogeneity: Heterogeneity | None
     notable_sd: tuple[float, str]
     outcome: str | None = None
-    rd: tuple[RDRows, RDLabels] | None = None
+    axes: RDLabels | None = None
     doubts: tuple[str, ...] = ()
 
 
@@ -59,9 +66,20 @@ class Result(ABC):
         What was dropped or looks odd.
     heterogeneity : Heterogeneity or None
         The Q test of no cross-site variation: `q`, `df` and `p`.
+    settings : dict
+        The `study`'s class, its `arguments`, and the `options` of `fit` or `reference`.
+    versions : dict
+        Those of Python and of the packages that made the result.
     """
 
-    _study: Any
+    _STATE: ClassVar[tuple[str, ...]] = ("notes", "settings", "versions", "_digest", "_pictures")
+    plot: Any
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    # The study, which a loaded result lacks, and what stands in for its rows in a file.
+    _attached: Any = None
+    _digest: str | None = None
+    _pictures: Mapping[int, Any] = {}
 
     def __init__(self, name: str, estimator: str, sample: Sample) -> None:
         self.name = name
@@ -134,6 +152,47 @@ class Result(ABC):
 
         with replacing(path) as temporary:
             temporary.write_text(render(self, level), encoding="utf-8")
+
+    def save(self, path: PathLike, *, rows: bool = False) -> None:
+        """Write a netCDF file that `load` reads, and that ArviZ opens too.
+
+        Parameters
+        ----------
+        path
+            The file to write. An old one is replaced only once the new one is whole.
+        rows
+            Whether to include individuals' rows, in the columns that the study used. Without
+            them a loaded result summarises and plots, but needs the data for new checks.
+        """
+        facts = {"result": self.name, "settings": self.settings, "versions": self.versions}
+        seed = {"seed": self.seed} if hasattr(self, "seed") else {}
+        container.write(path, self._archive(rows), facts | seed)
+
+    def _archive(self, rows: bool) -> Archive:
+        check_flag("rows", rows)
+        if self._attached is not None:
+            self._digest = self._attached._digest()
+            self._pictures = self.plot._pictures_to_keep()
+        return Archive(self, self._study._taken_frame() if rows else None)
+
+    def _attach(self, study: Any, options: Mapping[str, Any]) -> None:
+        """Record the study that has just made this result, and run the first checks."""
+        self._attached, self.versions = study, dict(installed_versions())
+        self.settings = {
+            "study": type(study).__name__,
+            "arguments": dict(study._arguments),
+            "options": dict(options),
+        }
+        self._announce()
+
+    @property
+    def _study(self) -> Any:
+        if self._attached is None:
+            raise NeedsRows(
+                "This needs the data, and the result was saved without them. "
+                "Load it with mrdd.load(path, data=...)."
+            )
+        return self._attached
 
     def __repr__(self) -> str:
         return blocks(self.describe(), bullets("Notes", self.notes))

@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.bayes.settings import Seed, resolve_seed
+from bayes_mrdd.bayes.settings import Seed, Settings, resolve_seed
+from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.checks import prior
 from bayes_mrdd.checks.predictive import predictive_checks
 from bayes_mrdd.checks.table import Check, skipped
@@ -31,9 +32,11 @@ HIGH_K = 0.7
 class Criticism(Result):
     """The methods of a `Fit` that look for its faults."""
 
+    _STATE: ClassVar[tuple[str, ...]] = ("_spec", "_sampler", "_predictive_checks")
     idata: "xr.DataTree"
     seed: int
-    _source: Source
+    _spec: Spec
+    _sampler: Settings
 
     def posterior_predictive(
         self, draws: int = 200, *, new_sites: bool = False, seed: Seed = None
@@ -130,7 +133,7 @@ class Criticism(Result):
         for name, draws in self._scalars(names).items():
             columns[name] = weights @ draws.ravel()
             columns[f"{name}_shift"] = (columns[name] - draws.mean()) / draws.std()
-        return pd.DataFrame(columns | {"pareto_k": k}, self._source.data_model.sites)
+        return pd.DataFrame(columns | {"pareto_k": k}, self._sample.sites.index)
 
     def prior_sensitivity(self, priors: Mapping[str, Any] | None = None) -> Check:
         """Fit again with other priors on the cross-site SD.
@@ -162,9 +165,13 @@ class Criticism(Result):
         return prior.prior_sensitivity(summaries, doubts, self._sample.outcome or "the estimates")
 
     @cached_property
+    def _source(self) -> Source:
+        return Source(self._study, self._spec, self._sampler)
+
+    @cached_property
     def _predictive_checks(self) -> list[Check]:
         draws = trees.each_draw(self._thinned(_CHECK_DRAWS), "Checking the model", self._shown)
-        score = self._sample.rd[1].running if self._sample.rd else "score"
+        score = self._sample.axes.running if self._sample.axes else "score"
         return predictive_checks(self._source.data_model, draws, score, self._rng(None))
 
     @cached_property
@@ -182,7 +189,7 @@ class Criticism(Result):
 
     @property
     def _shown(self) -> bool:
-        return self._source.settings.progress
+        return self._sampler.progress
 
     def _scalars(self, names: Iterable[str]) -> dict[str, np.ndarray]:
         """Draws as (chains, draws), with an array's entries named as ArviZ names them."""

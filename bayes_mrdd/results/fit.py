@@ -1,22 +1,27 @@
 """The result of sampling a Bayesian model."""
 
-from typing import TYPE_CHECKING
+from copy import copy
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.checks.sampler import diagnose, sampler_checks
-from bayes_mrdd.checks.table import Check, Checks
-from bayes_mrdd.errors import DataError, is_number
+from bayes_mrdd.checks.table import Check, Checks, skipped
+from bayes_mrdd.errors import DataError, NeedsRows, is_number, warn
+from bayes_mrdd.results.archive import Archive
 from bayes_mrdd.results.base import COLUMNS, Sample
 from bayes_mrdd.results.criticism import Criticism
 from bayes_mrdd.results.plots import FitPlots
-from bayes_mrdd.text import number
+from bayes_mrdd.storage.registry import stored
+from bayes_mrdd.text import listing, number
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_OWN_GROUPS = ("posterior", "sample_stats")
 _SUMMARY_ROWS = (
     "effect",
     "fp_person",
@@ -45,6 +50,7 @@ _SUMMARY_ROWS = (
 )
 
 
+@stored("fit")
 class Fit(Criticism):
     """A posterior, from a study's `fit`.
 
@@ -60,6 +66,8 @@ class Fit(Criticism):
         Figures of this fit.
     """
 
+    _STATE: ClassVar[tuple[str, ...]] = ("_diagnostics",)
+
     def __init__(
         self, name: str, estimator: str, sample: Sample, idata: "xr.DataTree", priors: Priors
     ) -> None:
@@ -70,14 +78,14 @@ class Fit(Criticism):
         posterior = idata["posterior"]
         effect_sd = self._draws("effect_sd") if "effect_sd" in posterior else None
         self.plot = FitPlots(self, sample, effect_sd, priors.get("effect_sd"))
-        not_by_site = [
-            str(v) for v in posterior.data_vars if not {"site", "block"} & set(posterior[v].dims)
-        ]
-        self._diagnostics = diagnose(self._scalars(not_by_site))
 
     def checks(self) -> Checks:
         """Checks of the sampler, and posterior predictive checks of the model."""
-        return Checks([*self._computation_checks(), *self._predictive_checks])
+        try:
+            predictive = self._predictive_checks
+        except NeedsRows as cause:
+            predictive = [skipped("predictive", str(cause))]
+        return Checks([*self._computation_checks(), *predictive])
 
     def prob_effect_sd_above(self, size: float) -> float:
         """The posterior probability that the cross-site SD exceeds `size`.
@@ -94,6 +102,22 @@ class Fit(Criticism):
         if not (is_number(size) and size > 0):
             raise DataError(f"size must be a positive number, not {size!r}.")
         return float((draws > size).mean())
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        variables = self.idata["posterior"].data_vars
+        shared = (str(v) for v, x in variables.items() if not {"site", "block"} & set(x.dims))
+        return diagnose(self._scalars(shared))
+
+    def _archive(self, rows: bool) -> Archive:
+        archive = super()._archive(rows)
+        added = [name for name in self.idata.children if name not in _OWN_GROUPS]
+        if rows or not added:
+            return archive
+        warn(f"Left out {listing(added)} of idata, which may hold rows. rows=True saves them.")
+        bare = copy(self)
+        bare.idata = self.idata.drop_nodes(added)
+        return Archive(bare, None)
 
     def _computation_checks(self) -> list[Check]:
         # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.

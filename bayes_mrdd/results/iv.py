@@ -5,15 +5,19 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayes_mrdd.data.disclosure import WHY, revealing
 from bayes_mrdd.data.instruments import SiteInstruments
-from bayes_mrdd.errors import DataError, check_choice, check_level
+from bayes_mrdd.errors import DataError, check_choice, check_level, warn
 from bayes_mrdd.reference.iv.anderson_rubin import AndersonRubin, Intervals
 from bayes_mrdd.reference.iv.within_sites import OwnFits
 from bayes_mrdd.results import display
+from bayes_mrdd.results.archive import Archive
 from bayes_mrdd.results.base import COLUMNS, Result
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import blocks, bullets, listing, number
 
 
+@stored("iv_context")
 @dataclass(frozen=True)
 class IVContext:
     """What an IV result needs of its study. `anderson_rubin` is None with several mediators."""
@@ -105,6 +109,15 @@ class IVResult(Result):
     def describe(self, level: float = 0.95) -> str:
         """The estimator, the sample, the summary, what it means and what it assumes, as text."""
         return blocks(super().describe(level), bullets("This assumes that", self.assumptions))
+
+    def _archive(self, rows: bool) -> Archive:
+        data = self._context.data
+        if not rows and len(sites := data.sites[revealing(data.products)]):
+            warn(
+                f"The file holds each site's sums, and those of {listing(sites)} can reveal "
+                f"individuals: they have {WHY}. Guard it as you would the rows."
+            )
+        return super()._archive(rows)
 
     def _lists(self) -> dict[str, tuple[str, ...]]:
         return {"This assumes that": self.assumptions} | super()._lists()

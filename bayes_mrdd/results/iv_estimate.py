@@ -13,8 +13,10 @@ from bayes_mrdd.results.estimate import Estimate, point_row, t_rows
 from bayes_mrdd.results.iv import IVContext, IVResult
 from bayes_mrdd.results.iv_plots import IVPlots
 from bayes_mrdd.results.mixed_estimate import MixedEstimate
+from bayes_mrdd.storage.registry import stored
 
 
+@stored("iv_estimate")
 class IVEstimate(IVResult, Estimate):
     """An `Estimate` with noncompliance.
 
@@ -37,6 +39,7 @@ class IVEstimate(IVResult, Estimate):
     ) -> None:
         super().__init__(name, estimator, sample)
         self._context, self._reduced_forms, self._robust = context, reduced_forms or {}, robust
+        self._solutions, self._interval = solutions, interval
         self._parts = [MixedEstimate(name, estimator, sample, s, interval) for s in solutions]
         first = self._parts[0]
         self.df, self.deviance, self.aic = first.df, first.deviance, first.aic

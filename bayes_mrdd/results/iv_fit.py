@@ -10,11 +10,13 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.results.iv import IVContext, IVResult
 from bayes_mrdd.results.iv_plots import IVFitPlots
+from bayes_mrdd.storage.registry import stored
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@stored("iv_fit")
 class IVFit(IVResult, Fit):
     """A `Fit` with noncompliance. `idata` holds `site_effect` and `site_compliance`."""
 

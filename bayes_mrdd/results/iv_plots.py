@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.errors import DataError, check_count, check_level
+from bayes_mrdd.data.rd_picture import RDPicture, picture
+from bayes_mrdd.data.rd_rows import RDRows
+from bayes_mrdd.errors import DataError, check_level
 from bayes_mrdd.reference.iv.random_coefficients import random_jump
+from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import COLUMNS
 from bayes_mrdd.results.estimate import t_rows
 from bayes_mrdd.results.iv import IVResult
-from bayes_mrdd.results.plots import FitPlots, Plots
+from bayes_mrdd.results.plots import BINS, FitPlots, Plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,13 +64,13 @@ class IVPlots(Plots):
         self,
         *,
         takeup: str | None = None,
-        bins: int = 12,
+        bins: int = BINS,
         level: float = 0.95,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Take-up by score in a fuzzy RD, drawn as in `rd`; in a trial, by site and arm."""
         k = self._result._which(takeup)
-        if self._sample.rd is not None:
+        if self._sample.axes is not None:
             return self._jump(k, bins, level, ax)
         from bayes_mrdd.plots.iv import takeup_by_arm_plot
 
@@ -75,24 +78,28 @@ class IVPlots(Plots):
         control, treated = data.products.arm_means(data.n_exogenous + k)
         return takeup_by_arm_plot(control, treated, data.sites, data.takeup[k], ax)
 
-    def rd(self, *, bins: int = 12, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+    def rd(self, *, bins: int = BINS, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
         """Mean outcomes in `bins` bins a side, with lines that jump by option B's ITT effect."""
         return self._jump(len(self._result.takeup), bins, level, ax)
 
     def _jump(self, response: int, bins: int, level: float, ax: "Axes | None") -> "Figure":
         from bayes_mrdd.plots.rd import rd_plot
 
-        if self._sample.rd is None:
-            raise DataError("The RD plot needs rows in a window round a cutoff, as in FuzzyRD.")
-        check_count("bins", bins, 1)
         check_level(level)
-        data, (rows, labels) = self._result._context.data, self._sample.rd
-        if response < len(data.takeup):
-            rows = replace(rows, outcome=rows.takeup.values[:, response])
-            labels = replace(labels, outcome=data.takeup[response])
-        jump = random_jump(data.with_noise_floor(), np.eye(len(data.takeup) + 1)[response])
+        shown, axes, takeup = self._picture(response, bins), self._axes(), self._result.takeup
+        axes = replace(axes, outcome=[*takeup, axes.outcome][response])
+        jump = self._random_jump(response)
         row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
-        return rd_plot(rows, labels, row, jump.site_effect, bins, level, ax, fuzzy=True)
+        return rd_plot(shown, axes, row, level, ax, fuzzy=True)
+
+    def _from_rows(self, rows: RDRows, response: int, bins: int) -> RDPicture:
+        rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
+        jump = self._random_jump(response)
+        return picture(rows, jump.coefficients[0], jump.site_effect, bins)
+
+    def _random_jump(self, response: int) -> Solution:
+        data = self._result._context.data
+        return random_jump(data.with_noise_floor(), np.eye(len(data.takeup) + 1)[response])
 
     def _label(self, k: int) -> str:
         return f"{self._sample.outcome} per unit of {self._result.takeup[k]}"

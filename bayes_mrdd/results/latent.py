@@ -4,38 +4,40 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.checks import extrapolation
 from bayes_mrdd.checks.items import item_checks
-from bayes_mrdd.checks.table import Check, Checks
-from bayes_mrdd.errors import DataError, check_level, is_number
+from bayes_mrdd.checks.table import Check, Checks, skipped
+from bayes_mrdd.errors import DataError, NeedsRows, check_level, is_number
 from bayes_mrdd.latent.abilities import describe_abilities
+from bayes_mrdd.latent.outline import Outline
 from bayes_mrdd.latent.parameters import Parameters, State, mean_state
-from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.reference.local_rd import LocalRD
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import COLUMNS, Result
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import listing
 
 _ITEM_PARAMETERS = ["discrimination", "easiness"]
 
 
+@stored("latent_context")
 @dataclass(frozen=True)
 class LatentContext:
-    """What a latent result needs of its study. `relax` refits it with ``score_effect=True``."""
+    """What a latent result needs of its study, short of the rows."""
 
-    rows: LatentRows
+    outline: Outline
     local: LocalRD | None
-    relax: Callable[[], "LatentResult"]
 
 
 class LatentResult(Result):
     """The methods that `LatentRD`'s fits and estimates share."""
 
+    _STATE: ClassVar[tuple[str, ...]] = ("_model_checks", "_score_check")
     _context: LatentContext
     _score_check: Check | None = None
 
@@ -58,10 +60,10 @@ class LatentResult(Result):
             in the data has, or in HRD one outside the range of the sites' means.
         """
         check_level(level)
-        rows = self._context.rows
-        at = rows.curve_scores if scores is None else rows.assignment.read_scores(scores)
+        outline = self._context.outline
+        at = outline.scores if scores is None else outline.assignment.read_scores(scores)
         table = self._curve(at, level).set_axis(pd.Index(at, name="score"))
-        return table.assign(observed=rows.is_observed(at))
+        return table.assign(observed=outline.is_observed(at))
 
     def effect_quantiles(
         self,
@@ -85,7 +87,7 @@ class LatentResult(Result):
         """
         check_level(level)
         assignment, wanted = (
-            self._context.rows.assignment,
+            self._context.outline.assignment,
             np.ravel(np.array(probabilities, object)),
         )
         if not (len(wanted) and all(is_number(x) and 0.0001 <= x <= 0.9999 for x in wanted)):
@@ -107,7 +109,7 @@ class LatentResult(Result):
             The interval's probability.
         """
         check_level(level)
-        assignment = self._context.rows.assignment
+        assignment = self._context.outline.assignment
         switchers = assignment.switchers(cutoff)
         table = self._describe(lambda p: assignment.mean_effect(p, *switchers), level)
         return table.iloc[0].rename(f"effect on those switched by a cutoff of {cutoff:g}")
@@ -115,9 +117,9 @@ class LatentResult(Result):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters of ability and of the outcome, with intervals of probability `level`."""
         check_level(level)
-        rows = self._context.rows
-        names = [name for name in rows.parameter_names if name not in _ITEM_PARAMETERS]
-        covariates = [f"covariate_slope[{name}]" for name in rows.covariates.names]
+        outline = self._context.outline
+        names = [name for name in outline.parameter_names if name not in _ITEM_PARAMETERS]
+        covariates = [f"covariate_slope[{name}]" for name in outline.covariates]
         labels = [x for n in names for x in (covariates if n == "covariate_slope" else [n])]
         table = self._describe(lambda p: np.hstack([getattr(p, name) for name in names]), level)
         return within_bounds(table.set_axis(pd.Index(labels, name="parameter")))
@@ -126,7 +128,7 @@ class LatentResult(Result):
         """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
         check_level(level)
         table = self._describe(lambda p: np.append(p.discrimination, p.easiness), level)
-        return table.set_axis(item_index(self._context.rows.items))
+        return table.set_axis(item_index(self._context.outline.items))
 
     def abilities(self, level: float = 0.95) -> pd.DataFrame:
         """Each person's ability given their answers, site and outcome, indexed as the data are.
@@ -134,13 +136,13 @@ class LatentResult(Result):
         Ability has mean 0, and SD 1 within sites.
         """
         check_level(level)
-        rows = self._context.rows
+        rows = self._study._rows
         return pd.DataFrame(describe_abilities(rows, self._states(400), level), rows.index, COLUMNS)
 
     def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
         """Each site's mean ability, on the scale of `abilities`."""
         check_level(level)
-        return self._site_abilities(level).set_axis(self._context.rows.sites.labels)
+        return self._site_abilities(level).set_axis(self._sample.sites.index)
 
     def checks(self) -> Checks:
         """Checks of the computation, and of what the extrapolation rests on.
@@ -148,8 +150,10 @@ class LatentResult(Result):
         The first call fits the model again with ``score_effect=True``. The other checks ran
         with the fit, and any that warn are among its `notes`.
         """
-        if self._score_check is None:
-            self._score_check = self._check_score_effect()
+        try:
+            self._score_check = self._score_check or self._check_score_effect()
+        except NeedsRows as cause:
+            return Checks([*self._first_checks(), skipped("score_effect", str(cause))])
         return Checks([*self._first_checks(), self._score_check])
 
     def _first_checks(self) -> list[Check]:
@@ -157,7 +161,7 @@ class LatentResult(Result):
 
     @cached_property
     def _model_checks(self) -> list[Check]:
-        rows, states = self._context.rows, self._states(400)
+        rows, states = self._study._rows, self._states(400)
         mean = mean_state(states)
         return [
             *item_checks(rows, states[:: max(1, len(states) // 40)], mean.parameters),
@@ -170,26 +174,26 @@ class LatentResult(Result):
         return [check.name for check in checks if check.verdict == "warn"]
 
     def _check_score_effect(self) -> Check:
-        if self._context.rows.score_effect:
+        if self._context.outline.score_effect:
             return Check("score_effect", "skipped", "The model allows for it.", pd.DataFrame())
-        relaxed = self._context.relax()
+        relaxed = self._study._with_score_effect(self)
         slope = relaxed.parameters().loc["score_effect"]
         doubts = [c.message for c in relaxed._computation_checks() if c.verdict == "warn"]
         return extrapolation.score_effect_shift(self.ate(), relaxed.ate(), slope, doubts)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        rows, failed = self._context.rows, self._failed_checks()
+        outline, failed = self._context.outline, self._failed_checks()
         overall = display.with_interval(summary.loc["ate"], level)
         beyond = (
             "the score acts only along a straight line"
-            if rows.score_effect
+            if outline.score_effect
             else ("the answers say nothing more about the outcome")
         )
         _, *variation = super()._meaning(summary, level)
         return [
             f"At the cutoff, the mean effect on {self._sample.outcome!r} is "
             f"{display.with_interval(summary.loc['effect'], level)}.",
-            f"Over all {'sites' if rows.hierarchical else 'people'} it is {overall}.",
+            f"Over all {'sites' if outline.hierarchical else 'people'} it is {overall}.",
             *variation,
             "All of this assumes that the items measure one ability, that the outcome and the "
             f"effect are straight lines in it, and that given ability and assignment {beyond}.",
@@ -199,7 +203,7 @@ class LatentResult(Result):
         ]
 
     def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
-        return self._describe(lambda p: self._context.rows.assignment.ate(p, scores), level)
+        return self._describe(lambda p: self._context.outline.assignment.ate(p, scores), level)
 
     @abstractmethod
     def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:

@@ -14,11 +14,13 @@ from bayes_mrdd.results.base import COLUMNS, Sample
 from bayes_mrdd.results.estimate import Estimate, t_rows, variation_rows
 from bayes_mrdd.results.latent import LatentContext, LatentResult, within_bounds
 from bayes_mrdd.results.latent_plots import LatentPlots
+from bayes_mrdd.storage.registry import stored
 
 # MH-RM hovers near a boundary and never lands on it. This share of the way counts as there.
 _NEAR_BOUNDARY = 0.05
 
 
+@stored("latent_estimate")
 class LatentEstimate(LatentResult, Estimate):
     """An `Estimate` of a latent RD by MH-RM, with normal intervals by the delta method.
 
@@ -43,7 +45,7 @@ class LatentEstimate(LatentResult, Estimate):
             self.notes += (check.message,)
         p = fit.parameters
         shares = [p.site_ability_sd, p.intercept_sd / p.sigma]
-        if not context.rows.hierarchical:
+        if not context.outline.hierarchical:
             shares.append(p.residual_effect_sd * np.sqrt(1 - p.correlation**2) / p.sigma)
         self.boundary = bool(min(shares) < _NEAR_BOUNDARY)
         if self.boundary:
@@ -53,7 +55,7 @@ class LatentEstimate(LatentResult, Estimate):
             )
 
     def _summary(self, level: float) -> pd.DataFrame:
-        effect = self._context.rows.assignment.effect
+        effect = self._context.outline.assignment.effect
         table = self._describe(lambda p: [effect(p), p.ate, p.effect_sd, p.sigma], level)
         table = within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
         at_cutoff, ate, sd, sigma = table.to_numpy()

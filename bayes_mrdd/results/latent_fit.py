@@ -12,11 +12,13 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.results.latent import LatentContext, LatentResult
 from bayes_mrdd.results.latent_plots import LatentFitPlots
+from bayes_mrdd.storage.registry import stored
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@stored("latent_fit")
 class LatentFit(LatentResult, Fit):
     """A `Fit` of a latent RD. `idata` holds the curve as `ate_curve`, with dimension `score`."""
 
@@ -46,7 +48,7 @@ class LatentFit(LatentResult, Fit):
         return super()._curve(scores, level)
 
     def _states(self, most: int | None) -> list[State]:
-        names, total = self._context.rows.parameter_names, self._draws("ate").size
+        names, total = self._context.outline.parameter_names, self._draws("ate").size
         by_site = ("site_ability", "site_intercept", "site_effect")
         flat = {name: np.concatenate(self._draws(name)) for name in (*names, *by_site)}
         return [

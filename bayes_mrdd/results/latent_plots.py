@@ -22,7 +22,9 @@ class LatentPlots(Plots):
 
         result, context = self._result, self._result._context
         curve, failed = result.ate(level=level), result._failed_checks()
-        return ate_plot(curve, context.rows, context.local, failed, level, self._sample.outcome, ax)
+        return ate_plot(
+            curve, context.outline, context.local, failed, level, self._sample.outcome, ax
+        )
 
     def items(self) -> "Figure":
         """One panel an item: the share right at each score, and what the model predicts."""
@@ -30,14 +32,14 @@ class LatentPlots(Plots):
         from bayes_mrdd.plots.items import item_plot
 
         model = GivenScore.under(mean_state(self._result._states(400)).parameters)
-        return item_plot(self._result._context.rows, model.right)
+        return item_plot(self._result._study._rows, model.right)
 
     def item_curves(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each item's chance of a right answer, by ability."""
         from bayes_mrdd.plots.items import item_curves_plot
 
         parameters = mean_state(self._result._states(400)).parameters
-        return item_curves_plot(self._result._context.rows.items, parameters, ax)
+        return item_curves_plot(self._result._context.outline.items, parameters, ax)
 
 
 class LatentFitPlots(LatentPlots, FitPlots):

@@ -1,23 +1,27 @@
 """The 2PL measurement model, estimated alone."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayes_mrdd.checks.convergence import mhrm_check
-from bayes_mrdd.errors import check_level, warn
-from bayes_mrdd.kernels.abilities import item_log_likelihood, moments
+from bayes_mrdd.errors import check_level
+from bayes_mrdd.files import PathLike
+from bayes_mrdd.kernels.abilities import moments
 from bayes_mrdd.kernels.scores import normal_grid, score_given_ability
 from bayes_mrdd.reference.mhrm import MarginalFit
 from bayes_mrdd.results import display
+from bayes_mrdd.results.archive import installed_versions
 from bayes_mrdd.results.base import COLUMNS
 from bayes_mrdd.results.estimate import t_rows
 from bayes_mrdd.results.latent import item_index, within_bounds
+from bayes_mrdd.storage import container
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import blocks, bullets, count, paragraph
 
 
+@stored("measurement")
 class Measurement:
     """Item parameters by MH-RM, from `measurement_model`.
 
@@ -31,23 +35,23 @@ class Measurement:
     notes : tuple of str
     """
 
+    _STATE = ("versions",)
+
     def __init__(
         self,
         fit: MarginalFit,
-        responses: np.ndarray,
         items: tuple[str, ...],
-        site: np.ndarray | None,
+        n: int,
+        by_score: np.ndarray,
+        deviance: float,
         seed: int,
         notes: tuple[str, ...],
+        settings: dict[str, Any],
     ) -> None:
-        self._fit, self._responses, self._items, self._site = fit, responses, items, site
-        self.n, self.convergence, self.seed = len(responses), fit.convergence, seed
-        self.deviance = -2 * self._log_likelihood()
-        self.aic = self.deviance + 2 * len(fit.nudged)
-        check = mhrm_check(fit.convergence)
-        self.notes = (*notes, check.message)
-        if check.verdict == "warn":
-            warn(check.message)
+        self._fit, self._items, self._by_score = fit, items, by_score
+        self.n, self.convergence, self.seed, self.notes = n, fit.convergence, seed, notes
+        self.deviance, self.aic = deviance, deviance + 2 * len(fit.nudged)
+        self.settings, self.versions = settings, dict(installed_versions())
 
     def items(self, level: float = 0.95) -> pd.DataFrame:
         """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
@@ -60,7 +64,7 @@ class Measurement:
         check_level(level)
         row = t_rows(*self._fit.delta_method(lambda p: p.site_ability_sd), math.inf, level)
         table = pd.DataFrame(row, pd.Index(["site_ability_sd"], name="parameter"), COLUMNS)
-        return within_bounds(table)[: int(self._site is not None)]
+        return within_bounds(table)[: int(self.settings["site"] is not None)]
 
     def scores(self) -> pd.DataFrame:
         """For each sum score: ability's mean and SD, and the people expected and observed.
@@ -71,14 +75,18 @@ class Measurement:
         grid, prior = normal_grid(p.discrimination, math.hypot(1, p.site_ability_sd))
         joint = score_given_ability(p.discrimination, p.easiness, grid) * prior
         mean, variance = moments(joint / joint.sum(axis=1, keepdims=True), grid)
-        score = self._responses[(self._responses >= 0).all(axis=1)].sum(axis=1)
         columns = {
             "ability_mean": mean,
             "ability_sd": np.sqrt(variance),
-            "expected": len(score) * joint.sum(axis=1),
-            "observed": np.bincount(score, minlength=len(joint)),
+            "expected": self._by_score.sum() * joint.sum(axis=1),
+            "observed": self._by_score,
         }
         return pd.DataFrame(columns).rename_axis("score")
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that `load` reads. It holds nobody's answers."""
+        facts = {"settings": self.settings, "versions": self.versions, "seed": self.seed}
+        container.write(path, self, {"result": "measurement"} | facts)
 
     def __repr__(self) -> str:
         heading = (
@@ -87,19 +95,3 @@ class Measurement:
         )
         tables = [display.table(table) for table in (self.items(), self.parameters()) if len(table)]
         return blocks(paragraph(heading), *tables, bullets("Notes", self.notes))
-
-    def _log_likelihood(self) -> float:
-        p = self._fit.parameters
-        site = np.zeros(self.n, int) if self._site is None else self._site
-        theta, log_prior = np.zeros(1), np.zeros(1)
-        if self._site is not None:
-            sd = max(p.site_ability_sd, 1e-6)
-            theta, prior = normal_grid(np.ones(4 * np.bincount(site).max()), sd)
-            log_prior = np.log(prior)
-        grid, _ = normal_grid(p.discrimination, 1 + theta.max() / 7.5)
-        by_ability = item_log_likelihood(self._responses, p.discrimination, p.easiness, grid)
-        top = by_ability.max(axis=1, keepdims=True)
-        given_site = special.softmax(-0.5 * (grid[:, None] - theta) ** 2, axis=0)
-        by_site = np.zeros((site.max() + 1, len(theta)))
-        np.add.at(by_site, site, top + np.log(np.exp(by_ability - top) @ given_site))
-        return float(special.logsumexp(by_site + log_prior, axis=1).sum())

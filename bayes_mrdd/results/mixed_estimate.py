@@ -10,9 +10,11 @@ from bayes_mrdd.reference.intervals import Interval, QInterval, WaldInterval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import COLUMNS, Sample
 from bayes_mrdd.results.estimate import Estimate, point_row, t_rows, variation_rows
+from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import number
 
 
+@stored("estimate")
 class MixedEstimate(Estimate):
     """An `Estimate` from a `Solution`, with an `Interval` for the cross-site SD."""
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_mrdd.bayes.priors import Prior
+from bayes_mrdd.data.rd_picture import RDPicture, picture
+from bayes_mrdd.data.rd_rows import RDLabels, RDRows
 from bayes_mrdd.errors import DataError, check_count, check_level
 from bayes_mrdd.results.base import Result, Sample
 from bayes_mrdd.results.criticism import HIGH_K
@@ -12,6 +14,8 @@ from bayes_mrdd.results.criticism import HIGH_K
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+BINS = 12
 
 
 class Plots:
@@ -30,22 +34,41 @@ class Plots:
         effect = summary.loc["ate" if "ate" in summary.index else "effect"]
         return forest_plot(self._result.sites(level), effect, level, self._sample.outcome, ax)
 
-    def rd(self, *, bins: int = 12, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+    def rd(self, *, bins: int = BINS, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
         """Mean outcomes in `bins` bins a side, with lines that jump by the estimated effect.
 
         The outcome is adjusted for site intercepts, covariates and each site's departure from
         the mean effect, so the picture is of an average site.
         """
-        if self._sample.rd is None:
-            raise DataError("The RD plot needs rows in a window round a cutoff, as in SharpRD.")
-        check_count("bins", bins, 1)
+        effect = self._result.summary(level).loc[["effect"]].iloc[0]
+        shown, axes = self._picture(0, bins), self._axes()
         from bayes_mrdd.plots.rd import rd_plot
 
-        rows, labels = self._sample.rd
-        effect = self._result.summary(level).loc[["effect"]].iloc[0]
+        return rd_plot(shown, axes, effect, level, ax)
+
+    def _axes(self) -> RDLabels:
+        if self._sample.axes is None:
+            raise DataError("The RD plot needs a window round a cutoff, as in SharpRD or FuzzyRD.")
+        return self._sample.axes
+
+    def _picture(self, response: int, bins: int) -> RDPicture:
+        self._axes()
+        check_count("bins", bins, 1)
+        if self._result._attached is None and self._result._pictures and bins == BINS:
+            return self._result._pictures[response]
+        return self._from_rows(self._result._study._rows, response, bins)
+
+    def _from_rows(self, rows: RDRows, response: int, bins: int) -> RDPicture:
+        effect = self._result.summary().loc["effect", "estimate"]
         site_effects = self._result.sites()["estimate"].reindex(rows.sites.labels)
-        site_effects = site_effects.fillna(effect["estimate"])
-        return rd_plot(rows, labels, effect, site_effects.to_numpy(), bins, level, ax)
+        return picture(rows, effect, site_effects.fillna(effect).to_numpy(), bins)
+
+    def _pictures_to_keep(self) -> dict[int, RDPicture]:
+        """One for each kind of take-up, and then the outcome's."""
+        if self._sample.axes is None or not self._result._study._has_rows:
+            return {}
+        responses = range(len(getattr(self._result, "takeup", ())) + 1)
+        return {k: self._picture(k, BINS).without_small_bins() for k in responses}
 
 
 class FitPlots(Plots):

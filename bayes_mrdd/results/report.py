@@ -2,12 +2,10 @@
 
 import base64
 import io
-import platform
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from html import escape
-from importlib.metadata import version
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,12 +13,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_mrdd import html
-from bayes_mrdd.checks.table import Checks
-from bayes_mrdd.errors import DataError, MrddWarning
+from bayes_mrdd.checks.table import Checks, skipped
+from bayes_mrdd.errors import DataError, MrddWarning, NeedsRows
 from bayes_mrdd.results import display
 from bayes_mrdd.results.compare import compare
 
-_PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 _FIGURES = {
     "rd": "The outcome by score, with the fitted jump",
     "first_stage": "Take-up by assignment",
@@ -59,7 +56,10 @@ def render(result: Any, level: float) -> str:
 
 def _render(result: Any, level: float) -> str:
     bayesian, summary = hasattr(result, "idata"), result.summary(level)
-    checks = {"The design": result._study.checks()}
+    try:
+        checks = {"The design": result._study.checks()}
+    except NeedsRows as cause:
+        checks = {"The design": Checks([skipped("design", str(cause))])}
     if hasattr(result, "checks"):
         checks["The model and its computation"] = result.checks()
     doubts = [c.message for each in checks.values() for c in each.values() if c.verdict == "warn"]
@@ -97,7 +97,7 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
             results["reference"] = reference = result._study._reference_for(result._source)
             remarks = [note for note in reference.notes if note not in result.notes]
         except DataError as error:
-            remarks = [f"There is no frequentist reference for these data. {error}"]
+            remarks = [f"There is no frequentist reference. {error}"]
     table = compare(results, level).drop(columns=["n", "n_sites"])
     described = [f"{label}: {each.estimator}." for label, each in results.items()]
     return (
@@ -151,5 +151,5 @@ def _provenance(result: Any, bayesian: bool) -> str:
         posterior = result.idata["posterior"]
         facts |= {"chains": posterior.sizes["chain"], "draws a chain": posterior.sizes["draw"]}
         facts |= {name: posterior.attrs[name] for name in ("tuning_steps", "target_accept")}
-    facts |= {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    facts |= result.versions
     return html.table(pd.Series(facts, dtype=object, name="value").to_frame(), "left")

@@ -7,9 +7,12 @@ import pandas as pd
 
 from bayes_mrdd import html
 from bayes_mrdd.errors import check_choice
+from bayes_mrdd.files import PathLike
 from bayes_mrdd.results import display
+from bayes_mrdd.results.archive import SubgroupArchive
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.compare import compare
+from bayes_mrdd.storage import container
 from bayes_mrdd.text import blocks, bullets, paragraph
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ class Subgroups(Mapping[Any, Result]):
     """
 
     def __init__(self, by: str, results: Mapping[Any, Result], notes: list[str]) -> None:
-        self._by, self._results = by, dict(results)
+        self._by, self._results, self._own_notes = by, dict(results), list(notes)
         own = [f"{label}: {note}" for label, result in results.items() for note in result.notes]
         self.notes = (*notes, *own)
 
@@ -60,6 +63,13 @@ class Subgroups(Mapping[Any, Result]):
         outcome = next(iter(self.values()))._sample.outcome
         label = f"{quantity} ({outcome})" if outcome else quantity
         return comparison_plot(table.loc[quantity], label, level, ax)
+
+    def save(self, path: PathLike, *, rows: bool = False) -> None:
+        """Write all the results to one file. The arguments are those of a result's `save`."""
+        archives = {label: result._archive(rows) for label, result in self.items()}
+        first = next(iter(self.values()))
+        facts = {"result": "subgroups", "settings": first.settings, "versions": first.versions}
+        container.write(path, SubgroupArchive(self._by, archives, self._own_notes), facts)
 
     def __repr__(self) -> str:
         return blocks(display.table(self._main()), paragraph(_CAVEAT), bullets("Notes", self.notes))

@@ -10,6 +10,7 @@ from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.mixed_estimate import MixedEstimate
+from bayes_mrdd.storage.registry import stored
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -25,6 +26,7 @@ ESTIMANDS = {
 }
 
 
+@stored("trial_estimate")
 class TrialEstimate(MixedEstimate):
     """An `Estimate` of one estimand, whose row repeats `effect` so that `compare` can align it.
 
@@ -55,6 +57,7 @@ class TrialEstimate(MixedEstimate):
         return [mean, f"It is meant as the mean over {ESTIMANDS[self.estimand]}.", *rest]
 
 
+@stored("trial_fit")
 class TrialFit(Fit):
     """A `Fit` that reports all four estimands."""
 

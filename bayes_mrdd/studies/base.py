@@ -7,6 +7,7 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 from bayes_mrdd import html
 from bayes_mrdd.bayes.compat import load_pytensor
@@ -14,14 +15,19 @@ from bayes_mrdd.bayes.priors import Priors
 from bayes_mrdd.bayes.settings import Seed, Settings, available_cores, resolve_seed
 from bayes_mrdd.bayes.spec import FAMILIES, Spec
 from bayes_mrdd.checks.design import FEW_SITES, site_count
-from bayes_mrdd.checks.table import Check, Checks
-from bayes_mrdd.errors import DataError, check_choice, check_count, warn
+from bayes_mrdd.checks.table import Check, Checks, skipped
+from bayes_mrdd.data.columns import Columns
+from bayes_mrdd.data.digest import digest
+from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.errors import DataError, NeedsRows, check_choice, check_count, warn
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.predictive.trees import predictive_tree
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies.arguments import Arguments, open_columns
 from bayes_mrdd.text import blocks, bullets, listing, paragraph
 
 if TYPE_CHECKING:
@@ -32,6 +38,11 @@ if TYPE_CHECKING:
 
 Reference = TypeVar("Reference", bound=Callable[..., Estimate])
 FitT = TypeVar("FitT", bound=Fit)
+
+_NO_ROWS = (
+    "This needs individuals' rows, and the study has only their sums. "
+    "Make it from a frame or one file, or from a sample of the rows."
+)
 
 
 class Study(ABC, Generic[FitT]):
@@ -52,6 +63,11 @@ class Study(ABC, Generic[FitT]):
     n: int
     n_sites: int
     notes: tuple[str, ...]
+    _arguments: Arguments
+    # The rows that were kept, or the cells that stand in for them.
+    _kept: Any
+    # The columns as they were read, and the rows' labels.
+    _taken: tuple[dict[Any, Any], pd.Index] | None = None
 
     def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
@@ -80,7 +96,8 @@ class Study(ABC, Generic[FitT]):
 
     def checks(self) -> Checks:
         """Checks of the design, which need no model. Each test warns at the 1% level."""
-        return Checks([site_count(self.n_sites), *self._design_checks()])
+        rowless = [] if self._has_rows else [skipped("design", _NO_ROWS)]
+        return Checks([site_count(self.n_sites), *rowless, *self._design_checks()])
 
     def prior_predictive(
         self,
@@ -162,8 +179,8 @@ class Study(ABC, Generic[FitT]):
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         load_pytensor()
         fit = self._fit(spec, settings)
-        fit._study, fit._source = self, Source(self, spec, settings)
-        fit._announce()
+        fit._spec, fit._sampler = spec, settings
+        fit._attach(self, {"name": spec.name, "family": family, **vars(settings)})
         return fit
 
     def __repr__(self) -> str:
@@ -171,6 +188,37 @@ class Study(ABC, Generic[FitT]):
 
     def _repr_html_(self) -> str:
         return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
+
+    def _open(self, data: Any, notes: Notes) -> Columns:
+        columns = open_columns(data, self._arguments, notes)
+        self._taken = columns.taken, columns.index
+        return columns
+
+    @property
+    def _has_rows(self) -> bool:
+        return self._taken is not None
+
+    @property
+    def _rows(self) -> Any:
+        if not self._has_rows:
+            raise NeedsRows(_NO_ROWS)
+        return self._kept
+
+    def _taken_frame(self) -> pd.DataFrame:
+        """A frame that makes this study again."""
+        if self._taken is None:
+            raise NeedsRows(_NO_ROWS)
+        taken, index = self._taken
+        columns = [x.as_column() if isinstance(x, Sites) else pd.Series(x) for x in taken.values()]
+        names = pd.Index(list(taken), tupleize_cols=False)
+        return pd.concat(columns, axis="columns").set_axis(index).set_axis(names, axis="columns")
+
+    def _digest(self) -> str:
+        """Tells whether other data are the same, and gives nothing of them away."""
+        if self._taken is None:
+            # The last digits of sums depend on how the rows were split.
+            return digest([self._kept.blocks, self._kept.counts, self._kept.means.astype("f4")])
+        return digest(self._taken[0].values())
 
     def _fit(self, spec: Spec, settings: Settings) -> FitT:
         sample, idata = self._sample(spec.name), self._posterior(spec, settings)
@@ -216,12 +264,13 @@ class Study(ABC, Generic[FitT]):
 
 
 def remembers_study(reference: Reference) -> Reference:
-    """Let an estimate's report reach the study's checks."""
+    """Let an estimate know its study and its options."""
 
     @wraps(reference)
     def remembering(study: Any, *arguments: Any, **options: Any) -> Estimate:
         estimate = reference(study, *arguments, **options)
-        estimate._study = study
+        seed = {"seed": estimate.seed} if hasattr(estimate, "seed") else {}
+        estimate._attach(study, {"name": next(iter(arguments), estimate.name), **options, **seed})
         return estimate
 
     return cast(Reference, remembering)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mrdd.data.columns import Columns
-from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.errors import DataError, is_number
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.text import count
 
 
@@ -41,33 +41,32 @@ class CutoffRule:
 
     def cutoffs(self, columns: Columns) -> np.ndarray:
         if isinstance(self.cutoff, str):
-            return columns.numbers(self.cutoff)
+            taken = columns.taken.get(self.cutoff)
+            return taken if isinstance(taken, np.ndarray) else columns.numbers(self.cutoff)
         return np.full(len(columns), float(self.cutoff))
 
     def require_both_sides(self, scores: Scores, running: np.ndarray) -> None:
         treated = scores.assigned(self.comparison)
         if treated.all() or not treated.any():
-            raise DataError(
-                f"{'Every' if treated.all() else 'No'} row has {self}: the scores run "
-                f"from {running.min():.12g} to {running.max():.12g}. "
-                "The cutoff must lie within them; check it and its units."
-            )
+            raise self.one_sided(bool(treated.all()), running.min(), running.max())
 
-    def note_ties(self, scores: Scores, notes: Notes, unit: str = "row") -> None:
-        if ties := int((scores.x == 0).sum()):
+    def one_sided(self, treated: bool, low: float, high: float) -> DataError:
+        return DataError(
+            f"{'Every' if treated else 'No'} row has {self}: the scores run from {low:.12g} to "
+            f"{high:.12g}. The cutoff must lie within them; check it and its units."
+        )
+
+    def note_ties(self, ties: int, notes: Notes, unit: str = "row") -> None:
+        if ties:
             arm = "treated" if self.comparison.endswith("=") else "control"
             notes.append(f"Exactly at the cutoff, and so counted as {arm}: {count(ties, unit)}.")
 
     def check_treatment(
-        self, name: str, columns: Columns, rows: np.ndarray, treated: np.ndarray, notes: Notes
-    ) -> None:
+        self, name: str, columns: Columns, rows: np.ndarray, treated: np.ndarray
+    ) -> int:
+        """Returns the number of these rows that have no record."""
         recorded = columns.binary(name)[rows]
         unknown = np.isnan(recorded)
-        if unknown.any():
-            notes.append(
-                f"Column {name!r} is missing in {unknown.sum():,} of the rows used, "
-                "where the rule could not be checked."
-            )
         wrong = np.zeros(len(columns), dtype=bool)
         wrong[rows] = ~unknown & (recorded != treated)
         if wrong.any():
@@ -75,3 +74,12 @@ class CutoffRule:
                 f"Column {name!r} breaks the rule {self} in {wrong.sum():,} of the rows used: "
                 f"{columns.faults(name, wrong)}. Check the cutoff and treated=. {self.if_broken}"
             )
+        return int(unknown.sum())
+
+
+def note_unchecked(name: str, unknown: int, notes: Notes) -> None:
+    if unknown:
+        notes.append(
+            f"Column {name!r} is missing in {unknown:,} of the rows used, "
+            "where the rule could not be checked."
+        )

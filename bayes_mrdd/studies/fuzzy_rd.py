@@ -3,21 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
-from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
-from bayes_mrdd.studies.cutoff_rule import CutoffRule
-from bayes_mrdd.studies.iv import IVStudy, read_takeup
+from bayes_mrdd.data.columns import MissingCodes
+from bayes_mrdd.data.window import Bandwidth
+from bayes_mrdd.results.iv_fit import IVFit
+from bayes_mrdd.studies.arguments import tidy
+from bayes_mrdd.studies.iv import IVStudy
 from bayes_mrdd.studies.iv_assumptions import CUTOFF
-from bayes_mrdd.studies.rd_checks import rd_checks
-from bayes_mrdd.studies.rd_design import RDDesign
+from bayes_mrdd.studies.rd_study import RDStudy
 from bayes_mrdd.text import listing
 
-_IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
 
-
-class FuzzyRD(IVStudy):
+class FuzzyRD(RDStudy[IVFit], IVStudy):
     """A cutoff that is not always obeyed, at many sites, with one row a unit.
 
     With T assignment by the cutoff, M take-up and the controls of `SharpRD`, in site j::
@@ -80,30 +76,9 @@ class FuzzyRD(IVStudy):
         donut: float = 0.0,
         missing: MissingCodes = None,
     ) -> None:
-        self._design = RDDesign(
-            outcome=outcome,
-            running=running,
-            site=site,
-            rule=CutoffRule(repr(running), read_rule(treated), cutoff, _IF_BROKEN),
-            widths=read_bandwidth(bandwidth),
-            covariates=as_names(covariates),
-            moderators=as_names(moderators),
-            treatment=treatment,
-            order=order,
-            separate_slopes=separate_slopes,
-            donut=donut,
-            takeup=read_takeup(takeup),
-        )
-        notes = Notes()
-        self._table, rows, self.bandwidth = self._design.select(
-            Columns(data, missing, notes), notes
-        )
-        self._rd, self._rd_rows = (rows, self._design.labels), rows
-        self._set_data(rows, outcome, notes)
-
-    def _design_checks(self) -> list[Check]:
-        own = rd_checks(self._design, self._table, self._rd_rows, self.bandwidth)
-        return own + super()._design_checks()
+        notes = self._select(data, tidy(locals()))
+        self._axes = self._design.labels
+        self._set_data(outcome, notes)
 
     def _describe_design(self) -> str:
         design = self._design

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.products import first_dependent
 from bayes_mrdd.data.regression import SiteRegression, check_moderators
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.text import count, listing
 
 

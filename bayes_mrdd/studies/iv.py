@@ -14,12 +14,10 @@ from bayes_mrdd.bayes.settings import Settings
 from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.checks import design
 from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import as_names
-from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.trial_rows import TrialRows
 from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.iv import IVRows
 from bayes_mrdd.predictive.laws import DataModel, Layout
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
@@ -79,18 +77,15 @@ class IVStudy(Study[IVFit]):
     _DRAWS = 2000
     # Why assignment can be ignored, as a sentence.
     _ASSIGNMENT: ClassVar[str]
-    _rd: tuple[RDRows, RDLabels] | None = None
+    _axes: RDLabels | None = None
 
-    def _set_data(self, rows: RDRows | TrialRows, outcome: str, notes: Notes) -> None:
-        self._rows, data, n_treated = rows, rows.instruments(), int(rows.treated.sum())
+    def _set_data(self, outcome: str, notes: Notes) -> None:
+        data = self._kept.instruments()
         check_instruments(data, outcome)
         self._data, self._outcome, self._own = data, outcome, within_sites.fit_each_site(data)
         self._first_stage = first_stage_table(data, self._own)
-        self.n, self.n_sites, self.n_treated = (
-            int(data.products.n.sum()),
-            len(data.sites),
-            n_treated,
-        )
+        self.n, self.n_sites = int(data.products.n.sum()), len(data.sites)
+        self.n_treated = self._kept.n_treated
         self.notes = (*notes, *iv_strength.study_notes(data, self._first_stage))
 
     @property
@@ -293,7 +288,7 @@ class IVStudy(Study[IVFit]):
             heterogeneity=heterogeneity,
             notable_sd=(notable, "a tenth of the outcome's SD for a full dose"),
             outcome=self._outcome,
-            rd=self._rd,
+            axes=self._axes,
         )
         return warn_of_few_sites(sample, len(n))
 
@@ -312,13 +307,6 @@ _VARYING = (
     "The Q test finds that effects vary, so a classical standard error holds for these sites at "
     "best. To speak of other sites, use vcov='cr2' or the random version."
 )
-
-
-def read_takeup(takeup: object) -> tuple[str, ...]:
-    names = as_names(takeup)  # type: ignore[arg-type]
-    if not names:
-        raise DataError("takeup must name a column, or for several mediators a list of columns.")
-    return names
 
 
 def _compare_corrections(sample: Sample, before: list[Solution], after: list[Solution]) -> Sample:

@@ -7,14 +7,15 @@ import pandas as pd
 
 from bayes_mrdd.data.columns import Columns, complete_rows
 from bayes_mrdd.data.items import read_responses
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.limits import check_not_an_id
 from bayes_mrdd.data.predictors import Predictors, encode
 from bayes_mrdd.data.products import first_dependent, reduce_rows
-from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.errors import DataError, check_choice, check_flag
 from bayes_mrdd.latent.rows import LatentRows
-from bayes_mrdd.studies.cutoff_rule import CutoffRule
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.studies.cutoff_rule import CutoffRule, note_unchecked
 from bayes_mrdd.text import count, listing
 
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
@@ -43,7 +44,8 @@ class LatentDesign:
         columns.check_roles(
             outcome=[self.outcome], item=self.items, site=[self.site], covariate=self.covariates
         )
-        all_sites = read_sites(columns.labels(self.site), columns.from_file, notes)
+        all_sites = columns.sites(self.site)
+        check_not_an_id(self.site, len(all_sites.labels), len(columns))
         cutoff, absent = self.rule.cutoffs(columns), {self.site: all_sites.codes < 0}
         if isinstance(self.rule.cutoff, str):
             absent[self.rule.cutoff] = np.isnan(cutoff)
@@ -68,7 +70,8 @@ class LatentDesign:
         )
         self._check_arms(rows, notes)
         if self.treatment is not None:
-            self.rule.check_treatment(self.treatment, columns, kept, rows.treated, notes)
+            unknown = self.rule.check_treatment(self.treatment, columns, kept, rows.treated)
+            note_unchecked(self.treatment, unknown, notes)
         self._check_regression(rows)
         return rows
 
@@ -98,7 +101,7 @@ class LatentDesign:
             self._require_one_cutoff_a_site(rows)
         scores = centre_scores(rows.running, rows.cutoff)
         self.rule.require_both_sides(scores, rows.running)
-        self.rule.note_ties(scores.take(rows.units), notes, unit)
+        self.rule.note_ties(int((scores.x[rows.units] == 0).sum()), notes, unit)
         if len(rows.assignment.cutoffs) > 1:
             self._require_cutoffs_in_range(rows)
 

@@ -1,5 +1,6 @@
 """A multilevel regression discontinuity whose running variable is a test score."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -13,12 +14,12 @@ from bayes_mrdd.bayes.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.checks.density import binomial
 from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.window import read_rule
-from bayes_mrdd.errors import check_choice
+from bayes_mrdd.errors import MrddWarning, check_choice
 from bayes_mrdd.latent.pilot import Pilot, full_pilot
 from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.latent import LatentPeople
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.reference.local_rd import fit_local_rd
@@ -29,6 +30,7 @@ from bayes_mrdd.results.latent import LatentContext
 from bayes_mrdd.results.latent_estimate import LatentEstimate
 from bayes_mrdd.results.latent_fit import LatentFit
 from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies.arguments import tidy
 from bayes_mrdd.studies.base import Study, remembers_study, warn_of_few_sites, with_notes
 from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.latent_design import LatentDesign
@@ -112,21 +114,22 @@ class LatentRD(Study[LatentFit]):
         score_effect: bool = False,
         missing: MissingCodes = None,
     ) -> None:
+        self._arguments = tidy(locals())
         score = "the site's mean score" if design == "hrd" else "the score"
         advice = "The score counts right answers over items=. LatentRD needs a rule that was kept."
         self._design = LatentDesign(
             outcome=outcome,
-            items=as_names(items),
+            items=self._arguments["items"],
             site=site,
             rule=CutoffRule(score, read_rule(treated), cutoff, advice),
             design=design,
-            covariates=as_names(covariates),
+            covariates=self._arguments["covariates"],
             treatment=treatment,
             missing_items=missing_items,
             score_effect=score_effect,
         )
         notes = Notes()
-        self._rows = self._design.select(Columns(data, missing, notes), notes)
+        self._kept = self._design.select(self._open(data, notes), notes)
         self.n, self.n_sites = len(self._rows.outcome), len(self._rows.sizes)
         self.n_treated = int(self._rows.treated.sum())
         self.notes = tuple(notes)
@@ -154,44 +157,37 @@ class LatentRD(Study[LatentFit]):
             Whether to show progress on standard error.
         """
         check_choice("The reference's name", name, ["mhrm"])
-        sample, number = self._sample(name), resolve_seed(seed)
+        return self._estimate(self._rows, resolve_seed(seed), max_cycles, progress, MAX_ERROR)
 
-        def estimate(rows: LatentRows, error: float) -> LatentEstimate:
-            structure = Structure(rows.sites.codes, True, rows)
-            fit = fit_mhrm(
-                rows.responses, structure, self._pilot, number, max_cycles, progress, error
-            )
-            context = LatentContext(
-                rows, fit_local_rd(rows), lambda: estimate(self._relaxed, _CHECK_ERROR)
-            )
-            estimator = f"Maximum likelihood by MH-RM: {self._MODELS['2pl']}"
-            return LatentEstimate(estimator, sample, fit, number, context)
+    def _estimate(
+        self, rows: LatentRows, seed: int, max_cycles: int, progress: bool, error: float
+    ) -> LatentEstimate:
+        sample, structure = self._sample("2pl"), Structure(rows.sites.codes, True, rows)
+        fit = fit_mhrm(rows.responses, structure, self._pilot, seed, max_cycles, progress, error)
+        estimator = f"Maximum likelihood by MH-RM: {self._MODELS['2pl']}"
+        return LatentEstimate(estimator, sample, fit, seed, _context(rows))
 
-        result = estimate(self._rows, MAX_ERROR)
-        result._announce()
-        return result
-
-    def _fit(self, spec: Spec, settings: Settings) -> LatentFit:
+    def _fit(self, spec: Spec, settings: Settings, rows: LatentRows | None = None) -> LatentFit:
         from bayes_mrdd.bayes.latent import Latent
         from bayes_mrdd.bayes.posterior import sample_posterior
 
-        sample = self._sample(spec.name)
+        rows, sample = rows or self._rows, self._sample("2pl")
+        priors = latent_priors(rows).replace(spec.priors)
+        idata = sample_posterior(Latent(rows, self._pilot, priors), settings)
+        return LatentFit(spec.name, self._estimator(spec), sample, idata, priors, _context(rows))
 
-        def fit(rows: LatentRows) -> LatentFit:
-            chosen = latent_priors(rows).replace(spec.priors)
-            idata = sample_posterior(Latent(rows, self._pilot, chosen), settings)
-            context = LatentContext(rows, fit_local_rd(rows), lambda: fit(self._relaxed))
-            return LatentFit(spec.name, self._estimator(spec), sample, idata, chosen, context)
-
-        return fit(self._rows)
+    def _with_score_effect(self, result: LatentFit | LatentEstimate) -> LatentFit | LatentEstimate:
+        """The same analysis, but with a slope for the score itself."""
+        rows, options = replace(self._rows, score_effect=True), result.settings["options"]
+        with warnings.catch_warnings(action="ignore", category=MrddWarning):
+            if isinstance(result, LatentFit):
+                return self._fit(result._spec, result._sampler, rows)
+            cycles, progress = options.get("max_cycles", MAX_CYCLES), options.get("progress", True)
+            return self._estimate(rows, result.seed, cycles, progress, _CHECK_ERROR)
 
     @cached_property
     def _pilot(self) -> Pilot:
         return full_pilot(self._rows)
-
-    @property
-    def _relaxed(self) -> LatentRows:
-        return replace(self._rows, score_effect=True)
 
     def _priors(self, name: str, family: str) -> Priors:
         return latent_priors(self._rows)
@@ -239,3 +235,7 @@ class LatentRD(Study[LatentFit]):
             f"{', '.join(filter(None, parts))}: {count(self.n, 'row')} in "
             f"{count(self.n_sites, 'site')}, {self.n_treated:,} of the rows treated."
         )
+
+
+def _context(rows: LatentRows) -> LatentContext:
+    return LatentContext(rows.outline(), fit_local_rd(rows))

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_mrdd.checks import density, rd
 from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.rd_rows import RDRows
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.studies.rd_design import RDDesign, RDTable
 
 _BANDWIDTH_FACTORS = (0.5, 0.75, 1.5, 2)

@@ -1,28 +1,35 @@
 """From the user's frame to the checked rows of a regression discontinuity."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_mrdd.checks.rd import FEW_SCORES
 from bayes_mrdd.data.bandwidth import cross_validated_bandwidth, mse_bandwidth
-from bayes_mrdd.data.columns import Columns, complete_rows
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
+from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows, ScoreTerms
 from bayes_mrdd.data.sites import (
     Sites,
     in_both_arms,
     note_lost_sites,
-    read_sites,
     require_two_sites,
 )
-from bayes_mrdd.data.window import Scores, centre_scores
+from bayes_mrdd.data.window import Scores, centre_scores, read_bandwidth, read_rule
 from bayes_mrdd.errors import DataError, check_flag, is_number
-from bayes_mrdd.studies.cutoff_rule import CutoffRule
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.studies.arguments import Arguments
+from bayes_mrdd.studies.cutoff_rule import CutoffRule, note_unchecked
 from bayes_mrdd.text import count, listing
+
+_IF_FUZZY = (
+    "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
+    "treatment=, SharpRD estimates the effect of assignment."
+)
+_IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
 
 
 @dataclass(frozen=True)
@@ -55,8 +62,22 @@ class RDDesign:
     donut: float
     takeup: tuple[str, ...] = ()
 
+    @classmethod
+    def read(cls, arguments: Arguments) -> "RDDesign":
+        takeup, comparison = arguments.get("takeup"), read_rule(arguments["treated"])
+        advice = _IF_FUZZY if takeup is None else _IF_BROKEN
+        return cls(
+            rule=CutoffRule(repr(arguments["running"]), comparison, arguments["cutoff"], advice),
+            widths=read_bandwidth(arguments["bandwidth"]),
+            **{
+                field.name: arguments[field.name]
+                for field in fields(cls)
+                if field.name in arguments
+            },
+        )
+
     def __post_init__(self) -> None:
-        if isinstance(self.order, bool) or self.order not in (1, 2):
+        if not is_number(self.order) or self.order not in (1, 2):
             raise DataError(f"order must be 1 (lines) or 2 (quadratics), not {self.order!r}.")
         check_flag("separate_slopes", self.separate_slopes)
         if not (is_number(self.donut) and 0 <= self.donut < math.inf):
@@ -68,7 +89,8 @@ class RDDesign:
         widths = self._choose(table, notes) if isinstance(self.widths, str) else self.widths
         return table, self.window(table, widths, self.donut, notes, columns), widths
 
-    def _read(self, columns: Columns, notes: Notes) -> RDTable:
+    def read_columns(self, columns: Columns) -> dict[str, Any]:
+        """Each column that a row must have, by name."""
         columns.check_roles(
             outcome=[self.outcome],
             running=[self.running],
@@ -77,21 +99,30 @@ class RDDesign:
             covariate=self.covariates,
             moderator=self.moderators,
         )
-        outcome, running = columns.numbers(self.outcome), columns.numbers(self.running)
-        takeup = {name: columns.numbers(name) for name in self.takeup}
-        covariates = {name: columns.predictor(name) for name in self.covariates}
-        moderators = {name: columns.predictor(name) for name in self.moderators}
-        all_sites = read_sites(columns.labels(self.site), columns.from_file, notes)
-        used = {self.outcome: outcome, self.running: running, **takeup, **covariates, **moderators}
-        cutoff = self.rule.cutoffs(columns)
-        if isinstance(self.rule.cutoff, str):
-            used[self.rule.cutoff] = cutoff
+        cutoff = [self.rule.cutoff] if isinstance(self.rule.cutoff, str) else []
+        if cutoff and cutoff[0] in (*self.covariates, *self.moderators):
+            cutoff = []
+        return (
+            {x: columns.numbers(x) for x in (self.outcome, self.running, *self.takeup)}
+            | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
+            | {x: columns.numbers(x) for x in cutoff}
+            | {self.site: columns.sites(self.site)}
+        )
 
-        absent = {name: np.asarray(pd.isna(column)) for name, column in used.items()}
-        rows = np.flatnonzero(complete_rows({**absent, self.site: all_sites.codes < 0}, notes))
-        scores = centre_scores(running[rows], cutoff[rows])
-        self.rule.require_both_sides(scores, running[rows])
-        return RDTable(rows, scores, outcome, all_sites, takeup, covariates, moderators)
+    def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
+        scores = centre_scores(read[self.running][rows], self.rule.cutoffs(columns)[rows])
+        by_role = (
+            {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
+        )
+        return RDTable(rows, scores, read[self.outcome], read[self.site], *by_role)
+
+    def _read(self, columns: Columns, notes: Notes) -> RDTable:
+        read = self.read_columns(columns)
+        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
+        table = self.table(columns, read, rows)
+        self.rule.require_both_sides(table.scores, read[self.running][rows])
+        return table
 
     def _choose(self, table: RDTable, notes: Notes) -> tuple[float, float]:
         rows, scores = self._beyond_donut(table, self.donut, Notes())
@@ -115,8 +146,8 @@ class RDDesign:
         if not donut:
             return table.rows, table.scores
         beyond = table.scores.outside_donut(donut)
-        dropped, scores = count((~beyond).sum(), "row"), table.scores.take(beyond)
-        notes.append(f"Dropped {dropped} in the donut, within {donut:g} of the cutoff.")
+        scores = table.scores.take(beyond)
+        note_donut(int((~beyond).sum()), donut, notes)
         self._require_rows(scores, f"outside the donut of {donut:g}. Shrink the donut")
         return table.rows[beyond], scores
 
@@ -134,8 +165,7 @@ class RDDesign:
         """
         rows, scores = self._beyond_donut(table, donut, notes)
         inside = scores.within(*widths)
-        if not inside.all():
-            notes.append(f"Dropped {count((~inside).sum(), 'row')} outside the bandwidth.")
+        note_outside(int((~inside).sum()), notes)
         rows, scores = rows[inside], scores.take(inside)
         self._require_rows(scores, "inside the bandwidth. Widen it")
 
@@ -146,18 +176,23 @@ class RDDesign:
             kept = in_both_arms(sites, treated, notes)
             rows, scores, treated = rows[kept], scores.take(kept), treated[kept]
             sites = table.sites.take(rows)
-        self._check_scores(scores, treated, notes)
+        self.rule.note_ties(int((scores.x == 0).sum()), notes)
+        self.check_scores(scores.take(treated), scores.take(~treated), notes)
         if self.treatment is not None and columns is not None:
-            self.rule.check_treatment(self.treatment, columns, rows, treated, notes)
+            unknown = self.rule.check_treatment(self.treatment, columns, rows, treated)
+            note_unchecked(self.treatment, unknown, notes)
         # A bandwidth far wider than the data would make the slopes' priors far too tight.
         unit = min(max(widths), float(np.abs(table.scores.x).max()))
+        covariates = encode(table.covariates, rows, notes)
+        moderators = site_moderators(table.moderators, rows, sites, notes)
+        check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
         return RDRows(
             outcome=table.outcome[rows],
             x=scores.x,
             treated=treated,
             sites=sites,
-            covariates=encode(table.covariates, rows, notes),
-            moderators=site_moderators(table.moderators, rows, sites, notes),
+            covariates=covariates,
+            moderators=moderators,
             terms=ScoreTerms(int(self.order), bool(self.separate_slopes), unit),
             takeup=stack(table.takeup, rows),
         )
@@ -187,9 +222,8 @@ class RDDesign:
                 f"{self.running!r} {where}: both sides need rows."
             )
 
-    def _check_scores(self, scores: Scores, treated: np.ndarray, notes: Notes) -> None:
-        self.rule.note_ties(scores, notes)
-        distinct = scores.take(treated).distinct(), scores.take(~treated).distinct()
+    def check_scores(self, treated: Scores, control: Scores, notes: Notes) -> None:
+        distinct = treated.distinct(), control.distinct()
         found = (
             f"Column {self.running!r} has {count(distinct[0], 'distinct value')} on the treated "
             f"side of the window and {distinct[1]:,} on the control side"
@@ -200,3 +234,12 @@ class RDDesign:
             )
         if min(distinct) < FEW_SCORES:
             notes.warn(f"{found}, so the effect rests heavily on the shape of the fitted lines.")
+
+
+def note_donut(dropped: int, donut: float, notes: Notes) -> None:
+    notes.append(f"Dropped {count(dropped, 'row')} in the donut, within {donut:g} of the cutoff.")
+
+
+def note_outside(dropped: int, notes: Notes) -> None:
+    if dropped:
+        notes.append(f"Dropped {count(dropped, 'row')} outside the bandwidth.")

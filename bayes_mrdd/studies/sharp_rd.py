@@ -9,12 +9,10 @@ import pandas as pd
 from bayes_mrdd.bayes.family_priors import family_priors
 from bayes_mrdd.bayes.priors import Priors, firc_priors, meta_priors_from_rows
 from bayes_mrdd.bayes.spec import FAMILIES, Spec
-from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
+from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.families import FamilyRegression, check_outcome
-from bayes_mrdd.data.notes import Notes
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.window import Bandwidth, read_bandwidth, read_rule
+from bayes_mrdd.data.window import Bandwidth
 from bayes_mrdd.errors import DataError, check_choice, check_flag
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.predictive.linear import FamilyRows, LinearRows, SiteRows
@@ -26,28 +24,21 @@ from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.source import Source
 from bayes_mrdd.studies import pooling, sharp_references
+from bayes_mrdd.studies.arguments import tidy
 from bayes_mrdd.studies.base import (
-    Study,
     choose_options,
     remembers_study,
     warn_of_few_sites,
 )
-from bayes_mrdd.studies.cutoff_rule import CutoffRule
 from bayes_mrdd.studies.identification import check_regression, note_thin_sites
-from bayes_mrdd.studies.rd_checks import rd_checks
-from bayes_mrdd.studies.rd_design import RDDesign
+from bayes_mrdd.studies.rd_study import RDStudy
 from bayes_mrdd.text import count, listing, sizes
 
 if TYPE_CHECKING:
     from bayes_mrdd.bayes.posterior import Builder
 
-_IF_FUZZY = (
-    "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
-    "treatment=, SharpRD estimates the effect of assignment."
-)
 
-
-class SharpRD(Study[Fit]):
+class SharpRD(RDStudy[Fit]):
     """A sharp regression discontinuity at many sites, with one row a unit.
 
     With x the score minus the cutoff and T assignment, the model in site j is::
@@ -61,7 +52,8 @@ class SharpRD(Study[Fit]):
     Parameters
     ----------
     data
-        A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
+        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
+        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
     outcome, running, site
         The columns of the outcome, the score and the site's label.
     cutoff
@@ -135,31 +127,15 @@ class SharpRD(Study[Fit]):
         donut: float = 0.0,
         missing: MissingCodes = None,
     ) -> None:
-        self._design = RDDesign(
-            outcome=outcome,
-            running=running,
-            site=site,
-            rule=CutoffRule(repr(running), read_rule(treated), cutoff, _IF_FUZZY),
-            widths=read_bandwidth(bandwidth),
-            covariates=as_names(covariates),
-            moderators=as_names(moderators),
-            treatment=treatment,
-            order=order,
-            separate_slopes=separate_slopes,
-            donut=donut,
-        )
         check_flag("separate_variances", separate_variances)
-        notes = Notes()
-        self._table, self._rows, self.bandwidth = self._design.select(
-            Columns(data, missing, notes), notes
-        )
-        self._regression = self._rows.regression(by_arm=separate_variances)
+        notes = self._select(data, tidy(locals()))
+        self._regression = self._kept.regression(by_arm=separate_variances)
         check_regression(self._regression, outcome)
         if separate_variances:
             check_arms(self._regression, outcome)
         note_thin_sites(self._regression, notes)
-        self.n = len(self._rows.x)
-        self.n_treated = int(self._rows.treated.sum())
+        self.n = int(self._regression.products.n.sum())
+        self.n_treated = self._kept.n_treated
         self.n_sites = len(self._regression.sites)
         self.notes = tuple(notes)
 
@@ -215,12 +191,12 @@ class SharpRD(Study[Fit]):
         return Firc(self._regression, self._n_random(spec.name), spec.priors)
 
     def _data_model(self, spec: Spec) -> DataModel:
-        outcome, score = self._design.outcome, self._rows.x
+        outcome = self._design.outcome
         if spec.family != "gaussian":
-            return FamilyRows(self._family_data(spec.name, spec.family), outcome, score)
+            return FamilyRows(self._family_data(spec.name, spec.family), outcome, self._rows.x)
         if spec.name == "meta":
             return SiteRows(self._site_lines, outcome)
-        return LinearRows(self._rows.row_regression(self._regression), outcome, score, True)
+        return LinearRows(self._rows.row_regression(self._regression), outcome, self._rows.x, True)
 
     def _family_data(self, name: str, family: str) -> FamilyRegression:
         if name == "meta":
@@ -231,9 +207,6 @@ class SharpRD(Study[Fit]):
 
     def _reference_for(self, source: Source) -> Estimate:
         return self.reference(source.spec.name, method="reml")
-
-    def _design_checks(self) -> list[Check]:
-        return rd_checks(self._design, self._table, self._rows, self.bandwidth)
 
     def _n_random(self, name: str) -> int:
         return {"firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]
@@ -282,7 +255,7 @@ class SharpRD(Study[Fit]):
             heterogeneity=q_test(effects) if effects else None,
             notable_sd=(regression.products.total_sd()[-1] / 10, "a tenth of the outcome's SD"),
             outcome=design.outcome,
-            rd=(self._rows, design.labels),
+            axes=design.labels,
         )
         return warn_of_few_sites(sample, informative)
 

@@ -8,12 +8,13 @@ import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors, meta_priors
 from bayes_mrdd.bayes.spec import Spec
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names, complete_rows
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.columns import MissingCodes, complete_rows, find_gaps
+from bayes_mrdd.data.limits import LARGEST_VALUE
 from bayes_mrdd.data.predictors import site_moderators
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.sites import note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
 from bayes_mrdd.errors import DataError, check_choice
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.predictive.linear import SiteRows
 from bayes_mrdd.reference.meta import q_test
@@ -21,6 +22,7 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.source import Source
+from bayes_mrdd.studies.arguments import tidy
 from bayes_mrdd.studies.base import Study, choose_options, remembers_study, warn_of_few_sites
 from bayes_mrdd.studies.pooling import META, META_OPTIONS, meta_estimate, site_table
 from bayes_mrdd.text import count, listing
@@ -37,7 +39,7 @@ class SiteEstimates(Study[Fit]):
     Parameters
     ----------
     data
-        A data frame, or the path of a CSV or TSV file, with one row a site.
+        A data frame, a file's path or a `DataFile`, with one row a site.
     estimate, se, site
         The columns of the estimates, their standard errors (not variances) and the sites' labels.
     moderators
@@ -64,17 +66,16 @@ class SiteEstimates(Study[Fit]):
         moderators: str | Iterable[str] | None = None,
         missing: MissingCodes = None,
     ) -> None:
-        notes = Notes()
-        moderators = as_names(moderators)
-        columns = Columns(data, missing, notes)
+        self._arguments = tidy(locals())
+        notes, moderators = Notes(), self._arguments["moderators"]
+        columns = self._open(data, notes)
         columns.check_roles(estimate=[estimate], se=[se], site=[site], moderator=moderators)
         estimates, errors = columns.numbers(estimate), columns.numbers(se)
-        all_sites = read_sites(columns.labels(site), columns.from_file, notes)
+        all_sites = columns.sites(site)
         predictors = {name: columns.predictor(name) for name in moderators}
 
-        values = {estimate: estimates, se: errors, **predictors}
-        absent = {name: np.asarray(pd.isna(column)) for name, column in values.items()}
-        rows = np.flatnonzero(complete_rows({**absent, site: all_sites.codes < 0}, notes))
+        read = {estimate: estimates, se: errors, **predictors, site: all_sites}
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         rows = rows[np.argsort(all_sites.codes[rows])]
         sites = all_sites.take(rows)
         note_lost_sites(all_sites, sites, "with missing values", notes)
@@ -90,6 +91,13 @@ class SiteEstimates(Study[Fit]):
                 f"{listing(sites.labels[errors[rows] <= 0])}. Correct it or leave the site out."
             )
         require_two_sites(sites)
+        smallest, following = np.sort(errors[rows])[:2]
+        if smallest < max(1e-6 * following, 1 / LARGEST_VALUE):
+            raise DataError(
+                f"Column {se!r} is {smallest:g} for site "
+                f"{listing(sites.labels[errors[rows] == smallest])}, which is as good as zero and "
+                "would take all the weight. Correct it or leave the site out."
+            )
 
         self._effects = SiteEffects(
             estimate=estimates[rows],

@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_mrdd.bayes.settings import Seed, resolve_seed
 from bayes_mrdd.data.columns import Columns, complete_rows
-from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.data.read import read_frame
-from bayes_mrdd.data.sites import read_sites
 from bayes_mrdd.errors import DataError, MrddWarning, warn
+from bayes_mrdd.notes import Notes
 from bayes_mrdd.results.subgroups import Subgroups
+from bayes_mrdd.studies.arguments import column_names, with_defaults
 from bayes_mrdd.studies.base import Study
 
 _MOST_SUBGROUPS = 100
@@ -60,10 +60,9 @@ def by_subgroup(
         )
     if model is not None and reference is not None:
         raise DataError("Give model or reference, not both.")
-    frame, notes = read_frame(data), Notes()
-    groups = read_sites(
-        Columns(frame, arguments.get("missing"), notes).labels(by), False, notes, "subgroups"
-    )
+    arguments, notes = with_defaults(kind, arguments), Notes()
+    columns = Columns(data, [*column_names(arguments), by], arguments["missing"], notes)
+    table, groups = columns.table, columns.sites(by, "subgroups")
     complete_rows({by: groups.codes < 0}, notes)
     if len(groups.labels) > _MOST_SUBGROUPS:
         raise DataError(
@@ -76,7 +75,8 @@ def by_subgroup(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MrddWarning)
             try:
-                study: Any = kind(frame[groups.codes == code], **arguments)  # type: ignore[call-arg]
+                part = replace(table, frame=table.frame[groups.codes == code])
+                study: Any = kind(part, **arguments)  # type: ignore[call-arg]
                 analyse = study.fit if reference is None else study.reference
                 results[label] = analyse(reference or model, **settings, **options or {})
             except DataError as error:

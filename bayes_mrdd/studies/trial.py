@@ -12,10 +12,7 @@ from bayes_mrdd.bayes.family_priors import family_priors
 from bayes_mrdd.bayes.priors import Priors, firc_priors, random_intercept_priors
 from bayes_mrdd.bayes.settings import Settings
 from bayes_mrdd.bayes.spec import FAMILIES, Spec
-from bayes_mrdd.checks.design import trial_balance
-from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.errors import DataError, check_choice, check_level
 from bayes_mrdd.predictive.laws import DataModel
@@ -28,8 +25,8 @@ from bayes_mrdd.results.estimate import Estimate, t_rows
 from bayes_mrdd.results.source import Source
 from bayes_mrdd.results.trial import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
 from bayes_mrdd.studies import pooling, trial_notes
+from bayes_mrdd.studies.arguments import tidy
 from bayes_mrdd.studies.base import (
-    Study,
     choose_options,
     remembers_study,
     warn_of_few_sites,
@@ -37,8 +34,8 @@ from bayes_mrdd.studies.base import (
     with_notes,
 )
 from bayes_mrdd.studies.identification import check_regression
-from bayes_mrdd.studies.trial_design import TrialDesign
 from bayes_mrdd.studies.trial_estimators import ESTIMATORS, TrialFits
+from bayes_mrdd.studies.trial_study import TrialStudy
 from bayes_mrdd.text import count, sizes
 
 if TYPE_CHECKING:
@@ -54,7 +51,7 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
 _MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta")
 
 
-class Trial(Study[TrialFit]):
+class Trial(TrialStudy[TrialFit]):
     """A trial in which people are randomised within each of many sites, with one row a person.
 
     With T assignment, in block k of site j::
@@ -71,7 +68,8 @@ class Trial(Study[TrialFit]):
     Parameters
     ----------
     data
-        A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
+        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
+        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
     outcome, site
         The columns of the outcome and the site's label.
     assigned
@@ -127,20 +125,10 @@ class Trial(Study[TrialFit]):
         size_moderator: bool = False,
         missing: MissingCodes = None,
     ) -> None:
-        self._design = TrialDesign(
-            outcome=outcome,
-            assigned=assigned,
-            site=site,
-            covariates=as_names(covariates),
-            moderators=as_names(moderators),
-            block=None if block == site else block,
-            size_moderator=size_moderator,
-        )
-        notes = Notes()
-        self._rows = rows = self._design.select(Columns(data, missing, notes), notes)
+        notes, rows = self._select(data, tidy(locals())), self._kept
         self._fits = TrialFits(rows, outcome)
         check_regression(self._fits.regression, outcome, "block" if rows.nested else "site")
-        self.n, self.n_treated = len(rows.outcome), int(rows.treated.sum())
+        self.n, self.n_treated = int(self._fits.regression.products.n.sum()), rows.n_treated
         self.n_sites, self.n_blocks = len(rows.sites.labels), len(rows.blocks.labels)
         self.notes = tuple(notes)
 
@@ -231,7 +219,7 @@ class Trial(Study[TrialFit]):
 
     def _priors(self, name: str, family: str) -> Priors:
         if family != "gaussian":
-            return family_priors(self._fits.family_data(name, family))
+            return family_priors(self._fits.family_data(self._rows, name, family))
         if name == "firc":
             return firc_priors(self._fits.by_arm(), n_random=1)
         return random_intercept_priors(self._fits.random_intercepts(name == "rirc"))
@@ -244,7 +232,7 @@ class Trial(Study[TrialFit]):
         fits, regression = self._fits, self._fits.regression
         model: Builder = Firc(regression, 1, spec.priors)
         if spec.family != "gaussian":
-            model = Family(fits.family_data(spec.name, spec.family), spec.priors)
+            model = Family(fits.family_data(self._rows, spec.name, spec.family), spec.priors)
         elif spec.name != "firc":
             model = RandomInterceptModel(fits.random_intercepts(spec.name == "rirc"), spec.priors)
         return WithEstimands(model, regression.products.n, regression.moderators.values)
@@ -261,16 +249,15 @@ class Trial(Study[TrialFit]):
     def _data_model(self, spec: Spec) -> DataModel:
         if spec.family != "gaussian":
             return FamilyRows(
-                self._fits.family_data(spec.name, spec.family), self._design.outcome, None
+                self._fits.family_data(self._rows, spec.name, spec.family),
+                self._design.outcome,
+                None,
             )
         rows = self._rows.row_regression(self._fits.regression)
         return LinearRows(rows, self._design.outcome, None, contrasts=spec.name == "firc")
 
     def _reference_for(self, source: Source) -> Estimate:
         return self.reference(f"ML-{source.spec.name.upper()}")
-
-    def _design_checks(self) -> list[Check]:
-        return [trial_balance(self._rows)]
 
     @cached_property
     def _site_effects(self) -> SiteEffects:

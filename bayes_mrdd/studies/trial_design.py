@@ -1,19 +1,27 @@
 """From the user's frame to the checked rows of a trial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_mrdd.data.columns import Columns, complete_rows
-from bayes_mrdd.data.notes import Notes
+from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
+from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import encode, site_moderators, stack
-from bayes_mrdd.data.sites import in_both_arms, nest, note_lost_sites, read_sites, require_two_sites
+from bayes_mrdd.data.sites import (
+    Sites,
+    in_both_arms,
+    nest,
+    note_lost_sites,
+    require_two_sites,
+)
 from bayes_mrdd.data.trial_rows import TrialRows
 from bayes_mrdd.errors import DataError, check_flag
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.studies.arguments import Arguments
 from bayes_mrdd.text import listing
 
-_SIZE = "site size"
+SIZE = "site size"
 
 
 @dataclass(frozen=True)
@@ -27,63 +35,80 @@ class TrialDesign:
     block: str | None = None
     size_moderator: bool = False
 
+    @classmethod
+    def read(cls, arguments: Arguments) -> "TrialDesign":
+        given = {
+            field.name: arguments[field.name] for field in fields(cls) if field.name in arguments
+        }
+        if given.get("block") == given["site"]:
+            del given["block"]
+        return cls(**given)
+
     def __post_init__(self) -> None:
         check_flag("size_moderator", self.size_moderator)
-        if self.size_moderator and _SIZE in self.moderators:
-            raise DataError(f"size_moderator=True adds {_SIZE!r}, which is a moderator already.")
+        if self.size_moderator and SIZE in self.moderators:
+            raise DataError(f"size_moderator=True adds {SIZE!r}, which is a moderator already.")
 
-    def select(self, columns: Columns, notes: Notes) -> TrialRows:
-        """The complete rows of the blocks that have both arms."""
+    def read_columns(self, columns: Columns) -> dict[str, Any]:
+        """Each column that a row must have, by name."""
         roles = {"site": [self.site], "covariate": self.covariates, "moderator": self.moderators}
         roles["block"] = [] if self.block is None else [self.block]
         # Checked apart, since assignment may stand among the kinds of take-up.
         columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
         columns.check_roles(outcome=[self.outcome], takeup=self.takeup, **roles)
-        outcome, assigned = columns.numbers(self.outcome), columns.binary(self.assigned)
-        takeup = {name: columns.numbers(name) for name in self.takeup}
-        covariates = {name: columns.predictor(name) for name in self.covariates}
-        moderators = {name: columns.predictor(name) for name in self.moderators}
-        all_sites = read_sites(columns.labels(self.site), columns.from_file, notes)
-        used = {
-            self.outcome: outcome,
-            self.assigned: assigned,
-            **takeup,
-            **covariates,
-            **moderators,
-        }
+        return (
+            {
+                self.outcome: columns.numbers(self.outcome),
+                self.assigned: columns.binary(self.assigned),
+            }
+            | {x: columns.numbers(x) for x in self.takeup}
+            | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
+            | {self.site: columns.sites(self.site)}
+            | {x: columns.sites(x, "blocks") for x in roles["block"]}
+        )
 
-        absent = {name: np.asarray(pd.isna(column)) for name, column in used.items()}
-        absent[self.site], all_blocks = all_sites.codes < 0, None
-        if self.block is not None:
-            all_blocks = read_sites(columns.labels(self.block), columns.from_file, notes, "blocks")
-            absent[self.block] = all_blocks.codes < 0
-        rows = np.flatnonzero(complete_rows(absent, notes))
-        if np.ptp(assigned[rows]) == 0:
+    def select(self, columns: Columns, notes: Notes) -> TrialRows:
+        """The complete rows of the blocks that have both arms."""
+        read = self.read_columns(columns)
+        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
+        treated, sites = read[self.assigned] == 1, read[self.site].take(rows)
+        note_lost_sites(read[self.site], sites, "with no complete row", notes)
+        labelled = None if self.block is None else read[self.block].take(rows)
+        kept, blocks = self.with_both_arms(sites, labelled, treated[rows], notes)
+        rows, sites = rows[kept], sites.take(kept)
+        by_site = {name: read[name] for name in self.moderators}
+        if self.size_moderator:
+            by_site[SIZE] = np.zeros(len(columns))
+            by_site[SIZE][rows] = np.bincount(sites.codes)[sites.codes]
+        covariates = encode({name: read[name] for name in self.covariates}, rows, notes)
+        moderators = site_moderators(by_site, rows, sites, notes)
+        check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
+        takeup = stack({name: read[name] for name in self.takeup}, rows)
+        outcome = read[self.outcome][rows]
+        return TrialRows(outcome, treated[rows], sites, blocks, covariates, moderators, takeup)
+
+    def with_both_arms(
+        self,
+        sites: Sites,
+        labelled: Sites | None,
+        treated: np.ndarray,
+        notes: Notes,
+        n: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, Sites]:
+        """Which rows, or cells of `n` rows, are in a block with both arms; and their blocks."""
+        if treated.all() or not treated.any():
             raise DataError(
-                f"Column {self.assigned!r} is {assigned[rows[0]]:g} in every complete row. "
+                f"Column {self.assigned!r} is {int(treated[0])} in every complete row. "
                 "A trial needs both arms."
             )
-        sites = all_sites.take(rows)
-        note_lost_sites(all_sites, sites, "with no complete row", notes)
         require_two_sites(sites)
-        blocks = nest(all_blocks.take(rows), sites) if all_blocks else sites
-        kept = in_both_arms(blocks, assigned[rows] == 1, notes, "block" if all_blocks else "site")
-        if all_blocks:
+        blocks = nest(labelled, sites) if labelled else sites
+        kept = in_both_arms(blocks, treated, notes, "block" if labelled else "site", n)
+        if labelled:
             note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)
-        rows, sites, blocks = rows[kept], sites.take(kept), blocks.take(kept)
-        require_two_sites(sites)
-        if self.size_moderator:
-            moderators[_SIZE] = np.zeros(len(columns))
-            moderators[_SIZE][rows] = np.bincount(sites.codes)[sites.codes]
-        return TrialRows(
-            outcome=outcome[rows],
-            treated=assigned[rows] == 1,
-            sites=sites,
-            blocks=blocks,
-            covariates=encode(covariates, rows, notes),
-            moderators=site_moderators(moderators, rows, sites, notes),
-            takeup=stack(takeup, rows),
-        )
+        require_two_sites(sites.take(kept))
+        return kept, blocks.take(kept)
 
     def describe(self, kind: str) -> str:
         """The design in words, starting with `kind`, such as "Trial of 'y'"."""

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+from bayes_mrdd.data.arms import Deviations
 from bayes_mrdd.data.families import FamilyRegression, check_outcome
 from bayes_mrdd.data.random_intercepts import RandomIntercepts
 from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.site_cells import SiteCells
 from bayes_mrdd.data.trial_rows import TrialRows
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.by_arm import check_arms, fit_random_intercepts
@@ -18,20 +20,24 @@ from bayes_mrdd.reference.trial import BlockEffects, OneEffect
 class TrialFits:
     """The regressions that the estimators share, each fitted once."""
 
-    def __init__(self, rows: TrialRows, outcome: str) -> None:
+    def __init__(self, rows: TrialRows | SiteCells, outcome: str) -> None:
         self.rows, self._outcome = rows, outcome
         self.regression = rows.regression()
 
     @cached_property
+    def _deviations(self) -> Deviations:
+        return self.rows.deviations()
+
+    @cached_property
     def blocks(self) -> BlockEffects:
-        return BlockEffects(self.rows)
+        return BlockEffects(self._deviations)
 
     @cached_property
     def pooled(self) -> OneEffect:
-        return OneEffect(self.rows)
+        return OneEffect(self._deviations)
 
     def weighted(self, by: str) -> Solution:
-        return OneEffect(self.rows, by).robust(len(self.rows.outcome) - 1)
+        return OneEffect(self._deviations, by).robust(self.regression.products.n.sum() - 1)
 
     def by_arm(self, moderated: bool = True) -> SiteRegression:
         """The regression, once it is known to suit a model with two variances."""
@@ -44,10 +50,10 @@ class TrialFits:
         assert regression.arms is not None
         return RandomIntercepts(regression, regression.arms, random_effect)
 
-    def family_data(self, name: str, family: str) -> FamilyRegression:
+    def family_data(self, people: TrialRows, name: str, family: str) -> FamilyRegression:
         self._refuse_nested_rirc(name == "rirc")
-        check_outcome(self.rows.outcome, self._outcome, family)
-        rows = self.rows.row_regression(self.regression if family == "bernoulli" else self.by_arm())
+        check_outcome(people.outcome, self._outcome, family)
+        rows = people.row_regression(self.regression if family == "bernoulli" else self.by_arm())
         return FamilyRegression(rows, family, int(name != "ricc"), like_fixed=name == "firc")
 
     def _refuse_nested_rirc(self, is_rirc: bool) -> None:

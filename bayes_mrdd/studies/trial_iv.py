@@ -3,17 +3,16 @@
 from collections.abc import Iterable
 from typing import Any
 
-from bayes_mrdd.checks.design import trial_balance
-from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.columns import Columns, MissingCodes, as_names
-from bayes_mrdd.data.notes import Notes
-from bayes_mrdd.studies.iv import IVStudy, read_takeup
+from bayes_mrdd.data.columns import MissingCodes
+from bayes_mrdd.results.iv_fit import IVFit
+from bayes_mrdd.studies.arguments import tidy
+from bayes_mrdd.studies.iv import IVStudy
 from bayes_mrdd.studies.iv_assumptions import LOTTERY
-from bayes_mrdd.studies.trial_design import TrialDesign
+from bayes_mrdd.studies.trial_study import TrialStudy
 from bayes_mrdd.text import listing
 
 
-class TrialIV(IVStudy):
+class TrialIV(TrialStudy[IVFit], IVStudy):
     """A lottery that is not always obeyed, at many sites, with one row a unit.
 
     With T assignment and M take-up, in site j::
@@ -28,7 +27,8 @@ class TrialIV(IVStudy):
     Parameters
     ----------
     data
-        A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
+        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
+        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
     outcome, site
         The columns of the outcome and the site's label.
     assigned
@@ -74,16 +74,7 @@ class TrialIV(IVStudy):
         moderators: str | Iterable[str] | None = None,
         missing: MissingCodes = None,
     ) -> None:
-        self._design = TrialDesign(
-            outcome, assigned, site, as_names(covariates), as_names(moderators), read_takeup(takeup)
-        )
-        notes = Notes()
-        rows = self._design.select(Columns(data, missing, notes), notes)
-        self._trial_rows = rows
-        self._set_data(rows, outcome, notes)
-
-    def _design_checks(self) -> list[Check]:
-        return [trial_balance(self._trial_rows), *super()._design_checks()]
+        self._set_data(outcome, self._select(data, tidy(locals())))
 
     def _describe_design(self) -> str:
         design = self._design

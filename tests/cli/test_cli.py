@@ -137,3 +137,16 @@ def test_latent_prints_the_curve_and_its_checks(run):
     assert (status, list(curve.index)) == (0, list(range(9)))
     assert (abs(curve["estimate"] - truth.ate(range(9))) < 3 * curve["se"]).all()
     assert all(f"- {name} [" in err for name in ("item_dependence", "local_rd", "score_effect"))
+
+
+def test_reading_options_and_the_files_that_a_command_writes(run, frame, tmp_path):
+    frame.to_csv("odd.txt", sep="!", decimal=",")
+    options = (
+        "--separator ! --decimal , --reference firc1 --save a.nc --export a.md --format markdown"
+    )
+    status, out, _ = run(f"sharp odd.txt {DESIGN} {options}")
+    assert (status, out) == (0, (tmp_path / "a.md").read_text())
+    expected = sharp(frame).reference("firc1").summary()
+    pd.testing.assert_frame_equal(mrdd.load("a.nc").summary(), expected)
+    status, _, err = run(f"sharp rows.csv {DESIGN} --export rows.csv")
+    assert (status, "must be different files" in err) == (2, True)

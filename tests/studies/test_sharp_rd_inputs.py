@@ -164,7 +164,7 @@ def assign(**columns):
         (assign(outcome=1.0), {}, "'outcome' is constant"),
         (assign(outcome=np.nan), {}, "Every row has a missing value"),
         (assign(site="only"), {}, "only one site"),
-        (assign(site=lambda f: f.index), {}, "both treated and control rows"),
+        (assign(site=lambda f: f.index), {}, "looks like an ID"),
         (assign(score=lambda f: np.sign(f["score"]) / 2), {}, "too few to tell the slopes"),
         (assign(m=lambda f: 12 * f["age"]), {"covariates": ["age", "m"]}, "'m' is collinear"),
         (lambda frame: frame[:0], {}, "no rows"),

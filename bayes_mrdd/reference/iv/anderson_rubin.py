@@ -10,12 +10,14 @@ from scipy import optimize, stats
 from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.reference.iv.random_coefficients import random_jump
 from bayes_mrdd.reference.iv.two_stage import pooled_jump
+from bayes_mrdd.storage.registry import stored
 
 Intervals = list[tuple[float, float]]
 
 _GRID = 12
 
 
+@stored("anderson_rubin", omit=("_found",))
 @dataclass(frozen=True)
 class AndersonRubin:
     """The effects d at which assignment has no clear mean effect on ``outcome - d takeup``.

@@ -11,10 +11,12 @@ from bayes_mrdd.data.regression import SiteEffects, check_moderators
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
 from bayes_mrdd.reference.sandwich import clustered
 from bayes_mrdd.reference.solution import Solution, constant_effect
+from bayes_mrdd.storage.registry import stored
 
 _NEGLIGIBLE = 1e-11
 
 
+@stored("own_fits")
 @dataclass(frozen=True)
 class OwnFits:
     """Each site's regressions on its own rows alone, NaN where it has too few.

@@ -9,9 +9,11 @@ class Notes(list[str]):
     def __init__(self, quiet: bool = False) -> None:
         super().__init__()
         self._quiet = quiet
+        self.doubts: list[str] = []
 
     def warn(self, message: str) -> None:
         """Record a doubt and raise it as a warning too."""
         self.append(message)
+        self.doubts.append(message)
         if not self._quiet:
             warn(message)

@@ -1,0 +1,102 @@
+"""Options that every analysis has, declared once."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayes_mrdd.cli import options as o
+from bayes_mrdd.errors import DataError, check_level
+from bayes_mrdd.files import writable
+from bayes_mrdd.reading.source import DataFile
+from bayes_mrdd.results.export import form_of
+
+
+def _reading(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Reading the file")
+
+
+def _writing(text: str) -> Any:
+    return typer.Option(help=text, metavar="FILE", rich_help_panel="Output")
+
+
+@dataclass(frozen=True)
+class Input:
+    file: Annotated[
+        Path,
+        typer.Argument(help="CSV, TSV, xlsx, dta, sav, sas7bdat, or a Parquet file or folder."),
+    ]
+    missing: Annotated[list[str] | None, _reading("A missing value, such as -99.", "CODE")] = None
+    encoding: Annotated[str | None, _reading("Such as cp1250.", "NAME")] = None
+    separator: Annotated[str | None, _reading("Between cells, such as ';'.", "CHARACTER")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark.", ".|,")] = None
+    sheet: Annotated[str | None, _reading("A workbook's sheet.", "NAME")] = None
+    header_row: Annotated[int | None, _reading("The row of column names, from 1.", "N")] = None
+
+    @property
+    def data(self) -> DataFile:
+        return DataFile(
+            self.file,
+            encoding=self.encoding,
+            separator=self.separator and self.separator.replace("\\t", "\t"),
+            decimal=self.decimal,
+            sheet=self.sheet,
+            header_row=self.header_row,
+        )
+
+
+@dataclass(frozen=True)
+class Sampling:
+    seed: o.Seed = None
+    draws: Annotated[int | None, o.estimator("Draws to keep in each chain.", "N")] = None
+    tune: Annotated[int | None, o.estimator("Warm-up steps in each chain.", "N")] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """Checked before any long work starts."""
+
+    form: o.Format = "table"
+    level: o.Level = 0.95
+    by_site: Annotated[bool, o.output("Print each site's effect, not the summary.", "--sites")] = (
+        False
+    )
+    export: Annotated[Path | None, _writing("Also write the table: .csv, .xlsx, .md, .tex.")] = None
+    report: Annotated[Path | None, _writing("Also write a self-contained HTML page.")] = None
+    save: Annotated[Path | None, _writing("Also save the result, without rows, as netCDF.")] = None
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+        if self.export:
+            form_of(self.export)
+
+    def check_paths(self, source: Path) -> None:
+        targets = [writable(path) for path in (self.export, self.report, self.save) if path]
+        if len({*targets, source.resolve()}) <= len(targets):
+            raise DataError("The data, --export, --report and --save must be different files.")
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass among a command's parameters."""
+    parameters: list[inspect.Parameter] = []
+    groups = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(kind := parameter.annotation, type) and is_dataclass(kind):
+            groups[name] = kind, inspect.signature(kind).parameters
+        parameters += groups[name][1].values() if name in groups else [parameter]
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        for name, (kind, fields) in groups.items():
+            given[name] = kind(**{field: given.pop(field) for field in fields})
+        if "source" in groups:
+            given["output"].check_paths(given["source"].file)
+        command(**given)
+
+    run.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in parameters])  # type: ignore[attr-defined]
+    run.__annotations__ = {x.name: x.annotation for x in parameters}
+    return run

@@ -1,0 +1,98 @@
+"""A study's checked cells, which stand in for its rows in every Gaussian model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mrdd.data.arms import ArmProducts, Deviations
+from bayes_mrdd.data.instruments import SiteInstruments
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.rd_rows import ScoreTerms
+from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.sites import Sites
+
+
+@dataclass(frozen=True)
+class SiteCells:
+    """The columns are the score's terms, the covariates, each kind of take-up and the outcome.
+
+    Attributes
+    ----------
+    counts, means, gram : (2, blocks), (2, blocks, columns), (2, blocks, columns, columns)
+        The control arm first. An empty arm is all zeros.
+    sites, blocks
+        With one entry a block.
+    terms
+        None in a trial.
+    takeup_gaps
+        The gap between take-up's two values, or NaN if it has more.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+    gram: np.ndarray
+    sites: Sites
+    blocks: Sites
+    terms: ScoreTerms | None
+    covariates: tuple[str, ...]
+    moderators: Predictors
+    takeup: tuple[str, ...]
+    takeup_gaps: np.ndarray
+
+    @property
+    def n_treated(self) -> int:
+        return int(self.counts[1].sum())
+
+    @property
+    def nested(self) -> bool:
+        return len(self.blocks.labels) > len(self.sites.labels)
+
+    def regression(self, moderated: bool = True, by_arm: bool = True) -> SiteRegression:
+        moderators = self.moderators if moderated else self.moderators.none()
+        arms, (slopes, n_local) = self._arms(moderators), self._slopes
+        return SiteRegression(
+            arms.pooled() if self.terms else arms.blocked(),
+            self.sites.labels,
+            slopes,
+            self.covariates,
+            moderators,
+            n_local,
+            arms if by_arm else None,
+        )
+
+    def instruments(self) -> SiteInstruments:
+        products, (slopes, n_local) = self._arms(self.moderators.none()).pooled(), self._slopes
+        spread = 2 * products.total_sd()[-1 - len(self.takeup) : -1]
+        unit = np.where(np.isnan(self.takeup_gaps), spread, self.takeup_gaps)
+        names = slopes, self.covariates, self.takeup
+        return SiteInstruments(products, self.sites.labels, *names, unit, self.moderators, n_local)
+
+    def deviations(self) -> Deviations:
+        """Each cell gets as many rows as columns: a square root of its cross-products."""
+        size = np.sqrt(np.einsum("rkaa->rka", self.gram))
+        divisor = np.where(size > 0, size, 1)
+        values, vectors = np.linalg.eigh(self.gram / divisor[..., None] / divisor[..., None, :])
+        roots = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * size[..., None, :]
+        cell = np.repeat(np.arange(self.counts.size), roots.shape[-1])
+        rows = roots.reshape(len(cell), -1)
+        return Deviations(
+            self.counts, self.means, rows, cell, self.sites.codes, self.covariates, False
+        )
+
+    @property
+    def _slopes(self) -> tuple[tuple[str, ...], int]:
+        return (self.terms.names, self.terms.n_local) if self.terms else ((), 1)
+
+    def _arms(self, moderators: Predictors) -> ArmProducts:
+        """With assignment first, and its products with the moderators before the outcome."""
+        site, own = self.sites.codes, self.means.shape[2]
+        width = 1 + own + len(moderators.names)
+        at = np.append(np.arange(1, own), width - 1)
+        means = np.zeros((2, len(site), width))
+        means[1, :, 0], means[1, :, own:-1] = 1, moderators.values[site]
+        means[..., at] = self.means
+        means[self.counts == 0] = 0
+        within = np.zeros((2, len(self.sites.labels), width, width))
+        np.add.at(within, np.ix_(np.arange(2), site, at, at), self.gram)
+        sizes = np.array([np.bincount(site, n) for n in self.counts])
+        return ArmProducts(within, sizes, self.counts.astype(float), means, site)

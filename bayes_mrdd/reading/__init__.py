@@ -1,0 +1,1 @@
+"""Turn a file or a frame into a table of cells."""

@@ -1,0 +1,95 @@
+"""The one reader behind every study and command."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from bayes_mrdd.errors import DataError, NeedsRows
+from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.delimited import read_delimited
+from bayes_mrdd.reading.frames import read_foreign, read_parquet
+from bayes_mrdd.reading.labelled import KINDS, read_labelled
+from bayes_mrdd.reading.source import DataFile, as_file
+from bayes_mrdd.reading.table import Table, Wanted
+from bayes_mrdd.reading.workbook import read_workbook
+
+# A file is known by how it starts, since its name can be wrong.
+_SIGNATURES = {
+    b"PK\x03\x04": "xlsx",
+    b"PAR1\x15": "parquet",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+    b"<stata_dta>": "dta",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"\x89HDF": "netcdf",
+}
+
+
+def read_table(data: Any, wanted: Wanted, notes: Notes) -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return Table(data)
+    if is_partitioned(data):
+        raise NeedsRows(
+            "This needs its rows in memory, which a Dask DataFrame or a folder does not give. "
+            "Pass one file, or a frame from compute() or pandas.read_parquet()."
+        )
+    file = as_file(data)
+    if type(data).__name__ == "Summaries":
+        raise NeedsRows("This needs individuals' rows, and summaries hold only their sums.")
+    if file is None:
+        return read_foreign(data, wanted)
+    kind = kind_of(file)
+    if kind == "xls":
+        raise file.error("it is an old or a password-protected workbook. Save it as xlsx or CSV.")
+    if kind == "netcdf":
+        raise file.error("it has no rows of data. If it is a saved result, use mrdd.load.")
+    if kind == "text":
+        with failing_as(file, "text", OSError):
+            return read_delimited(file, wanted, notes)
+    with failing_as(file, kind):
+        if kind in KINDS:
+            return read_labelled(kind, file, wanted, notes)
+        return (read_workbook if kind == "xlsx" else read_parquet)(file, wanted, notes)
+
+
+def column_names(file: DataFile, known: Wanted) -> list[str]:
+    """All of a file's columns. The `known` ones show which row and sheet have the header."""
+    return list(read_table(file, known, Notes(quiet=True)).names)
+
+
+def is_partitioned(data: Any) -> bool:
+    """Whether `data` is a Dask DataFrame, or a folder and so presumably of Parquet files."""
+    if file := as_file(data):
+        with failing_as(file, "folder", (OSError, ValueError)):
+            return file.location.is_dir()
+    dask = sys.modules.get("dask.dataframe")
+    return dask is not None and isinstance(data, dask.DataFrame)
+
+
+def kind_of(file: DataFile) -> str:
+    with failing_as(file, "text", (OSError, ValueError)):
+        if file.location.exists() and not file.location.is_file():
+            raise file.error("it is not an ordinary file. Save its contents to one.")
+        with file.location.open("rb") as opened:
+            start = opened.read(16)
+    suffix = file.location.suffix.lower().removeprefix(".")
+    by_name = suffix if suffix in (*KINDS, "parquet") else "text"
+    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), by_name)
+
+
+@contextmanager
+def failing_as(file: DataFile, kind: str, errors: Any = Exception) -> Iterator[None]:
+    """Other libraries' parsers raise all manner of errors on a damaged file."""
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except errors as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise file.error(f"{error.strerror}.") from None
+        raise file.error(f"it is not a whole {kind} file ({error}).") from error

@@ -1,0 +1,1 @@
+"""The format of saved files. It knows no result: a class joins it through `stored`."""

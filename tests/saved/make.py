@@ -1,0 +1,100 @@
+"""One small result of each kind, on simulated data with awkward labels.
+
+`python -m tests.saved.make FOLDER` writes them with their tables. Do that once for each new
+format, and never rewrite a folder that is there.
+"""
+
+import datetime
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import bayes_mrdd as mrdd
+from bayes_mrdd.storage.registry import BY_NAME
+from tests.support import SIMULATED, noncompliant, simulated_latent, with_hours
+
+LABELS = [7, "7", "NA", "<b>é/ü\n", "=1+1", (1, "a"), datetime.date(2020, 2, 29), 2.5]
+NAMES = {"outcome": "test score/é", "site": "class", "age": "effect"}
+COLUMNS = {"outcome": NAMES["outcome"], "site": "class", "missing": {"effect": [-99]}}
+SHORT = {"seed": 1, "draws": 25, "chains": 2, "tune": 200, "progress": False}
+MHRM = {"seed": 1, "max_cycles": 20, "progress": False}
+
+
+def awkward(frame):
+    return frame.assign(site=[LABELS[j] for j in frame["site"]]).rename(columns=NAMES)
+
+
+ROWS = awkward(
+    with_hours(noncompliant("rd", sites=8, site_size=90, compliance=0.5, compliance_sd=0.3))
+)
+PEOPLE, _, LATENT = simulated_latent(sites=8, site_size=40, items=5)
+PEOPLE, LATENT = awkward(PEOPLE), LATENT | COLUMNS | {"missing": None}
+RD = SIMULATED | COLUMNS | {"covariates": "effect"}
+TRIAL = COLUMNS | {"assigned": "assigned"}
+SITES = ROWS[::90]
+
+
+def sharp():
+    return mrdd.SharpRD(ROWS, **RD, moderators="size")
+
+
+def pooled():
+    return mrdd.SiteEstimates(SITES, estimate="hours", se="effect", site="class")
+
+
+KINDS = {
+    "sharp_fit": lambda: sharp().fit(**SHORT),
+    "sharp_profile": lambda: sharp().reference("firc3", method="ml", interval="profile"),
+    "sharp_llr": lambda: sharp().reference("llr"),
+    "fuzzy_fit": lambda: mrdd.FuzzyRD(ROWS, **RD, takeup="takeup").fit(**SHORT),
+    "fuzzy_b": lambda: mrdd.FuzzyRD(ROWS, **RD, takeup="takeup").reference(
+        effect_interval="anderson_rubin"
+    ),
+    "mediators_c": lambda: mrdd.TrialIV(ROWS, **TRIAL, takeup=["takeup", "hours"]).reference(),
+    "trial_fit": lambda: mrdd.Trial(ROWS, **TRIAL).fit(**SHORT),
+    "trial_firc": lambda: mrdd.Trial(ROWS, **TRIAL).reference("ML-FIRC"),
+    "meta_wald": lambda: pooled().reference(method="reml", interval="wald"),
+    "latent_fit": lambda: mrdd.LatentRD(PEOPLE, **LATENT).fit(**SHORT),
+    "latent_mhrm": lambda: mrdd.LatentRD(PEOPLE, **LATENT).reference(**MHRM),
+    "measurement": lambda: mrdd.measurement_model(PEOPLE, items=LATENT["items"], **MHRM),
+    "subgroups": lambda: mrdd.by_subgroup(
+        mrdd.SharpRD, ROWS.assign(half=ROWS.index % 2), by="half", reference="meta", **RD
+    ),
+    "summaries": lambda: mrdd.summarise(mrdd.FuzzyRD, ROWS, **RD, takeup="takeup"),
+}
+
+
+def tables(result):
+    """Every table that needs no rows, at a level that the file cannot have kept."""
+    if isinstance(result, mrdd.Summaries):
+        result = mrdd.FuzzyRD(result, **result.design).reference("b_fixed")
+    names = ["summary", "sites", "ate", "parameters", "site_abilities"]
+    names += ["items"] if hasattr(result, "parameters") else []
+    return {name: getattr(result, name)(level=0.9) for name in names if hasattr(result, name)}
+
+
+def as_record(table):
+    return {"index": list(map(repr, table.index)), "values": table.to_numpy(float).tolist()}
+
+
+def schema():
+    return {name: [*record.arguments, *record.state] for name, record in sorted(BY_NAME.items())}
+
+
+def main(folder, names):
+    warnings.simplefilter("ignore", mrdd.MrddWarning)
+    folder.mkdir(exist_ok=True)
+    for name in names or KINDS:
+        result = KINDS[name]()
+        if name == "sharp_fit":
+            result.checks()
+        result.save(folder / f"{name}.nc", **({"rows": True} if name == "sharp_llr" else {}))
+        expected = {key: as_record(table) for key, table in tables(result).items()}
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
+    lines = [f" {json.dumps(name)}: {json.dumps(fields)}" for name, fields in schema().items()]
+    (folder / "schema.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -1,0 +1,220 @@
+import decimal
+import json
+import signal
+import subprocess
+import sys
+import uuid
+from functools import cache
+from pathlib import Path
+
+import arviz
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_mrdd as mrdd
+from bayes_mrdd.storage import container
+from tests.saved import make
+from tests.support import sharp, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+KEPT = Path(__file__).parent
+FIGURES = ("forest", "rd", "effect_sd", "itt", "first_stage", "ate", "item_curves")
+
+
+@cache
+def made(kind):
+    return make.KINDS[kind]()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "result.nc"
+
+
+def drawn(result):
+    """What each figure's lines show, or why there is no figure."""
+    found = {}
+    for name in FIGURES:
+        try:
+            figure = getattr(result.plot, name)()
+        except (AttributeError, mrdd.DataError) as error:
+            found[name] = type(error)
+            continue
+        found[name] = [figure.axes[0].get_title(), figure.axes[0].get_ylabel()]
+        # Bins of very few people are not saved.
+        lines = [
+            x
+            for x in figure.axes[0].lines
+            if name not in ("rd", "first_stage") or x.get_marker() != "o"
+        ]
+        found[name] += [line.get_xydata().tobytes() for line in lines]
+        plt.close(figure)
+    return found
+
+
+@pytest.mark.parametrize("kind", make.KINDS)
+def test_every_kind_comes_back_unchanged_even_when_saved_over_itself(kind, path):
+    result = made(kind)
+    result.save(path)
+    mrdd.load(path).save(path)
+    loaded = mrdd.load(path)
+    path.unlink()
+    assert (type(loaded), repr(loaded), loaded.notes) == (type(result), repr(result), result.notes)
+    for ours, theirs in zip(
+        make.tables(loaded).values(), make.tables(result).values(), strict=True
+    ):
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+    for name in ("settings", "versions", "seed", "design", "heterogeneity", "deviance", "boundary"):
+        assert getattr(loaded, name, None) == getattr(result, name, None)
+    if isinstance(result, mrdd.Fit):
+        xr.testing.assert_identical(loaded.idata, result.idata)
+        assert repr(loaded.priors) == repr(result.priors)
+    if isinstance(result, mrdd.Fit | mrdd.Estimate):
+        assert drawn(loaded) == drawn(result)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(KEPT.glob("format-*/*.nc")), ids=lambda x: f"{x.parent.name}/{x.stem}"
+)
+def test_files_of_every_released_format_still_open(file):
+    expected = json.loads(file.with_suffix(".json").read_text())
+    found = {name: make.as_record(table) for name, table in make.tables(mrdd.load(file)).items()}
+    for name, table in expected.items():
+        assert found[name]["index"] == table["index"]
+        np.testing.assert_allclose(found[name]["values"], table["values"], rtol=1e-6, atol=1e-12)
+
+
+def test_the_format_is_the_recorded_one_and_its_files_come_from_both_pymcs():
+    folder = KEPT / f"format-{container.FORMAT}"
+    assert make.schema() == json.loads((folder / "schema.json").read_text())
+    assert {file.stem for file in folder.glob("*.nc")} == set(make.KINDS)
+    assert {mrdd.load(file).versions["pymc"][0] for file in folder.glob("*_fit.nc")} == {"5", "6"}
+    kept = mrdd.load(folder / "sharp_llr.nc")
+    assert kept._study._digest() == kept._digest
+
+
+def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):
+    fit = made("sharp_fit")
+    fit.save(path)
+    theirs = arviz.from_netcdf(path)
+    np.testing.assert_array_equal(theirs.posterior["effect"], fit.idata["posterior"]["effect"])
+    assert len(arviz.summary(theirs, var_names=["site_effect"])) == 8
+    with xr.open_dataset(path, engine="h5netcdf") as file:
+        assert (file.attrs["bayes_mrdd_format"], file.attrs["seed"]) == (1, "1")
+        assert json.loads(file.attrs["settings"])["arguments"]["missing"] == {"effect": [-99]}
+        assert "pymc" in json.loads(file.attrs["versions"])
+
+
+@pytest.mark.parametrize("kind", ["sharp_fit", "fuzzy_b", "latent_fit", "subgroups", "summaries"])
+def test_no_persons_outcome_is_in_the_file(kind, path):
+    made(kind).save(path)
+    content, frame = path.read_bytes(), make.PEOPLE if "latent" in kind else make.ROWS
+    assert not any(np.float64(y).tobytes() in content for y in frame[make.NAMES["outcome"]])
+
+
+def test_a_loaded_fit_says_what_needs_the_data_and_takes_them_back(path, tmp_path):
+    fit = make.KINDS["sharp_fit"]()
+    fit.save(path)
+    bare = mrdd.load(path)
+    for call in (bare.posterior_predictive, bare.loo, bare.influence, lambda: bare.plot.rd(bins=5)):
+        with pytest.raises(mrdd.DataError, match=r"needs the data.*data=\.\.\."):
+            call()
+    assert bare.checks()["predictive"].verdict == "skipped"
+    bare.report(tmp_path / "report.html")
+    assert "The outcome by score" in (tmp_path / "report.html").read_text()
+    with pytest.raises(mrdd.DataError, match="not the data"):
+        mrdd.load(path, data=make.ROWS[1:])
+    again = mrdd.load(path, data=make.ROWS)
+    fit.save(path, rows=True)
+    assert make.ROWS[make.NAMES["outcome"]].to_numpy().tobytes() in path.read_bytes()
+    for whole in (again, mrdd.load(path)):
+        pd.testing.assert_frame_equal(whole.checks().table, fit.checks().table)
+    fit.save(path)
+    pd.testing.assert_frame_equal(mrdd.load(path).checks().table, fit.checks().table)
+
+
+def test_a_latent_result_keeps_its_checks_and_needs_rows_for_abilities(path):
+    estimate = made("latent_mhrm")
+    estimate.save(path)
+    verdicts = mrdd.load(path).checks().table["verdict"]
+    assert (len(verdicts), verdicts["score_effect"]) == (7, "skipped")
+    with pytest.raises(mrdd.DataError, match="needs the data"):
+        mrdd.load(path).abilities()
+    estimate.save(path, rows=True)
+    pd.testing.assert_frame_equal(mrdd.load(path).abilities(), estimate.abilities())
+
+
+def test_groups_that_the_user_added_are_saved_only_with_the_rows(path):
+    fit = make.KINDS["sharp_fit"]()
+    fit.idata["observed_data"] = fit.posterior_predictive(4)["observed_data"]
+    with pytest.warns(mrdd.MrddWarning, match="Left out 'observed_data'"):
+        fit.save(path)
+    assert set(mrdd.load(path).idata.children) == {"posterior", "sample_stats"}
+    fit.save(path, rows=True)
+    xr.testing.assert_identical(mrdd.load(path).idata, fit.idata)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020-01-01", periods=15),
+        pd.date_range("2020-01-01", periods=15, tz="Europe/Paris"),
+        pd.period_range("2020Q1", periods=15, freq="Q"),
+        pd.interval_range(0, 15),
+        [decimal.Decimal(i) / 4 for i in range(15)],
+        [uuid.UUID(int=i) for i in range(15)],
+        [2**70 + i for i in range(15)],
+        [f"\0{i} \U0001f600" for i in range(15)],
+        [b"%d" % i for i in range(15)],
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+def test_labels_of_any_common_type(labels, path):
+    frame = simulated()
+    fit = sharp(frame.assign(site=[labels[j] for j in frame["site"]])).fit(**make.SHORT)
+    fit.save(path)
+    pd.testing.assert_frame_equal(mrdd.load(path).sites(), fit.sites())
+    xr.testing.assert_equal(mrdd.load(path).idata, fit.idata)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda x: x.replace(b"bayes_mrdd format 1", b"bayes_mrdd format 12"),
+            "format 12.*Upgrade",
+        ),
+        (lambda x: x[:9000] + bytes([x[9000] ^ 1]) + x[9001:], "damaged"),
+        (lambda x: x[:-500], "cut short"),
+        (lambda x: b"", "not saved by bayes_mrdd"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_refused(change, message, path):
+    path.write_bytes(change((KEPT / "format-1" / "sharp_fit.nc").read_bytes()))
+    with pytest.raises(mrdd.DataError, match=message):
+        mrdd.load(path)
+
+
+def test_a_failed_or_killed_save_leaves_the_old_file_whole(path, monkeypatch):
+    made("sharp_llr").save(path)
+    old = path.read_bytes()
+    script = (
+        "import os, signal, sys, bayes_mrdd as mrdd\n"
+        "os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "mrdd.load(sys.argv[1]).save(sys.argv[2])"
+    )
+
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(mrdd.DataError, match="No space left"):
+        made("trial_firc").save(path)
+    assert list(path.parent.iterdir()) == [path]
+    killed = subprocess.run(
+        [sys.executable, "-c", script, KEPT / "format-1" / "sharp_fit.nc", path]
+    )
+    assert (killed.returncode, path.read_bytes()) == (-signal.SIGKILL, old)
