@@ -12,7 +12,7 @@ from bayes_mrdd.studies.catalogue import STUDIES
 
 
 def load(path: PathLike, *, data: Any = None) -> Any:
-    """Read a saved fit, estimate, set of subgroups, measurement model or `Summaries`.
+    """Read a saved fit, estimate, set of subgroups, measurement model, simulation or `Summaries`.
 
     The whole file is read at once, and no code in it is run.
 

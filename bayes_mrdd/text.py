@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -59,3 +60,13 @@ def bullets(heading: str, items: Iterable[str]) -> str:
 
 def blocks(*parts: str) -> str:
     return "\n\n".join(part for part in parts if part)
+
+
+def read_value(word: str) -> bool | int | float | str:
+    """What a word typed as an argument stands for."""
+    if word.lower() in ("true", "false"):
+        return word.lower() == "true"
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(word)
+    return word

@@ -1,14 +1,10 @@
 """Do LatentRD's intervals cover the truth, and are its checks quiet when the model is right?
 
-Run `python -m benchmarks.latent_coverage`. Each data set is simulated, with 100 sites of 30 people
-and 20 items, and has item parameters of its own.
+Run `python -m benchmarks.latent_coverage [mrd] [hrd]`. Each data set is simulated, with 100 sites of
+30 people and 20 items, and has item parameters of its own.
 """
 
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -17,56 +13,40 @@ import bayes_mrdd as mrdd
 from benchmarks import measure
 from benchmarks.latent_rd import simulated_study
 
-DATA_SETS = 100
-CHECKED_DATA_SETS = 10
-SHORT_RUN = {"chains": 2, "draws": 500, "tune": 300}
+FIRST_SEEDS = {"mrd": 1000, "hrd": 2000}
 
 
-def score_sd(design: str) -> float:
-    """The SD of the running variable, from one large study."""
-    data, _ = mrdd.simulate.latent_rd(design, sites=5000, seed=0)
-    return (data.groupby("site")["score"].mean() if design == "hrd" else data["score"]).std()
+def scores_to_try(design: str) -> np.ndarray:
+    """The cutoff, and about an SD of the running variable to each side."""
+    data, truth = mrdd.simulate.latent_rd(design, sites=5000, seed=0)
+    sd = (data.groupby("site")["score"].mean() if design == "hrd" else data["score"]).std()
+    return truth.cutoff + round(sd, 0 if design == "mrd" else 1) * np.array([-1, 0, 1])
 
 
-def errors(design: str, step: float, seed: int) -> pd.DataFrame:
-    warnings.simplefilter("ignore", mrdd.MrddWarning)
-    study, truth = simulated_study(design, seed)
-    scores = truth.cutoff + step * np.array([-1, 0, 1])
-    fit = study.fit(seed=seed, cores=1, progress=False, **SHORT_RUN)
-    table, true = fit.ate(scores), truth.ate(scores)
-    print(".", end="", file=sys.stderr, flush=True)
-    covered = true.between(table["lower"], table["upper"])
-    return table.assign(
-        error=table["estimate"] - true, covered=covered, failed=" ".join(fit._failed_checks())
-    )
+def main(design: str) -> None:
+    scores, first = scores_to_try(design), FIRST_SEEDS[design]
 
+    def generate(seed: int) -> tuple[mrdd.LatentRD, dict]:
+        study, truth = simulated_study(design, seed)
+        return study, dict(truth.ate(scores)) | {"a check warns": 0}
 
-def failed_checks(design: str, seed: int) -> list[str]:
-    warnings.simplefilter("ignore", mrdd.MrddWarning)
-    fit = simulated_study(design, seed)[0].fit(seed=seed, cores=1, progress=False)
-    return [name for name, check in fit.checks().items() if check.verdict == "warn"]
+    def short_run(study: mrdd.LatentRD, seed: int) -> pd.DataFrame:
+        fit = study.fit(seed=seed, cores=1, progress=False, chains=2, draws=500, tune=300)
+        table = fit.ate(scores)
+        table.loc["a check warns", "estimate"] = float(bool(fit._failed_checks()))
+        return table
 
+    def all_checks(study: mrdd.LatentRD, seed: int) -> pd.DataFrame:
+        verdicts = study.fit(seed=seed, cores=1, progress=False).checks().table["verdict"]
+        return pd.DataFrame({"estimate": [(verdicts == "warn").any()]}, ["a check warns"])
 
-def main() -> None:
-    measure.heading(f"Latent RD: {DATA_SETS} simulated data sets a design")
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        for design, first in (("mrd", 1000), ("hrd", 2000)):
-            step = round(score_sd(design), 0 if design == "mrd" else 1)
-            seeds = range(first, first + DATA_SETS)
-            runs = pd.concat(pool.map(partial(errors, design, step), seeds)).groupby("score")
-            table = runs.agg(
-                coverage=("covered", "mean"),
-                bias=("error", "mean"),
-                se=("se", "mean"),
-                sd_of_errors=("error", "std"),
-            )
-            table["bias_over_se"] = table["bias"] / table["se"]
-            print(f"\n{design}\n{table.round(3)}", flush=True)
-            print("Model checks that warn:", runs.get_group(10)["failed"].value_counts().to_dict())
-            failed = list(pool.map(partial(failed_checks, design), seeds[:CHECKED_DATA_SETS]))
-            quiet = sum(not names for names in failed)
-            print(f"No check warns in {quiet} of {len(failed)} default fits: {failed}", flush=True)
+    for estimator, n in ((short_run, 100), (all_checks, 10)):
+        seeds = range(first, first + n)
+        found = mrdd.simulate.run(generate, None, estimator, replicates=seeds, folder=measure.KEPT)
+        print(f"{design}\n{found}\n{found.replicates.groupby('quantity')['se'].mean()}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    measure.heading("Latent RD: coverage on simulated data")
+    for design in sys.argv[1:] or FIRST_SEEDS:
+        main(design)

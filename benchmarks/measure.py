@@ -13,6 +13,8 @@ from typing import Any
 import arviz_stats
 
 _ROOT = Path(__file__).parents[1]
+# Finished replicates. Delete the folder after changing the library.
+KEPT = _ROOT / ".replicates"
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -38,7 +40,14 @@ def second_run_seconds(source: str) -> float:
 
 def peak_gigabytes(source: str) -> float:
     """Linux only. getrusage would report this process's peak if that is higher."""
-    status = run_script(f"{source}\nprint(open('/proc/self/status').read())")
+    return _peak(run_script(f"{source}\nprint(open('/proc/self/status').read())"))
+
+
+def own_peak_gigabytes() -> float:
+    return _peak(Path("/proc/self/status").read_text())
+
+
+def _peak(status: str) -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
@@ -55,3 +64,7 @@ def report(what: str, value: float, detail: str, *, least: float = 0, most: floa
     met = value >= least if least else value <= most
     target = f"at least {least:g}" if least else f"at most {most:g}"
     print(f"{what}: {value:,.2f} ({target}: {'met' if met else 'NOT MET'}); {detail}", flush=True)
+
+
+def figure_path(name: str) -> Path:
+    return _ROOT / "docs" / "figures" / f"{name}.png"

@@ -48,9 +48,9 @@ def test_the_commands_run(tmp_path, monkeypatch, capsys):
     rows[::200].assign(impact=np.linspace(0, 1, 20), impact_se=0.2).to_csv("sites.csv")
     people = mrdd.simulate.latent_rd(sites=30, seed=1)[0].rename(columns=names)
     people.rename(columns=lambda name: name.replace("item", "q")).to_csv("test.csv")
-    text = (ROOT / "docs" / "data.md").read_text(encoding="utf-8").replace("\\\n", "")
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", "")
     commands = re.findall(r"^bayes-mrdd (.*)", text, re.MULTILINE)
-    assert len(commands) == 7
+    assert len(commands) == 8
     for command in commands:
         with pytest.raises(SystemExit) as stop:
             main(shlex.split(command))

@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from bayes_mrdd.cli import analyse, demo, iv, latent, power, trial
+from bayes_mrdd.cli import analyse, demo, iv, latent, power, simulate, trial
 from bayes_mrdd.cli.groups import expanded
 from bayes_mrdd.cli.output import say
 from bayes_mrdd.errors import DataError, MrddWarning
@@ -25,6 +25,7 @@ for command in (
     iv.trial_iv,
     analyse.meta,
     power.power,
+    simulate.simulate,
 ):
     app.command()(expanded(command))
 

@@ -55,7 +55,8 @@ def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:
     if form == "table":
         print(rounded)
     elif form == "json":
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        finite = table.notna() & ~table.isin([math.inf, -math.inf])
+        rows = table.astype(object).where(finite, None).to_dict("records")
         print(json.dumps({"rows": rows}, indent=2, allow_nan=False))
     else:
         print(as_text(table, form), end="")

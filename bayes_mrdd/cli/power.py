@@ -7,6 +7,7 @@ from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given
 from bayes_mrdd.cli.output import show_table
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.text import read_value
 
 
 def _number(text: str) -> Any:
@@ -65,8 +66,5 @@ def power(
 
 
 def _values(text: str) -> Any:
-    def read(word: str) -> Any:
-        return int(word) if word.isdecimal() else o.number_or_name(word)
-
-    values = [read(word.strip()) for word in text.split(",")]
+    values = [read_value(word.strip()) for word in text.split(",")]
     return values if len(values) > 1 else values[0]

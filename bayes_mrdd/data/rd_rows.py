@@ -52,6 +52,8 @@ class RDRows:
     moderators: Predictors
     terms: ScoreTerms
     takeup: Predictors
+    # Where the rows stand in the frame.
+    places: np.ndarray
 
     @property
     def n_treated(self) -> int:
@@ -88,7 +90,9 @@ class RDRows:
             (self.outcome[rows], self.x[rows], self.treated[rows]),
         )
         moderators = Predictors(np.empty((len(sites.labels), 0)), ())
-        return RDRows(*columns, sites, covariates, moderators, self.terms, takeup)
+        return RDRows(
+            *columns, sites, covariates, moderators, self.terms, takeup, self.places[rows]
+        )
 
     def row_regression(self, regression: SiteRegression) -> RowRegression:
         terms, covariates = self.terms.columns(self.x, self.treated), self.covariates.values

@@ -23,6 +23,8 @@ class TrialRows:
     covariates: Predictors
     moderators: Predictors
     takeup: Predictors
+    # Where the rows stand in the frame.
+    places: np.ndarray
 
     @property
     def n_treated(self) -> int:

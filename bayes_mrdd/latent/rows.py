@@ -28,8 +28,8 @@ class LatentRows:
         Centred, and zero where there is no outcome.
     hierarchical
         Whether whole sites are assigned (HRD), and not people (MRD).
-    index
-        The rows' labels in the user's frame.
+    index, places
+        The rows' labels and positions in the user's frame.
     """
 
     responses: np.ndarray
@@ -42,6 +42,7 @@ class LatentRows:
     hierarchical: bool
     score_effect: bool
     index: pd.Index
+    places: np.ndarray
 
     @cached_property
     def score(self) -> np.ndarray:

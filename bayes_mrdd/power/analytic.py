@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import stats
 
+from bayes_mrdd.combinations import varying
 from bayes_mrdd.errors import DataError, check_choice, check_count, check_range, check_share
-from bayes_mrdd.power.grid import evaluate, varying
+from bayes_mrdd.power.grid import evaluate
 from bayes_mrdd.power.plan import Plan, read_plan
 
 if TYPE_CHECKING:

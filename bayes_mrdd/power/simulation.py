@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mrdd.bayes.settings import Seed, resolve_seed
+from bayes_mrdd.combinations import combinations, varying
 from bayes_mrdd.errors import (
     DataError,
     MrddWarning,
@@ -21,7 +22,6 @@ from bayes_mrdd.errors import (
     check_share,
     warn,
 )
-from bayes_mrdd.power.grid import combinations, varying
 from bayes_mrdd.power.scores import read_scores
 from bayes_mrdd.progress import Progress
 from bayes_mrdd.studies.sharp_rd import SharpRD

@@ -33,6 +33,20 @@ class LatentPeople(DataModel):
         raise NotImplementedError("Answers and outcomes are not independent given the site.")
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        people = self._new_people(draw, rng)
+        return dict(zip(self._names, (people.score, people.outcome), strict=True))
+
+    def columns(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        people = self._new_people(draw, rng)
+        answers = np.where(people.responses < 0, np.nan, people.responses).T
+        return dict(zip(people.items, answers, strict=True)) | {self._names[1]: people.outcome}
+
+    def with_estimands(self, draw: Draw) -> Draw:
+        p = self._parameters(draw)
+        values = {"effect": self._rows.assignment.effect(p), "effect_sd": p.effect_sd}
+        return {**draw, **{name: np.asarray(x) for name, x in values.items()}}
+
+    def _new_people(self, draw: Draw, rng: np.random.Generator) -> LatentRows:
         """New people at the same sites, who skip the same items."""
         rows, state = self._rows, self._state(draw)
         p, own = state.parameters, rng.standard_normal(len(rows.outcome))
@@ -42,7 +56,7 @@ class LatentPeople(DataModel):
         level, slope = people.outcome_line(state)
         level += p.score_effect * (people.score.mean() - rows.score.mean())
         outcome = np.where(rows.has_outcome, rng.normal(level + slope * own, p.sigma), np.nan)
-        return dict(zip(self._names, (people.score, outcome), strict=True))
+        return replace(people, outcome=outcome)
 
     def log_likelihood(self, draw: Draw, rng: np.random.Generator | None = None) -> np.ndarray:
         rows, state = self._rows, self._state(draw)

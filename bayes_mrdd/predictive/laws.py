@@ -87,6 +87,14 @@ class DataModel(ABC):
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return {name: law.sample(rng) for name, law in self.laws(draw, rng).items()}
 
+    def columns(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Simulated responses as a study would read them."""
+        return self.simulate(draw, rng)
+
+    def with_estimands(self, draw: Draw) -> Draw:
+        """The draw, with any quantities of the summary that follow from its parameters."""
+        return draw
+
     def log_likelihood(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
         laws = self.laws(draw, rng)
         return np.sum([law.log_density(self.observed[name]) for name, law in laws.items()], axis=0)

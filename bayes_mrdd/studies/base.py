@@ -21,8 +21,8 @@ from bayes_mrdd.data.digest import digest
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.errors import DataError, NeedsRows, check_choice, check_count, warn
 from bayes_mrdd.notes import Notes
-from bayes_mrdd.predictive.laws import DataModel
-from bayes_mrdd.predictive.trees import predictive_tree
+from bayes_mrdd.predictive.laws import DataModel, Draw
+from bayes_mrdd.predictive.trees import predictive_tree, stacked
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
@@ -212,6 +212,27 @@ class Study(ABC, Generic[FitT]):
         columns = [x.as_column() if isinstance(x, Sites) else pd.Series(x) for x in taken.values()]
         names = pd.Index(list(taken), tupleize_cols=False)
         return pd.concat(columns, axis="columns").set_axis(index).set_axis(names, axis="columns")
+
+    def _simulate_from_priors(
+        self, spec: Spec, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, Draw]:
+        """The kept rows with simulated responses, and the parameters behind them."""
+        model, data = (
+            self.model(spec.name, priors=spec.priors, family=spec.family),
+            self._data_model(spec),
+        )
+        from bayes_mrdd.bayes.prior_draws import draw_priors
+
+        draw = {name: x[0] for name, x in stacked(draw_priors(model, 1, rng)).items()}
+        frame = self._taken_frame().iloc[self._places].reset_index(drop=True)
+        for name, values in data.columns(data.new_sites(draw, rng), rng).items():
+            frame[name] = values
+        return frame, data.with_estimands(draw)
+
+    @property
+    def _places(self) -> np.ndarray:
+        """Where the kept rows stand in the frame."""
+        return self._rows.places
 
     def _digest(self) -> str:
         """Tells whether other data are the same, and gives nothing of them away."""

@@ -12,7 +12,7 @@ from bayes_mrdd.data.predictors import Predictors, encode
 from bayes_mrdd.data.products import first_dependent, reduce_rows
 from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import centre_scores
-from bayes_mrdd.errors import DataError, check_choice, check_flag
+from bayes_mrdd.errors import DataError, check_flag
 from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.studies.cutoff_rule import CutoffRule, note_unchecked
@@ -37,7 +37,6 @@ class LatentDesign:
     score_effect: bool
 
     def __post_init__(self) -> None:
-        check_choice("design", self.design, ["mrd", "hrd"])
         check_flag("score_effect", self.score_effect)
 
     def select(self, columns: Columns, notes: Notes) -> LatentRows:
@@ -67,6 +66,7 @@ class LatentDesign:
             hierarchical=self.design == "hrd",
             score_effect=bool(self.score_effect),
             index=columns.index[kept],
+            places=kept,
         )
         self._check_arms(rows, notes)
         if self.treatment is not None:

@@ -115,6 +115,7 @@ class LatentRD(Study[LatentFit]):
         missing: MissingCodes = None,
     ) -> None:
         self._arguments = tidy(locals())
+        check_choice("design", design, ["mrd", "hrd"])
         score = "the site's mean score" if design == "hrd" else "the score"
         advice = "The score counts right answers over items=. LatentRD needs a rule that was kept."
         self._design = LatentDesign(

@@ -1,6 +1,7 @@
 """The measurement model of a latent RD, without an outcome."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,4 +73,5 @@ def measurement_model(
     complete = responses[(responses >= 0).all(axis=1)]
     by_score = np.bincount(complete.sum(axis=1), minlength=len(names) + 1)
     deviance = -2 * log_likelihood(fit.parameters, responses, codes)
+    fit = replace(fit, states=[])  # no table needs these draws, and they would swell a saved file
     return Measurement(fit, names, len(kept), by_score, deviance, seed, tuple(notes), arguments)

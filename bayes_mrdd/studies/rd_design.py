@@ -195,6 +195,7 @@ class RDDesign:
             moderators=moderators,
             terms=ScoreTerms(int(self.order), bool(self.separate_slopes), unit),
             takeup=stack(table.takeup, rows),
+            places=rows,
         )
 
     def describe(self, kind: str, widths: tuple[float, float]) -> str:

@@ -106,7 +106,7 @@ class SiteEstimates(Study[Fit]):
             sites=sites.labels,
             moderators=site_moderators(predictors, rows, sites, notes),
         )
-        self._estimate_column = estimate
+        self._estimate_column, self._kept_places = estimate, rows
         self.n = self.n_sites = len(rows)
         self.notes = tuple(notes)
 
@@ -143,6 +143,10 @@ class SiteEstimates(Study[Fit]):
 
     def _data_model(self, spec: Spec) -> DataModel:
         return SiteRows(self._effects, self._estimate_column)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return self._kept_places
 
     def _reference_for(self, source: Source) -> Estimate:
         return self.reference(method="reml")

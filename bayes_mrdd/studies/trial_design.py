@@ -86,7 +86,9 @@ class TrialDesign:
         check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
         takeup = stack({name: read[name] for name in self.takeup}, rows)
         outcome = read[self.outcome][rows]
-        return TrialRows(outcome, treated[rows], sites, blocks, covariates, moderators, takeup)
+        return TrialRows(
+            outcome, treated[rows], sites, blocks, covariates, moderators, takeup, rows
+        )
 
     def with_both_arms(
         self,

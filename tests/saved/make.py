@@ -19,6 +19,7 @@ NAMES = {"outcome": "test score/é", "site": "class", "age": "effect"}
 COLUMNS = {"outcome": NAMES["outcome"], "site": "class", "missing": {"effect": [-99]}}
 SHORT = {"seed": 1, "draws": 25, "chains": 2, "tune": 200, "progress": False}
 MHRM = {"seed": 1, "max_cycles": 20, "progress": False}
+FEW = {"replicates": 3, "workers": 1, "progress": False}
 
 
 def awkward(frame):
@@ -62,11 +63,17 @@ KINDS = {
         mrdd.SharpRD, ROWS.assign(half=ROWS.index % 2), by="half", reference="meta", **RD
     ),
     "summaries": lambda: mrdd.summarise(mrdd.FuzzyRD, ROWS, **RD, takeup="takeup"),
+    "simulation": lambda: mrdd.simulate.run(
+        mrdd.simulate.sharp_rd, {"<b>é": {"sites": 12}}, {"=1+1": "meta"}, **FEW
+    ),
+    "calibration": lambda: mrdd.simulate.calibrate(pooled(), draws=50, **FEW),
 }
 
 
 def tables(result):
     """Every table that needs no rows, at a level that the file cannot have kept."""
+    if isinstance(result, mrdd.simulate.Simulation | mrdd.simulate.Calibration):
+        return {"summary": result.summary().select_dtypes("number")}
     if isinstance(result, mrdd.Summaries):
         result = mrdd.FuzzyRD(result, **result.design).reference("b_fixed")
     names = ["summary", "sites", "ate", "parameters", "site_abilities"]

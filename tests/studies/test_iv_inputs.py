@@ -151,7 +151,7 @@ def test_compliance_that_cancels_over_sites_suits_option_c_and_not_b():
         (lambda study: study.reference("d"), "must be one of 'b', 'a', 'c'"),
         (lambda study: study.reference().anderson_rubin(), "not several"),
         (lambda study: study.reference().sites(takeup="hour"), "'takeup', 'hours'"),
-        (lambda study: study.reference().plot.rd(), "as in FuzzyRD"),
+        (lambda study: study.reference().plot.rd(), "as in SharpRD or FuzzyRD"),
     ],
 )
 def test_bad_questions_name_their_cause(call, message):

@@ -1,0 +1,185 @@
+"""Simulation-based calibration (Talts and others, 2018): is the computed posterior the true one?"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.bayes.spec import Spec
+from bayes_mrdd.errors import DataError, check_count, warn
+from bayes_mrdd.files import PathLike
+from bayes_mrdd.simulate.engine.cluster import Cluster
+from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
+from bayes_mrdd.simulate.engine.identity import key
+from bayes_mrdd.simulate.engine.journal import Journal, Record
+from bayes_mrdd.simulate.outcome import Outcome
+from bayes_mrdd.storage.registry import stored
+from bayes_mrdd.studies.base import Study
+from bayes_mrdd.text import count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Ranks among 99 draws take 100 values, which fall evenly into the bins.
+_RANKS, _BINS = 100, 10
+_LEAST_A_BIN = 5
+_QUANTITIES = ("effect", "effect_sd", "logit_effect", "logit_effect_sd", "ate")
+
+
+@stored("calibration")
+class Calibration(Outcome):
+    """The outcome of `calibrate`.
+
+    Attributes
+    ----------
+    ranks : pandas.DataFrame
+        For each replicate's seed, how many of 99 posterior draws lie below the true value.
+    failures : pandas.Series
+        The error of each replicate that failed.
+    warned : int
+        How many replicates gave a warning. They are kept.
+    """
+
+    def __init__(
+        self, ranks: pd.DataFrame, failures: pd.Series, warned: int, settings: dict[str, Any]
+    ) -> None:
+        super().__init__(settings)
+        self.ranks, self.failures, self.warned = ranks, failures, warned
+        notes = [f"{count(warned, 'replicate')} gave a warning."] if warned else []
+        if len(failures):
+            cause = f"most often with {failures.mode()[0]}"
+            notes.insert(0, f"Left out {count(len(failures), 'failed replicate')}, {cause}")
+        self.notes = tuple(notes)
+
+    def summary(self) -> pd.DataFrame:
+        """A chi-square test of uniform ranks in ten bins, which warns at the 1% level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each quantity, the `replicates`, `chi_square`, `p` and `verdict`. It is "skipped"
+            with under 50 replicates.
+        """
+        statistic, p = stats.chisquare(self._counts().to_numpy())
+        verdict = np.where(p < 0.01, "warn", "pass")
+        columns = {"replicates": len(self.ranks), "chi_square": statistic, "p": p}
+        columns["verdict"] = verdict if len(self.ranks) >= _BINS * _LEAST_A_BIN else "skipped"
+        return pd.DataFrame(columns, self.ranks.columns).rename_axis("quantity")
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """A histogram of ranks for each quantity. A U means intervals that are too narrow.
+
+        Parameters
+        ----------
+        axes
+            Axes to draw on, one for each quantity.
+        """
+        from bayes_mrdd.plots.simulation import rank_plot
+
+        return rank_plot(self._counts(), _RANKS, axes)
+
+    def _heading(self) -> str:
+        return f"Calibration of {self.settings['model']}."
+
+    def _cells(self) -> pd.DataFrame:
+        return self.summary().round({"chi_square": 1, "p": 3}).astype(str)
+
+    def _counts(self) -> pd.DataFrame:
+        return (self.ranks * _BINS // _RANKS).apply(np.bincount, minlength=_BINS)
+
+
+def calibrate(
+    study: Study,
+    name: str | None = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    family: str = "gaussian",
+    distort: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
+    replicates: int | Iterable[int] = 200,
+    seed: int = 0,
+    draws: int = 500,
+    folder: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Calibration:
+    """Draw parameters from the priors, simulate this design from them, fit, and rank the truth.
+
+    If the model is computed correctly, the ranks are uniform. That says nothing of whether it suits
+    the study's real outcomes, which serve only to scale the default priors.
+
+    Parameters
+    ----------
+    study
+        Its sites, scores, assignment and covariates are kept; its responses are simulated.
+    name, priors, family
+        As in the study's `fit`.
+    distort
+        Changes each simulated frame before it is fitted, to see whether a fault would show.
+    draws
+        In each of two chains, which are thinned to 99 in all.
+    replicates, seed, folder, workers, scheduler, progress
+        As in `run`.
+    """
+    if not isinstance(study, Study) or not (distort is None or callable(distort)):
+        raise DataError("calibrate takes a study, such as a SharpRD; distort must be a function.")
+    check_count("draws", draws, _RANKS // 2)
+    spec, frame = study._spec(name, family, priors), study._taken_frame().reset_index(drop=True)
+    if study._data_model(spec).unit == "site" and study.n > study.n_sites:
+        raise DataError("'meta' models site estimates, so calibrate it on a SiteEstimates study.")
+    # Simulated values are never missing codes, and the design stays as it was chosen.
+    fixed = {"missing": None, "treatment": None, "bandwidth": getattr(study, "bandwidth", None)}
+    arguments = {k: fixed.get(k, value) for k, value in study._arguments.items()}
+    job = _Job(type(study), frame, arguments, spec, distort, draws)
+    stem = key(version("bayes-mrdd"), *vars(job).values())
+    planned = [
+        Replicate("calibration", number, own, {spec.name: f"{stem}-{own}"})
+        for number, own in enumerate(replicate_seeds(replicates, seed, job.kind, spec.name, family))
+    ]
+    cluster, journal = Cluster(workers, scheduler), Journal(folder)
+    execute(job, planned, journal, cluster, progress)
+    records = {x.seed: journal.records[x.keys[spec.name]] for x in planned}
+    ranks = {own: x["ranks"] for own, x in records.items() if "ranks" in x}
+    errors = {own: x["error"] for own, x in records.items() if "error" in x}
+    calibration = Calibration(
+        pd.DataFrame.from_dict(ranks, orient="index").rename_axis("seed"),
+        pd.Series(errors, name="error", dtype=object).rename_axis("seed"),
+        sum(bool(x.get("warnings")) for x in records.values()),
+        {"model": study._estimator(spec), "study": study._describe(), "seed": int(seed)},
+    )
+    if len(calibration.failures):
+        warn(calibration.notes[0])
+    return calibration
+
+
+@dataclass(frozen=True)
+class _Job:
+    kind: Any
+    frame: pd.DataFrame
+    arguments: Mapping[str, Any]
+    spec: Spec
+    distort: Callable[[pd.DataFrame], pd.DataFrame] | None
+    draws: int
+
+    def __call__(self, replicate: Replicate) -> Callable[[str], Record]:
+        spec, rng = self.spec, np.random.default_rng(replicate.seed)
+        frame, truth = self.kind(self.frame, **self.arguments)._simulate_from_priors(spec, rng)
+        study = self.kind(self.distort(frame) if self.distort else frame, **self.arguments)
+
+        def rank(name: str) -> Record:
+            sampler = {"draws": self.draws, "chains": 2, "cores": 1, "progress": False}
+            fit = study.fit(name, priors=spec.priors, family=spec.family, seed=rng, **sampler)
+            ranks = {}
+            for quantity in filter(truth.__contains__, _QUANTITIES):
+                true = np.ravel(truth[quantity])
+                values = fit.idata["posterior"][quantity].values.reshape(-1, len(true))
+                thinned = values[np.arange(_RANKS - 1) * len(values) // (_RANKS - 1)]
+                for i, below in enumerate((thinned < true).sum(axis=0).tolist()):
+                    ranks[quantity if len(true) == 1 else f"{quantity}[{i}]"] = below
+            return {"ranks": ranks}
+
+        return rank

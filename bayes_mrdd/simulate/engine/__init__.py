@@ -1,0 +1,1 @@
+"""Run replicates on Dask, and keep the finished ones."""

@@ -1,0 +1,1 @@
+"""One simulated data set of each design."""

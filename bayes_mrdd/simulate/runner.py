@@ -1,0 +1,143 @@
+"""A simulation study: many data sets from each scenario, and each estimator on all of them."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+from bayes_mrdd.errors import DataError, check_level, warn
+from bayes_mrdd.files import PathLike
+from bayes_mrdd.simulate.designs import simulate_study
+from bayes_mrdd.simulate.engine.cluster import Cluster
+from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
+from bayes_mrdd.simulate.engine.identity import key
+from bayes_mrdd.simulate.engine.journal import Journal, Record
+from bayes_mrdd.simulate.estimators import Estimator, read_estimators
+from bayes_mrdd.simulate.performance import Simulation
+from bayes_mrdd.simulate.scenarios import Scenarios, read_scenarios
+from bayes_mrdd.text import listing
+
+_LABELS = ["scenario", "estimator", "seed"]
+_VALUES = ["quantity", "truth", "estimate", "se", "lower", "upper"]
+
+
+def run(
+    generator: Callable[..., Any],
+    scenarios: Mapping[str, Mapping[str, Any]] | Iterable[Mapping[str, Any]] | None = None,
+    estimators: Any = "bayes",
+    *,
+    study: Callable[[Any], Any] | None = None,
+    replicates: int | Iterable[int] = 200,
+    seed: int = 0,
+    level: float = 0.95,
+    folder: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Simulation:
+    """Measure estimators' bias, RMSE, coverage and interval width on simulated data.
+
+    Parameters
+    ----------
+    generator
+        Called as ``generator(seed=..., **scenario)``. It returns ``(data, truth)``, where `truth`
+        has the true value of some rows of a summary; or only data, and the truth is then its
+        arguments `effect` and `effect_sd`.
+    scenarios
+        The generator's arguments: a `grid`, a dict of dicts by name, or a list of dicts.
+    estimators
+        A list, or a dict by label. Each is "bayes" or a reference's name, with any options, as in
+        "bayes model=firc1 draws=500" or "firc2 method=ml"; or a function of the study that returns
+        a result or a table like a summary. It is given `seed` and `level` if it takes them.
+    study
+        Makes a study from the data. This module's generators have their usual one; the data of
+        any other go to the estimators as they are.
+    replicates
+        The number of data sets a scenario; or their seeds, which all scenarios then share.
+    seed
+        With a scenario's arguments, it decides the seed of each replicate.
+    level
+        The intervals' probability.
+    folder
+        Where finished replicates are kept. The same call then resumes, and a larger study reuses
+        what it can.
+    workers, scheduler
+        The size of the local cluster, by default one worker a processor; or the address of a Dask
+        scheduler, or a Dask client.
+    progress
+        Whether to show progress on standard error.
+
+    Warns
+    -----
+    MrddWarning
+        If some fits failed. If all of an estimator's or a scenario's first fits do, it is an error.
+    """
+    if not callable(generator) or not (study is None or callable(study)):
+        raise DataError("generator and study must be functions, such as mrdd.simulate.sharp_rd.")
+    check_level(level)
+    cases, methods = read_scenarios(scenarios, generator), read_estimators(estimators)
+    cluster, planned = Cluster(workers, scheduler), []
+    replicates = list(replicates) if isinstance(replicates, Iterable) else replicates
+    for name, arguments in cases.items():
+        shared = key(version("bayes-mrdd"), generator, study, arguments, level)
+        stems = {label: key(shared, x.how, x.options) for label, x in methods.items()}
+        for number, own in enumerate(replicate_seeds(replicates, seed, arguments)):
+            keys = {label: f"{stem}-{own}" for label, stem in stems.items()}
+            planned.append(Replicate(name, number, own, keys))
+    journal = Journal(folder)
+    execute(_Job(generator, cases, study, methods, level), planned, journal, cluster, progress)
+    settings = {
+        "generator": getattr(generator, "__name__", repr(generator)),
+        "scenarios": {name: repr(arguments) for name, arguments in cases.items()},
+        "seed": int(seed),
+    }
+    simulation = Simulation(*_gather(planned, journal), level, settings)
+    if len(simulation.failures):
+        warn(simulation.notes[0])
+    return simulation
+
+
+@dataclass(frozen=True)
+class _Job:
+    generator: Callable[..., Any]
+    scenarios: Scenarios
+    study: Callable[[Any], Any] | None
+    estimators: dict[str, Estimator]
+    level: float
+
+    def __call__(self, replicate: Replicate) -> Callable[[str], Record]:
+        arguments = self.scenarios[replicate.scenario]
+        study, truth = simulate_study(self.generator, arguments, replicate.seed, self.study)
+
+        def apply(label: str) -> Record:
+            # An estimator that edits a frame must not change what the next one sees.
+            given = study.copy() if isinstance(study, pd.DataFrame) else study
+            table = self.estimators[label](given, replicate.seed, self.level).rename(index=str)
+            known = [quantity for quantity in truth if quantity in table.index]
+            if not known:
+                raise DataError(f"It estimates {listing(table.index)}, but not {listing(truth)}.")
+            if absent := [x for x in known if not math.isfinite(table.loc[x, "estimate"])]:
+                raise DataError(f"The estimate of {listing(absent)} is not a finite number.")
+            return {"rows": [[x, truth[x], *table.loc[x].tolist()] for x in known]}
+
+        return apply
+
+
+def _gather(planned: list[Replicate], journal: Journal) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rows, failures = [], []
+    for replicate in planned:
+        for label, record_key in replicate.keys.items():
+            labels, record = (
+                [replicate.scenario, label, replicate.seed],
+                journal.records[record_key],
+            )
+            if "error" in record:
+                failures.append([*labels, record["error"]])
+            rows += [[*labels, *x, " ".join(record["warnings"])] for x in record.get("rows", ())]
+    return (
+        pd.DataFrame(rows, columns=[*_LABELS, *_VALUES, "warnings"]),
+        pd.DataFrame(failures, columns=[*_LABELS, "error"]),
+    )
