@@ -37,8 +37,8 @@ def read_delimited(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
     text = _decode(file, wanted, notes).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise file.error(
-            "it is not text, nor an xlsx, dta, sav, sas7bdat or Parquet file. If it is text "
-            f"after all, {how_to_set('encoding', 'utf-16-le')}."
+            "it has NUL bytes, so it is not text, nor an xlsx, dta, sav, sas7bdat or Parquet file. "
+            f"If it is text after all, {how_to_set('encoding', 'utf-16-le')}."
         )
     separators = file.separator or ",;\t|"
     if hint := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text):

@@ -1,6 +1,7 @@
 """Files as people save them give the clean frame's result, or an error that names the cause."""
 
 import gzip
+import re
 import sys
 
 import openpyxl
@@ -76,6 +77,11 @@ TEXT_FORMS = {
     ),
     "spaced thousands": spelt(lambda x: f"{x:,.4f}".replace(",", "\u202f")),
     "exponents": spelt("{:+.12E}".format),
+    "mixed line ends": TEXT.replace("\n", "\r\n", 9),
+    "metadata rows": "Exported,2021-03-01\nBy,the district\n" + TEXT,
+    "two header rows": ",Test,,Pupil\n" + TEXT,
+    "fenced": f"```csv\n{TEXT}```\n",
+    "other columns": FRAME.assign(remark="a, b").iloc[:, ::-1].to_csv(index=False),
     "typeset minus": TEXT.replace("-", "\u2212"),
 }
 
@@ -85,6 +91,18 @@ def test_text_as_people_save_it(form, tmp_path):
     content, path = TEXT_FORMS[form], tmp_path / "ROWS.CSV"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     assert_clean(path)
+
+
+@pytest.mark.parametrize(
+    "cell", ["#DIV/0!", "about 3", "(6.45)", "6.45-", "\uff11\uff12", "inf", "-"]
+)
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_cell_that_is_no_plain_number_is_shown_with_its_row(cell, suffix, tmp_path):
+    frame = FRAME.assign(outcome=FRAME["outcome"].astype(object).mask(FRAME.index == 3, cell))
+    write = frame.to_csv if suffix == "csv" else frame.to_excel
+    write(path := tmp_path / f"rows.{suffix}", index=False)
+    with pytest.raises(mrdd.DataError, match=f"'outcome'.*{re.escape(repr(cell))} in row 5"):
+        sharp(path)
 
 
 def workbook(path, *changes):
