@@ -12,21 +12,17 @@ means and ``h = ratio n0 n1 / (n0 + ratio n1)``. The data arguments are
     n       (2,)                           rows by arm
 """
 
-import numba
 import numpy as np
 
 from bayes_mrdd.kernels import mixed
+from bayes_mrdd.kernels.matrices import compiled
 
 # Caches of compiled code watch this file alone. A test keeps this equal to the digest of
 # mixed.py, so that a change there is a change here.
-MIXED_DIGEST = "ab23e05df6ae8cc4"
-
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
+MIXED_DIGEST = "797b9ebbd30106cb"
 
 
-@_compiled
+@compiled
 def _weigh(
     ratio: float, slope: bool, zd: np.ndarray, dd: np.ndarray, gaps: np.ndarray, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,7 +53,7 @@ def _weigh(
     return zz, out_zd, out_dd
 
 
-@_compiled
+@compiled
 def log_likelihood(
     parameters: np.ndarray,
     zd: np.ndarray,
@@ -110,7 +106,7 @@ def log_likelihood(
     return value - 0.5 * deviance, gradient
 
 
-@_compiled
+@compiled
 def draw_site_coefficients(
     parameters: np.ndarray,
     zd: np.ndarray,

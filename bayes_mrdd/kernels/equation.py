@@ -15,14 +15,13 @@ loading on e. Sites come last in every array, so that the inner loops vectorise.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-compiled = numba.njit(cache=True, **_OPTIONS)
-# For functions that only compiled code calls. It saves much of the time to compile them.
-inner = register_jitable(**_OPTIONS)
+from bayes_mrdd.kernels.matrices import inner, invert
+
+# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
+# matrices.py, so that a change there is a change here.
+MATRICES_DIGEST = "3f9d255d87f58395"
 
 
 class Data(NamedTuple):
@@ -50,35 +49,6 @@ def arrange(gram: np.ndarray, q: int, within_df: int) -> Data:
         rest -= row[:, :, None] * row[:, None, :]
         root[a] = row.T
     return Data(root, rest.sum(axis=0), float(within_df - q * len(gram)))
-
-
-@inner
-def _invert(v: np.ndarray) -> float:
-    """Invert each site's matrix in place by Gauss-Jordan, and sum the log determinants."""
-    q, _, sites = v.shape
-    scratch = np.zeros(sites)
-    log_det, det = 0.0, 1.0
-    for k in range(q):
-        for j in range(sites):
-            # A running product saves a logarithm for each site.
-            det *= v[k, k, j]
-            if not 1e-150 < det < 1e150:
-                log_det += np.log(det)
-                det = 1.0
-            scratch[j] = 1.0 / v[k, k, j]
-            v[k, k, j] = 1.0
-        for b in range(q):
-            for j in range(sites):
-                v[k, b, j] *= scratch[j]
-        for a in range(q):
-            if a != k:
-                for j in range(sites):
-                    scratch[j] = v[a, k, j]
-                    v[a, k, j] = 0.0
-                for b in range(q):
-                    for j in range(sites):
-                        v[a, b, j] -= scratch[j] * v[k, b, j]
-    return log_det + np.log(det)
 
 
 class Solved(NamedTuple):
@@ -119,7 +89,7 @@ def solve(equation: Equation, data: Data) -> Solved:
             for c in range(r):
                 for j in range(sites):
                     v[a, b, j] += h[a, c, j] * h[b, c, j]
-    deviance = _invert(v)
+    deviance = invert(v)
 
     pull, lever = np.zeros((q, sites)), np.zeros((q, sites))
     mean, sd = np.zeros(sites), np.zeros(sites)
@@ -219,31 +189,3 @@ def draw(equation: Equation, solved: Solved, noise: np.ndarray) -> np.ndarray:
             for i in range(c, r):
                 variables[i, j] += equation.factor[i, c] * x
     return variables
-
-
-@inner
-def correlation_factor(partials: np.ndarray, size: int) -> np.ndarray:
-    """The Cholesky factor from partial correlations: for b < a, of a with b given those before."""
-    factor = np.zeros((size, size))
-    for a in range(size):
-        remaining = 1.0
-        for b in range(a):
-            partial = partials[a * (a - 1) // 2 + b]
-            factor[a, b] = remaining * partial
-            remaining *= math.sqrt(1.0 - partial * partial)
-        factor[a, a] = remaining
-    return factor
-
-
-@inner
-def pull_back_factor(partials: np.ndarray, d_factor: np.ndarray, out: np.ndarray) -> None:
-    """Write the gradient in the partial correlations, given that in their factor."""
-    for a in range(len(d_factor)):
-        first, tail = a * (a - 1) // 2, d_factor[a, a]
-        for b in range(a - 1, -1, -1):
-            partial, remaining = partials[first + b], 1.0
-            rest = math.sqrt(1.0 - partial * partial)
-            for k in range(b):
-                remaining *= math.sqrt(1.0 - partials[first + k] * partials[first + k])
-            out[first + b] = remaining * (d_factor[a, b] - tail * partial / rest)
-            tail = d_factor[a, b] * partial + tail * rest

@@ -23,11 +23,11 @@ import math
 
 import numpy as np
 
-from bayes_mrdd.kernels.equation import compiled, correlation_factor, inner, pull_back_factor
+from bayes_mrdd.kernels.matrices import compiled, correlation_factor, inner, pull_back_factor
 
 # Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# equation.py, so that a change there is a change here.
-EQUATION_DIGEST = "e3b72e8a068fbdb1"
+# matrices.py, so that a change there is a change here.
+MATRICES_DIGEST = "3f9d255d87f58395"
 
 
 @inner

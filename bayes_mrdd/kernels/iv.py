@@ -16,21 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mrdd.kernels.equation import (
-    Data,
-    Equation,
-    compiled,
-    correlation_factor,
-    differentiate,
-    draw,
-    inner,
-    pull_back_factor,
-    solve,
-)
+from bayes_mrdd.kernels.equation import Data, Equation, differentiate, draw, solve
+from bayes_mrdd.kernels.matrices import compiled, correlation_factor, inner, pull_back_factor
 
 # Caches of compiled code watch this file alone. A test keeps this equal to the digest of
 # equation.py, so that a change there is a change here.
-EQUATION_DIGEST = "e3b72e8a068fbdb1"
+EQUATION_DIGEST = "e2b76a588c6e97bd"
 
 
 class Blocks(NamedTuple):

@@ -17,12 +17,13 @@ Sites come last so that the inner loops run over them and vectorise.
 
 import math
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
+from bayes_mrdd.kernels.matrices import compiled, correlation_factor, invert, pull_back_factor
+
+# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
+# matrices.py, so that a change there is a change here.
+MATRICES_DIGEST = "3f9d255d87f58395"
 
 
 def arrange(gram: np.ndarray, n_random: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,7 +32,7 @@ def arrange(gram: np.ndarray, n_random: int) -> tuple[np.ndarray, np.ndarray, np
     return sites_last[:n_random, :n_random].copy(), sites_last[:n_random].copy(), gram.sum(axis=0)
 
 
-@_compiled
+@compiled
 def invert_m(factor: np.ndarray, zz: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Z'Z L and inverse(M) for each site, and the sum of log det M."""
     q, _, sites = zz.shape
@@ -51,35 +52,11 @@ def invert_m(factor: np.ndarray, zz: np.ndarray) -> tuple[np.ndarray, np.ndarray
                 weight = factor[k, a]
                 for j in range(sites):
                     m[a, b, j] += weight * zzl[k, b, j]
-
-    # Gauss-Jordan in place. Pivots are at least 1, so no row need be swapped.
-    scratch = np.zeros(sites)
-    log_det, det = 0.0, 1.0
-    for k in range(q):
-        for j in range(sites):
-            # A running product saves a logarithm for each site.
-            det *= m[k, k, j]
-            if not 0.0 < det < 1e150:
-                log_det += math.log(det)
-                det = 1.0
-        for j in range(sites):
-            scratch[j] = 1.0 / m[k, k, j]
-            m[k, k, j] = 1.0
-        for b in range(q):
-            for j in range(sites):
-                m[k, b, j] *= scratch[j]
-        for a in range(q):
-            if a != k:
-                for j in range(sites):
-                    scratch[j] = m[a, k, j]
-                    m[a, k, j] = 0.0
-                for b in range(q):
-                    for j in range(sites):
-                        m[a, b, j] -= scratch[j] * m[k, b, j]
-    return zzl, m, log_det + math.log(det)
+    log_det = invert(m)
+    return zzl, m, log_det
 
 
-@_compiled
+@compiled
 def solve_sites(
     factor: np.ndarray, m_inverse: np.ndarray, zd: np.ndarray, contrast: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +81,7 @@ def solve_sites(
     return s, v
 
 
-@_compiled
+@compiled
 def collapse(
     factor: np.ndarray, contrasts: np.ndarray, zz: np.ndarray, zd: np.ndarray, dd: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -160,7 +137,7 @@ def collapse(
     return log_det, weighted, d_log_det, d_squares
 
 
-@_compiled
+@compiled
 def unpack(parameters: np.ndarray, q: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """c (as one row) and L from the vector that `log_likelihood` describes."""
     contrast = np.zeros((1, columns))
@@ -168,20 +145,14 @@ def unpack(parameters: np.ndarray, q: int, columns: int) -> tuple[np.ndarray, np
         contrast[0, k] = -parameters[k]
     contrast[0, columns - 1] = 1.0
     sigma = parameters[columns - 1]
-    factor = np.zeros((q, q))
-    position = columns + q
+    factor = correlation_factor(parameters[columns + q :], q)
     for a in range(q):
-        remaining = parameters[columns + a] / sigma
-        for b in range(a):
-            partial = parameters[position]
-            factor[a, b] = remaining * partial
-            remaining *= math.sqrt(1.0 - partial * partial)
-            position += 1
-        factor[a, a] = remaining
+        for b in range(a + 1):
+            factor[a, b] *= parameters[columns + a] / sigma
     return contrast, factor
 
 
-@_compiled
+@compiled
 def log_likelihood(
     parameters: np.ndarray, zz: np.ndarray, zd: np.ndarray, dd: np.ndarray, df: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -202,28 +173,20 @@ def log_likelihood(
         squares += contrast[0, k] * weighted[0, k]
         gradient[k] = weighted[0, k] * precision
     d_log_sigma = squares * precision - df.item()
-    position = columns + q
+    unit, d_unit = correlation_factor(parameters[columns + q :], q), np.zeros((q, q))
     for a in range(q):
-        # Row a of L is a chain of products; go back along it.
-        inner = -0.5 * (d_log_det[a, a] + d_squares[a, a] * precision)
-        for b in range(a - 1, -1, -1):
-            partial = parameters[position + b]
-            rest = math.sqrt(1.0 - partial * partial)
-            remaining = parameters[columns + a] / sigma
-            for k in range(b):
-                remaining *= math.sqrt(1.0 - parameters[position + k] ** 2)
+        for b in range(a + 1):
             d_entry = -0.5 * (d_log_det[a, b] + d_squares[a, b] * precision)
-            gradient[position + b] = remaining * (d_entry - inner * partial / rest)
-            inner = d_entry * partial + inner * rest
-        gradient[columns + a] = inner / sigma
-        d_log_sigma -= inner * parameters[columns + a] / sigma
-        position += a
+            d_unit[a, b] = d_entry * parameters[columns + a] / sigma
+            gradient[columns + a] += d_entry * unit[a, b] / sigma
+            d_log_sigma -= d_entry * factor[a, b]
+    pull_back_factor(parameters[columns + q :], d_unit, gradient[columns + q :])
     gradient[columns - 1] = d_log_sigma / sigma
     value = df.item() * math.log(2.0 * math.pi * sigma * sigma) + log_det + squares * precision
     return -0.5 * value, gradient
 
 
-@_compiled
+@compiled
 def draw_site_coefficients(
     parameters: np.ndarray, zz: np.ndarray, zd: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:

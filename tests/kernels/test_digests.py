@@ -3,14 +3,16 @@ from pathlib import Path
 
 import pytest
 
-from bayes_mrdd.kernels import arms, equation, families, iv, mixed
+from bayes_mrdd.kernels import arms, equation, families, iv, matrices, mixed
 
 
 @pytest.mark.parametrize(
     ("module", "recorded"),
     [
         (equation, iv.EQUATION_DIGEST),
-        (equation, families.EQUATION_DIGEST),
+        (matrices, equation.MATRICES_DIGEST),
+        (matrices, families.MATRICES_DIGEST),
+        (matrices, mixed.MATRICES_DIGEST),
         (mixed, arms.MIXED_DIGEST),
     ],
 )
