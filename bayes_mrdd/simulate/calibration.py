@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from bayes_mrdd.errors import DataError, check_count, warn
 from bayes_mrdd.files import PathLike
 from bayes_mrdd.simulate.engine.cluster import Cluster
 from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
-from bayes_mrdd.simulate.engine.identity import key
+from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
 from bayes_mrdd.simulate.outcome import Outcome
 from bayes_mrdd.storage.registry import stored
@@ -135,7 +134,7 @@ def calibrate(
     fixed = {"missing": None, "treatment": None, "bandwidth": getattr(study, "bandwidth", None)}
     arguments = {k: fixed.get(k, value) for k, value in study._arguments.items()}
     job = _Job(type(study), frame, arguments, spec, distort, draws)
-    stem = key(version("bayes-mrdd"), *vars(job).values())
+    stem = key(library_key(), *vars(job).values())
     planned = [
         Replicate("calibration", number, own, {spec.name: f"{stem}-{own}"})
         for number, own in enumerate(replicate_seeds(replicates, seed, job.kind, spec.name, family))

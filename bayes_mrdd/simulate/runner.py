@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
@@ -13,7 +12,7 @@ from bayes_mrdd.files import PathLike
 from bayes_mrdd.simulate.designs import simulate_study
 from bayes_mrdd.simulate.engine.cluster import Cluster
 from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
-from bayes_mrdd.simulate.engine.identity import key
+from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
 from bayes_mrdd.simulate.estimators import Estimator, read_estimators
 from bayes_mrdd.simulate.performance import Simulation
@@ -82,7 +81,7 @@ def run(
     cluster, planned = Cluster(workers, scheduler), []
     replicates = list(replicates) if isinstance(replicates, Iterable) else replicates
     for name, arguments in cases.items():
-        shared = key(version("bayes-mrdd"), generator, study, arguments, level)
+        shared = key(library_key(), generator, study, arguments, level)
         stems = {label: key(shared, x.how, x.options) for label, x in methods.items()}
         for number, own in enumerate(replicate_seeds(replicates, seed, arguments)):
             keys = {label: f"{stem}-{own}" for label, stem in stems.items()}

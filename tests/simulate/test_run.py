@@ -115,6 +115,16 @@ def test_a_run_resumes_and_never_reuses_what_an_edit_has_outdated(simulate, tmp_
     assert [calls(**change)[0] for change in changes] == [5, 20, 20, 20]
 
 
+def test_nothing_kept_is_reused_after_the_library_changes(simulate, tmp_path, monkeypatch):
+    def kept():
+        simulate(normals, None, mean, replicates=3, folder=tmp_path)
+        return len(next(tmp_path.iterdir()).read_text().splitlines())
+
+    assert [kept(), kept()] == [3, 3]
+    monkeypatch.setattr("bayes_mrdd.simulate.runner.library_key", lambda: "edited")
+    assert kept() == 6
+
+
 def test_a_functions_key_follows_its_code_helpers_and_constants_but_not_its_file():
     def of(source, file="cell-1"):
         names = {"__name__": "__main__"}

@@ -4,7 +4,8 @@ import hashlib
 import inspect
 import pickle
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from types import CodeType
 from typing import Any
 
@@ -14,6 +15,12 @@ import pandas as pd
 
 def key(*parts: Any) -> str:
     return hashlib.sha256(ascii(_describe(parts, None, ())).encode()).hexdigest()[:32]
+
+
+@cache
+def library_key() -> str:
+    """From the source and not the version, which an editable install keeps through any change."""
+    return key(*(path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))))
 
 
 def _describe(value: Any, home: str | None, within: tuple[int, ...]) -> Any:
