@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-docs notebooks lint benchmark
+.PHONY: demo test test-slow test-docs notebooks lint benchmark evidence
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
@@ -28,10 +28,13 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/installed
-	$(BIN)/python -m benchmarks.sharp_rd
-	$(BIN)/python -m benchmarks.iv
-	$(BIN)/python -m benchmarks.latent_rd
-	$(BIN)/python -m benchmarks.trial
+	-$(BIN)/pip install --quiet --disable-pip-version-check bambi
+	for name in sharp_rd whole_script iv trial latent_rd large_data workers; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
+
+evidence: $(VENV)/installed
+	for name in evidence calibration iv_coverage latent_coverage; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

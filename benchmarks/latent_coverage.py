@@ -1,7 +1,7 @@
 """Do LatentRD's intervals cover the truth, and are its checks quiet when the model is right?
 
-Run `python -m benchmarks.latent_coverage [mrd] [hrd]`. Each data set is simulated, with 100 sites of
-30 people and 20 items, and has item parameters of its own.
+Run `python -m benchmarks.latent_coverage [mrd] [hrd]`. Each data set is simulated, with 100 sites
+of 30 people and 20 items, and has item parameters of its own.
 """
 
 import sys

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import arviz_stats
 
 _ROOT = Path(__file__).parents[1]
-# Finished replicates. Delete the folder after changing the library.
+# Finished replicates, so that a stopped study resumes.
 KEPT = _ROOT / ".replicates"
 
 
@@ -27,15 +27,9 @@ def median_seconds(work: Callable[[Any], Any], inputs: Iterable[Any]) -> float:
     return statistics.median(timed(lambda x=x: work(x))[0] for x in inputs)
 
 
-def run_script(source: str) -> str:
+def run_script(source: str, env: Mapping[str, str] | None = None) -> str:
     """Run Python source in a new process, and return what it prints."""
-    return subprocess.check_output([sys.executable, "-c", source], cwd=_ROOT, text=True)
-
-
-def second_run_seconds(source: str) -> float:
-    """The median of three runs, after one that fills the caches."""
-    run_script(source)
-    return median_seconds(run_script, [source] * 3)
+    return subprocess.check_output([sys.executable, "-c", source], cwd=_ROOT, env=env, text=True)
 
 
 def peak_gigabytes(source: str) -> float:

@@ -30,15 +30,6 @@ OUR_SCRIPT = """
 import pandas as pd, bayes_mrdd as mrdd
 mrdd.SharpRD({data}, **{design}).fit(seed=1, progress=False).summary()
 """
-PLAIN_SCRIPT = """
-import warnings; warnings.simplefilter("ignore")
-import arviz, nutpie, pandas as pd
-from models.firc import firc
-y, x, site = (pd.read_csv({path!r})[name].to_numpy() for name in ("outcome", "score", "site"))
-model = nutpie.compile_pymc_model(firc(y, x, 1.0 * (x < 0), site))
-trace = nutpie.sample(model, chains=4, draws=1000, tune=500, seed=1, progress_bar=False)
-arviz.summary(trace, var_names=["effect", "effect_sd"])
-"""
 
 
 def window(seed: int, site_size: float = 130) -> pd.DataFrame:
@@ -66,14 +57,6 @@ def sampling_rate(rows: pd.DataFrame) -> None:
     ours = measure.worst_ess(idata, MAIN) / idata.posterior.attrs["sampling_time"]
     detail = f"{ours:,.0f} against {plain:.1f}"
     measure.report("Effective draws a second, over row by row", ours / plain, detail, least=100)
-
-
-def whole_script(path: Path) -> None:
-    data = f"pd.read_csv({str(path)!r})"
-    ours = measure.second_run_seconds(OUR_SCRIPT.format(data=data, design=DESIGN))
-    plain = measure.second_run_seconds(PLAIN_SCRIPT.format(path=str(path)))
-    detail = f"{ours:.1f} s against {plain:.1f} s"
-    measure.report("Speed of a script's second run, over row by row", plain / ours, detail, least=3)
 
 
 def against_lme4(rows: pd.DataFrame, path: Path, second_fit: float) -> None:
@@ -108,8 +91,7 @@ def main() -> None:
         path = Path(folder) / "rows.csv"
         rows.to_csv(path, index=False)
         against_lme4(rows, path, second_fit)
-        sampling_rate(rows)
-        whole_script(path)
+    sampling_rate(rows)
 
 
 if __name__ == "__main__":
