@@ -4,6 +4,8 @@ from importlib import import_module
 
 import pandas as pd
 
+__all__ = ["house", "mortgages", "thornton"]
+
 
 def house() -> pd.DataFrame:
     """Elections to the US House of Representatives, from Lee, Moretti and Butler (2004).

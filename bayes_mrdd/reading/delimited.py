@@ -33,10 +33,10 @@ _HEAD = 200_000
 
 
 def read_delimited(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
-    file.allow_only("text", "encoding", "separator", "decimal", "header_row")
+    file._allow_only("text", "encoding", "separator", "decimal", "header_row")
     text = _decode(file, wanted, notes).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
-        raise file.error(
+        raise file._error(
             "it has NUL bytes, so it is not text, nor an xlsx, dta, sav, sas7bdat or Parquet file. "
             f"If it is text after all, {how_to_set('encoding', 'utf-16-le')}."
         )
@@ -56,14 +56,14 @@ def _decode(file: DataFile, wanted: Wanted, notes: Notes) -> str:
         try:
             raw = gzip.decompress(raw)
         except (OSError, EOFError, zlib.error):
-            raise file.error("it is a damaged gzip file.") from None
+            raise file._error("it is a damaged gzip file.") from None
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     known = marked or file.encoding or _unmarked_utf16(raw[:2000])
     try:
         return raw.decode(known or "utf-8")
     except UnicodeError as error:
         if known:
-            raise file.error(f"it is not whole {known} text ({error}).") from None
+            raise file._error(f"it is not whole {known} text ({error}).") from None
     # Digits are the same in every code page, so a wrong one can only garble names.
     names = [plain(name) for name in wanted if not str(name).isascii()]
     decodable = []
@@ -104,7 +104,7 @@ def _layout(
             layouts.append(((header.found, regular, width), separator, header, rows))
     if not layouts:
         next(_rows(text, separators[0], True, file), None)
-        raise file.error("it is empty." if not text.strip() else "it has no header row.")
+        raise file._error("it is empty." if not text.strip() else "it has no header row.")
     _, separator, header, rows = max(layouts, key=lambda layout: layout[0])
     # Spaces after separators are layout if the header has them too. Else they belong to labels.
     with suppress(DataError):
@@ -121,4 +121,6 @@ def _rows(text: str, separator: str, padded: bool, file: DataFile) -> Iterator[R
         for number, cells in enumerate(reader, 1):
             yield number, cells
     except csv.Error as error:
-        raise file.error(f"row {number + 1} has a misplaced or unclosed quote ({error}).") from None
+        raise file._error(
+            f"row {number + 1} has a misplaced or unclosed quote ({error})."
+        ) from None

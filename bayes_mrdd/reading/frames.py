@@ -14,7 +14,7 @@ from bayes_mrdd.reading.table import Table, Wanted, find_columns, no_such_column
 def read_parquet(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
     import pyarrow.parquet as pq
 
-    file.allow_only("Parquet")
+    file._allow_only("Parquet")
     known = pq.read_schema(file.location).names
     names = {known[i]: name for i, name in find_columns(known, wanted, notes).items()}
     frame = _from_arrow(pq.ParquetFile(file.location).read(list(names))).rename(columns=names)

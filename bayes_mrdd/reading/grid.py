@@ -60,7 +60,7 @@ def tabulate(
             repeats.append(number)
         else:
             if len(cells) > width and _filled(cells[named:]):
-                raise file.error(
+                raise file._error(
                     f"row {number} has more cells than the header in row {header.number} has "
                     "names. A value with the separator in it needs quotes; or if the header is "
                     f"elsewhere, {how_to_set('header_row', header.number + 1)}."

@@ -9,7 +9,7 @@ KINDS = {"dta": "a Stata file", "sav": "an SPSS file", "sas7bdat": "a SAS file"}
 
 
 def read_labelled(kind: str, file: DataFile, wanted: Wanted, notes: Notes) -> Table:
-    file.allow_only(KINDS[kind], "encoding")
+    file._allow_only(KINDS[kind], "encoding")
     read = getattr(require_extra("pyreadstat", "files", f"Reading {KINDS[kind]}"), f"read_{kind}")
     path = str(file.location)
     about = read(path, metadataonly=True, encoding=file.encoding)[1]

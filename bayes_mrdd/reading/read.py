@@ -45,9 +45,9 @@ def read_table(data: Any, wanted: Wanted, notes: Notes) -> Table:
         return read_foreign(data, wanted)
     kind = kind_of(file)
     if kind == "xls":
-        raise file.error("it is an old or a password-protected workbook. Save it as xlsx or CSV.")
+        raise file._error("it is an old or a password-protected workbook. Save it as xlsx or CSV.")
     if kind == "netcdf":
-        raise file.error("it has no rows of data. If it is a saved result, use mrdd.load.")
+        raise file._error("it has no rows of data. If it is a saved result, use mrdd.load.")
     if kind == "text":
         with failing_as(file, "text", OSError):
             return read_delimited(file, wanted, notes)
@@ -74,7 +74,7 @@ def is_partitioned(data: Any) -> bool:
 def kind_of(file: DataFile) -> str:
     with failing_as(file, "text", (OSError, ValueError)):
         if file.location.exists() and not file.location.is_file():
-            raise file.error("it is not an ordinary file. Save its contents to one.")
+            raise file._error("it is not an ordinary file. Save its contents to one.")
         with file.location.open("rb") as opened:
             start = opened.read(16)
     suffix = file.location.suffix.lower().removeprefix(".")
@@ -91,5 +91,5 @@ def failing_as(file: DataFile, kind: str, errors: Any = Exception) -> Iterator[N
         raise
     except errors as error:
         if isinstance(error, OSError) and error.strerror:
-            raise file.error(f"{error.strerror}.") from None
-        raise file.error(f"it is not a whole {kind} file ({error}).") from error
+            raise file._error(f"{error.strerror}.") from None
+        raise file._error(f"it is not a whole {kind} file ({error}).") from error

@@ -59,14 +59,14 @@ class DataFile:
     def location(self) -> Path:
         return location(self.path)
 
-    def error(self, cause: str) -> DataError:
+    def _error(self, cause: str) -> DataError:
         return DataError(f"Cannot read '{self.path}': {cause}")
 
-    def allow_only(self, kind: str, *options: str) -> None:
+    def _allow_only(self, kind: str, *options: str) -> None:
         """Refuse an option that would be ignored."""
         for name, value in vars(self).items():
             if value is not None and name not in ("path", *options):
-                raise self.error(f"it is {kind}, to which {name} does not apply.")
+                raise self._error(f"it is {kind}, to which {name} does not apply.")
 
 
 def as_file(data: object) -> DataFile | None:

@@ -24,7 +24,7 @@ class _Uncalculated(str):
 
 
 def read_workbook(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
-    file.allow_only("a workbook", "sheet", "decimal", "header_row")
+    file._allow_only("a workbook", "sheet", "decimal", "header_row")
     content = file.location.read_bytes()
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         sheets = _sheets(content, file)
@@ -35,11 +35,11 @@ def read_workbook(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
             if (header := find_header(list(islice(_rows(*sheet), reach)), wanted, file.header_row))
         }
         if not headers:
-            raise file.error("it has no sheet with a header row.")
+            raise file._error("it has no sheet with a header row.")
         most = max(header.found for header in headers.values())
         name, *others = [name for name, header in headers.items() if header.found == most]
         if others and most == len(set(wanted)):
-            raise file.error(
+            raise file._error(
                 f"the sheets {listing([name, *others])} could each be the data. "
                 f"To choose, {how_to_set('sheet', name)}."
             )
@@ -51,7 +51,7 @@ def read_workbook(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
         frame = tabulate(rows, headers[name], wanted, file, notes)
     for column, cells in frame.items():
         if blank := [row for row, cell in cells.items() if isinstance(cell, _Uncalculated)]:
-            raise file.error(
+            raise file._error(
                 f"column {column!r} has formulas that were never calculated, in row "
                 f"{listing(blank)}. Open the file in a spreadsheet and save it."
             )
@@ -63,7 +63,7 @@ def _sheets(content: bytes, file: DataFile) -> dict[str, tuple[Any, Any]]:
     openpyxl = require_extra("openpyxl", "files", "Reading a workbook")
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if not any(name.startswith("xl/") and name.endswith(".xml") for name in archive.namelist()):
-            raise file.error("it is a zip archive, but no xlsx workbook. Save it as xlsx or CSV.")
+            raise file._error("it is a zip archive, but no xlsx workbook. Save it as xlsx or CSV.")
         merged = uncalculated = False
         for xml in (archive.read(x) for x in archive.namelist() if x.startswith("xl/worksheets/")):
             merged |= b"mergeCell " in xml
@@ -76,7 +76,7 @@ def _sheets(content: bytes, file: DataFile) -> dict[str, tuple[Any, Any]]:
     book, formulas = load(True), load(False) if uncalculated else None
     names = [x.title for x in book.worksheets if x.sheet_state == "visible" or file.sheet]
     if file.sheet is not None and file.sheet not in names:
-        raise file.error(f"it has no sheet {file.sheet!r}, only {listing(names, 20)}.")
+        raise file._error(f"it has no sheet {file.sheet!r}, only {listing(names, 20)}.")
     chosen = names if file.sheet is None else [file.sheet]
     return {name: (book[name], formulas and formulas[name]) for name in chosen}
 

@@ -73,12 +73,12 @@ def _merge(*parts: Part) -> Part:
 
 def _open_folder(file: DataFile, wanted: list[Any], notes: Notes) -> Any:
     dataframe = require_extra("dask.dataframe", "dask", "Reading a folder")
-    file.allow_only("a folder")
+    file._allow_only("a folder")
     with failing_as(file, "Parquet"):
         folder = str(file.location.resolve())
         frame = dataframe.read_parquet(folder, index=False, blocksize="64MiB")
     if not len(frame.columns):
-        raise file.error("the folder has no files that end in .parquet.")
+        raise file._error("the folder has no files that end in .parquet.")
     known = list(frame.columns)
     names = {known[i]: name for i, name in find_columns(known, wanted, notes).items()}
     return frame[list(names)].rename(columns=names)

@@ -73,9 +73,9 @@ def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: N
     if is_partitioned(data):
         return reduce_data(data, design, arguments, notes)
     if file := as_file(data):
-        file.allow_only("saved summaries")
+        file._allow_only("saved summaries")
         if not isinstance(data := container.read(file.path), Summaries):
-            raise file.error("it is a saved result, and not data. Open it with mrdd.load.")
+            raise file._error("it is a saved result, and not data. Open it with mrdd.load.")
     data._require_same(study, essentials(design, arguments))
     for name in APPLIED:
         if arguments.get(name) and arguments[name] != data._applied.get(name):
