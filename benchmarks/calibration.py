@@ -6,37 +6,54 @@ Run `python -m benchmarks.calibration`. The studies are small, so that priors an
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import preliz
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.simulate import calibrate, latent_rd, noncompliance, sharp_rd, trial
 from bayes_mrdd.simulate.designs import simulate_study
 from benchmarks import measure
 
+# Under its default priors, the latent model often simulates a test that measures nothing: that is
+# refused, or takes minutes to sample.
+LATENT_PRIORS = {
+    "discrimination": preliz.LogNormal(0.2, 0.25),
+    "easiness": preliz.Normal(0, 0.7),
+    "site_ability_sd": preliz.LogNormal(-0.7, 0.25),
+    "sigma": preliz.LogNormal(0, 0.2),
+    "intercept_sd": preliz.HalfNormal(0.4),
+    "residual_effect_sd": preliz.HalfNormal(0.4),
+} | dict.fromkeys(
+    ["ate", "within_slope", "between_slope", "effect_within_slope", "effect_between_slope"],
+    preliz.Normal(0, 0.5),
+)
+
 
 def template(generator, **arguments):
     return simulate_study(generator, {"sites": 20} | arguments, 1, None)[0]
 
 
-def models() -> dict[str, tuple]:
-    """A study, a model's name and its family, by label."""
-    sharp, randomised = template(sharp_rd, site_size=60), template(trial, site_size=30)
-    amounts = {"site_size": 60, "continuous": True}
+def latent(design: str) -> dict:
+    study = template(latent_rd, design=design, site_size=15, items=6)
+    known = study.priors()
+    return {"study": study, "priors": {k: v for k, v in LATENT_PRIORS.items() if k in known}}
+
+
+def models() -> dict[str, dict]:
+    """The arguments of `calibrate`, by label."""
+    randomised, amounts = template(trial, site_size=30), {"site_size": 60, "continuous": True}
     sites = pd.DataFrame({"site": range(20), "se": np.linspace(0.1, 0.4, 20)}).assign(b=0.2)
+    binary = template(sharp_rd, site_size=60, binary=True)
     return {
-        "sharp RD, firc2": (sharp, "firc2", "gaussian"),
-        "meta": (mrdd.SiteEstimates(sites, estimate="b", se="se", site="site"), "meta", "gaussian"),
-        "trial, firc": (randomised, "firc", "gaussian"),
-        "trial, rirc": (randomised, "rirc", "gaussian"),
-        "fuzzy RD, independent": (
-            template(noncompliance, design="rd", **amounts),
-            None,
-            "gaussian",
-        ),
-        "trial IV, correlated": (template(noncompliance, **amounts), "correlated", "gaussian"),
-        "Bernoulli RD, firc2": (template(sharp_rd, site_size=60, binary=True), None, "bernoulli"),
-        "Student-t trial, firc": (randomised, "firc", "student_t"),
-        "latent MRD": (template(latent_rd, site_size=20, items=6), None, "gaussian"),
-        "latent HRD": (template(latent_rd, design="hrd", site_size=20, items=6), None, "gaussian"),
+        "sharp RD, firc2": {"study": template(sharp_rd, site_size=60), "replicates": 1000},
+        "meta": {"study": mrdd.SiteEstimates(sites, estimate="b", se="se", site="site")},
+        "trial, firc": {"study": randomised, "replicates": 1000},
+        "trial, rirc": {"study": randomised, "name": "rirc"},
+        "fuzzy RD, independent": {"study": template(noncompliance, design="rd", **amounts)},
+        "trial IV, correlated": {"study": template(noncompliance, **amounts), "name": "correlated"},
+        "Bernoulli RD, firc2": {"study": binary, "family": "bernoulli"},
+        "Student-t trial, firc": {"study": randomised, "family": "student_t"},
+        "latent MRD": latent("mrd"),
+        "latent HRD": latent("hrd"),
     }
 
 
@@ -46,17 +63,17 @@ def overconfident(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    measure.heading("Calibration: 200 replicates a model, and 100 with a wrong likelihood")
-    found = {}
-    for label, (study, name, family) in models().items():
-        found[label] = calibrate(study, name, family=family, folder=measure.KEPT)
+    measure.heading("Calibration")
+    cases, found = models(), {}
+    for label in ("sharp RD, firc2", "meta"):
+        cases[f"WRONG likelihood: {label}"] = cases[label] | {
+            "distort": overconfident,
+            "replicates": 100,
+        }
+    for label, arguments in cases.items():
+        found[label] = calibrate(**arguments, folder=measure.KEPT)
         print(f"\n{label}\n{found[label]}", flush=True)
-    for label in ("sharp RD, firc2", "meta", "trial IV, correlated"):
-        study, name, _ = models()[label]
-        wrong = calibrate(study, name, distort=overconfident, replicates=100, folder=measure.KEPT)
-        print(f"\n{label}, wrong\n{wrong}", flush=True)
-        found[f"WRONG likelihood: {label}"] = wrong
-    draw(dict(list(found.items())[:12]))
+    draw(found)
 
 
 def draw(found: dict[str, mrdd.simulate.Calibration]) -> None:
