@@ -77,7 +77,7 @@ def main() -> None:
 
 
 def draw(found: dict[str, mrdd.simulate.Calibration]) -> None:
-    figure = plt.figure(figsize=(11, 11), layout="constrained")
+    figure = plt.figure(figsize=(13.5, 11), layout="constrained")
     for panel, (label, result) in zip(figure.subfigures(6, 2).flat, found.items(), strict=True):
         result.plot(panel.subplots(1, result.ranks.shape[1], sharey=True))
         panel.suptitle(label)
