@@ -157,8 +157,8 @@ class Study(ABC, Generic[FitT]):
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
-            Draws to keep, and warm-up steps, in each chain. By default 1,000 draws are kept, or
-            2,000 in an IV model.
+            Draws to keep, and warm-up steps, in each chain. By default 1,000 draws are kept:
+            2,000 in an IV model, and 4,000 in a Gaussian model of under 10 sites.
         chains, cores
             The number of chains, and how many run at once; by default one a processor.
         target_accept
@@ -175,7 +175,7 @@ class Study(ABC, Generic[FitT]):
         """
         spec = self._spec(name, family, priors)
         cores = available_cores() if cores is None else cores
-        draws = self._DRAWS if draws is None else draws
+        draws = self._default_draws(family) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         load_pytensor()
         fit = self._fit(spec, settings)
@@ -188,6 +188,10 @@ class Study(ABC, Generic[FitT]):
 
     def _repr_html_(self) -> str:
         return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
+
+    def _default_draws(self, family: str) -> int:
+        # Few sites give the effect long tails, which a chain visits seldom.
+        return 4000 if self.n_sites < FEW_SITES and family == "gaussian" else self._DRAWS
 
     def _open(self, data: Any, notes: Notes) -> Columns:
         columns = open_columns(data, self._arguments, notes)
