@@ -13,10 +13,10 @@ test: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
 
 test-slow: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-docs: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m docs
+	$(BIN)/pytest -n 2 --dist worksteal -m docs
 
 notebooks: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb

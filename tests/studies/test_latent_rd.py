@@ -117,6 +117,7 @@ def test_covariates_a_score_effect_gaps_and_units_together():
     assert (((bayes["estimate"] - 1e6 * true) / bayes["se"])[true.index].abs() < 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cutoff", [8, 10, 12])
 def test_invented_cutoffs_on_a_real_retest_warn(cutoff):
     frame = pd.read_csv(study_file("ctest1.csv"))
