@@ -145,3 +145,11 @@ def test_auto_says_what_it_chose():
     study = sharp(mrdd.simulate.sharp_rd(sites=60, slope_sd=0.3, seed=1))
     assert has_note(study.reference(), "chose firc2", "AIC")
     pd.testing.assert_frame_equal(study.reference().summary(), study.reference("firc2").summary())
+
+
+def test_auto_warns_when_a_small_studys_slopes_vary():
+    small = {"sites": 20, "site_size": 350, "slope_change_sd": 0, "seed": 1}
+    assert has_note(sharp(mrdd.simulate.sharp_rd(slope_sd=0, **small)).reference(), "chose firc1")
+    with pytest.warns(mrdd.MrddWarning, match="AIC favours slopes that vary"):
+        estimate = sharp(mrdd.simulate.sharp_rd(slope_sd=0.2, **small)).reference()
+    assert estimate.name == "firc1"
