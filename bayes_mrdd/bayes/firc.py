@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from bayes_mrdd.bayes.mixed import OneVariance, TwoVariances
+from bayes_mrdd.bayes.mixed import OneVariance, TwoVariances, batches
 from bayes_mrdd.bayes.posterior import Draws
 from bayes_mrdd.bayes.priors import Priors, pair_labels
 from bayes_mrdd.bayes.variables import (
@@ -55,7 +55,12 @@ class Firc:
 
         completed: Draws = {}
         if regression.arms is None or len(regression.arms.group) == len(regression.sites):
-            intercepts = self._intercepts(coefficients, varying, sigmas, rng)
+            intercepts = np.empty_like(varying[:, 0])
+            for rows in batches(*intercepts.shape):
+                own_sigmas = [sigma[rows] for sigma in sigmas]
+                intercepts[rows] = self._intercepts(
+                    coefficients[rows], varying[rows], own_sigmas, rng
+                )
             completed["site_intercept"] = (("site",), intercepts)
         varying[:, 0] += coefficients @ regression.effect_design().T
         varying[:, 1:] += coefficients[:, 1:q, None]

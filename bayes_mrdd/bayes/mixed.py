@@ -13,6 +13,12 @@ from bayes_mrdd.kernels import arms, mixed
 _SITE_DRAWS_A_BATCH = 1_000_000
 
 
+def batches(n_draws: int, n_sites: int) -> list[slice]:
+    """Runs of draws so short that their working arrays stay small, however many the sites."""
+    size = max(1, _SITE_DRAWS_A_BATCH // n_sites)
+    return [slice(start, start + size) for start in range(0, n_draws, size)]
+
+
 class MixedLogLikelihood(KernelOp):
     kernel = mixed.log_likelihood
 
@@ -42,9 +48,7 @@ class OneVariance:
         """The random coefficients' departures from their means, as (draws, random, sites)."""
         zz, zd, _ = mixed.arrange(self.products.gram, self.n_random)
         varying = np.empty((len(parameters), self.n_random, len(self.products.n)))
-        batch = max(1, _SITE_DRAWS_A_BATCH // len(self.products.n))
-        for start in range(0, len(parameters), batch):
-            rows = slice(start, start + batch)
+        for rows in batches(len(parameters), len(self.products.n)):
             noise = rng.standard_normal(varying[rows].shape)
             varying[rows] = mixed.draw_site_coefficients(parameters[rows], zz, zd, noise)
         return varying
