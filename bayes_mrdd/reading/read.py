@@ -23,6 +23,7 @@ _SIGNATURES = {
     b"$FL2": "sav",
     b"$FL3": "sav",
     b"<stata_dta>": "dta",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
     b"\xd0\xcf\x11\xe0": "xls",
     b"\x89HDF": "netcdf",
 }

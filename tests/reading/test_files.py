@@ -163,9 +163,10 @@ def test_two_likely_sheets_need_a_choice_and_formulas_need_results(tmp_path):
         lambda path: FRAME.to_parquet(path),
         lambda path: FRAME.to_stata(path, version=118),
         lambda path: pyreadstat.write_sav(FRAME, path),
+        lambda path: pyreadstat.write_sas7bdat(FRAME, path),
         lambda path: workbook(path),
     ],
-    ids=["parquet", "dta", "sav", "xlsx"],
+    ids=["parquet", "dta", "sav", "sas7bdat", "xlsx"],
 )
 def test_a_binary_file_is_known_by_its_content_and_refused_if_cut_short(write, tmp_path):
     write(path := tmp_path / "misnamed.csv")
