@@ -3,7 +3,9 @@
 import importlib
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE_FOLDER = Path(__file__).parent
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class DataError(ValueError):
@@ -28,10 +31,27 @@ class MrddWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `MrddWarning` that points at the caller's line, not at ours."""
+    for heard in _listeners.get():
+        heard.append(message)
     frame, depth = _getframe(), 1
     while frame.f_back and _PACKAGE_FOLDER in Path(frame.f_code.co_filename).parents:
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, MrddWarning, stacklevel=depth)
+
+
+@contextmanager
+def listening(alone: bool = False) -> Iterator[list[str]]:
+    """Gather what `warn` says, whatever the warning filters. If `alone`, nobody else hears it."""
+    heard: list[str] = []
+    token = _listeners.set((heard,) if alone else (*_listeners.get(), heard))
+    try:
+        if alone:
+            with warnings.catch_warnings(action="ignore", category=MrddWarning):
+                yield heard
+        else:
+            yield heard
+    finally:
+        _listeners.reset(token)
 
 
 def is_number(value: object) -> bool:

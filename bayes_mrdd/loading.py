@@ -1,10 +1,11 @@
 """Open what `save` wrote."""
 
-import warnings
 from typing import Any
 
-from bayes_mrdd.errors import DataError, MrddWarning
+from bayes_mrdd.bayes.compat import let_arviz_read_trees
+from bayes_mrdd.errors import DataError, listening
 from bayes_mrdd.files import PathLike
+from bayes_mrdd.reading.table import Table
 from bayes_mrdd.results.archive import Archive, SubgroupArchive
 from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.storage import container
@@ -42,15 +43,17 @@ def load(path: PathLike, *, data: Any = None) -> Any:
 
 def _reopen(archive: Archive, data: Any) -> Any:
     result, arguments = archive.result, archive.result.settings["arguments"]
-    if data is None:
-        # Saved rows have had their codes for missing values applied.
-        data, arguments = archive.rows, arguments | {"missing": None}
-    if data is None:
+    if hasattr(result, "idata"):
+        let_arviz_read_trees()
+    if data is None and archive.rows is None:
         return result
+    if own_rows := data is None:
+        # Saved rows have had their codes for missing values applied.
+        data, arguments = Table(archive.rows, settled=True), arguments | {"missing": None}
     # The result's notes have the study's doubts already.
-    with warnings.catch_warnings(action="ignore", category=MrddWarning):
+    with listening(alone=True):
         study = STUDIES[result.settings["study"]](data, **arguments)
-    if data is not archive.rows and study._digest() != result._digest:
+    if not own_rows and study._digest() != result._digest:
         raise DataError(
             "These are not the data that the result was made from: the values, the labels or the "
             "order of the rows differ in the columns that it uses."

@@ -7,6 +7,7 @@ from tests import support
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=300)
 settings.load_profile("quick")
 
 

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
+from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 _ADVICE = (
@@ -48,12 +50,13 @@ def let_arviz_read_trees() -> None:
     It has no hook for new types, so the converter is wrapped. Other inputs are passed on as
     they are, and ArviZ 1 is left alone.
     """
-    import arviz
+    if not version("arviz").startswith("0."):
+        return
     import xarray as xr
 
-    legacy: Any = arviz
-    if not legacy.__version__.startswith("0."):
-        return
+    # Once a day, its import announces ArviZ 1.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        legacy: Any = import_module("arviz")
     converter = "convert_to_inference_data"
     original = getattr(legacy, converter)
 

@@ -9,11 +9,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy import optimize
 
-_compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from bayes_mrdd.compiling import compiled
 
 # A positive variable moves linearly down to about 1 / _KNEE of its starting size.
 _KNEE = 5.0
@@ -75,7 +74,7 @@ def whiten(
     layout[_OFFSET, :mixed] = mode
 
 
-@_compiled
+@compiled
 def to_values(
     position: np.ndarray, layout: np.ndarray, mixing: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
@@ -94,7 +93,7 @@ def to_values(
     return mixed
 
 
-@_compiled
+@compiled
 def pull_back(
     mixed: np.ndarray, layout: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, out: np.ndarray
 ) -> float:
@@ -117,7 +116,7 @@ def pull_back(
     return log_jacobian
 
 
-@_compiled
+@compiled
 def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     values = np.empty_like(positions)
     for i in range(len(positions)):
@@ -125,6 +124,6 @@ def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray)
     return values
 
 
-@_compiled
+@compiled
 def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))

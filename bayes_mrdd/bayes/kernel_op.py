@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +10,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayes_mrdd.compiling import source_digest
 
 
 class KernelOp(Op):
@@ -40,8 +41,8 @@ class KernelOp(Op):
     def fingerprint(self) -> str:
         """Changes with the kernel's source, so that no cache serves an old one."""
         kernel = inspect.unwrap(type(self).kernel)
-        source = Path(inspect.getfile(kernel)).read_bytes() + Path(__file__).read_bytes()
-        return hashlib.sha256(kernel.__name__.encode() + source).hexdigest()
+        sources = source_digest(inspect.getfile(kernel)) + source_digest(__file__)
+        return hashlib.sha256(f"{kernel.__name__}{sources}".encode()).hexdigest()
 
 
 @register_funcify_and_cache_key(KernelOp)

@@ -9,7 +9,7 @@ from bayes_mrdd.data.families import FamilyRegression
 from bayes_mrdd.kernels import risk
 
 _MOST_ROWS = 2048
-_RULE, _NO_RULE = risk.normal_rule(13), risk.normal_rule(1)
+_NO_RULE = np.array([[0.0], [1.0]])
 
 
 def risk_differences(
@@ -47,7 +47,7 @@ def risk_differences(
         table, shift = risk.probability_table(departures @ slopes[i]), means @ slopes[i]
         typical, v = design_by_block @ kappa[i] + shift, rng.normal(size=(n_sites,))
         mean[i], variance[i] = risk.site_moments(
-            table, typical, expected[i], site, share, sds[i], _RULE
+            table, typical, expected[i], site, share, sds[i], risk.normal_rule(sds[i])
         )
         drawn = typical + sds[i, 1] * v[site] + sds[i, 2] * rng.normal(size=len(site))
         for out, logit, effect in (

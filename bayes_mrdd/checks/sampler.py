@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.checks.table import Check
-from bayes_mrdd.text import count
+from bayes_mrdd.text import count, listing
 
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
@@ -29,6 +29,15 @@ def diagnose(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
 
 def sampler_checks(diagnostics: pd.DataFrame, diverging: np.ndarray) -> list[Check]:
     return [_r_hat(diagnostics, len(diverging)), _ess(diagnostics), _divergences(diverging)]
+
+
+def not_finite(names: list[str]) -> Check:
+    message = (
+        f"Some draws of {listing(names)} are not finite. The sampler is not at fault, and more "
+        "draws will not help: this could not be computed from its draws. Do not use it, and "
+        "please report the fault."
+    )
+    return Check("finite", "warn", message, pd.DataFrame(index=names))
 
 
 def _r_hat(diagnostics: pd.DataFrame, chains: int) -> Check:

@@ -1,14 +1,13 @@
 """The `bayes-mrdd` command."""
 
 import sys
-import warnings
 
 import typer
 
 from bayes_mrdd.cli import analyse, demo, iv, latent, power, simulate, trial
 from bayes_mrdd.cli.groups import expanded
-from bayes_mrdd.cli.output import say
-from bayes_mrdd.errors import DataError, MrddWarning
+from bayes_mrdd.cli.output import say, terminal
+from bayes_mrdd.errors import DataError
 
 app = typer.Typer(
     help="Estimate a programme's mean effect, and how much it varies between sites.",
@@ -31,11 +30,9 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
-        # Every doubt is also among the result's notes, which the commands print.
-        warnings.simplefilter("ignore", MrddWarning)
-        try:
+    try:
+        with terminal():
             app(arguments, prog_name="bayes-mrdd")
-        except DataError as error:
-            say(f"Error: {error}")
-            sys.exit(2)
+    except DataError as error:
+        say(f"Error: {error}")
+        sys.exit(2)

@@ -53,7 +53,7 @@ def sharp(
         separate_slopes=separate_slopes,
         separate_variances=separate_variances,
         donut=donut,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
     result = run_estimator(study, model, reference, sampling, classical, family)
@@ -80,7 +80,7 @@ def meta(
         se=se,
         site=site,
         moderators=moderator,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(method=method, interval=interval)
     result = run_estimator(study, model, reference, sampling, classical)

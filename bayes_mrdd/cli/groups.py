@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_mrdd.cli import options as o
+from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.errors import DataError, check_level
 from bayes_mrdd.files import writable
 from bayes_mrdd.reading.source import DataFile
@@ -28,14 +29,29 @@ def _writing(text: str) -> Any:
 class Input:
     file: Annotated[
         Path,
-        typer.Argument(help="CSV, TSV, xlsx, dta, sav, sas7bdat, or a Parquet file or folder."),
+        typer.Argument(help="Text, Excel, Stata, SPSS, SAS, R, or a Parquet file or folder."),
     ]
     missing: Annotated[list[str] | None, _reading("A missing value, such as -99.", "CODE")] = None
+    missing_in: Annotated[
+        list[str] | None, _reading("The same for one column, even the site.", "COLUMN=CODE")
+    ] = None
     encoding: Annotated[str | None, _reading("Such as cp1250.", "NAME")] = None
     separator: Annotated[str | None, _reading("Between cells, such as ';'.", "CHARACTER")] = None
     decimal: Annotated[str | None, _reading("The decimal mark.", ".|,")] = None
     sheet: Annotated[str | None, _reading("A workbook's sheet.", "NAME")] = None
     header_row: Annotated[int | None, _reading("The row of column names, from 1.", "N")] = None
+
+    @property
+    def codes(self) -> MissingCodes:
+        if not self.missing_in:
+            return self.missing
+        by_column: dict[str | None, list[str]] = {None: self.missing or []}
+        for setting in self.missing_in:
+            column, equals, code = setting.partition("=")
+            if not equals:
+                raise DataError(f"--missing-in is written like age=-99, not {setting!r}.")
+            by_column.setdefault(column, list(by_column[None])).append(code)
+        return by_column
 
     @property
     def data(self) -> DataFile:

@@ -13,7 +13,9 @@ Takeup = Annotated[list[str], o.design("Who took part, or how much. Repeat for m
 Model = Annotated[str | None, o.estimator("Bayesian: independent (default), correlated.")]
 Reference = Annotated[
     str | None,
-    o.estimator("Classical: b, a, c, a_unweighted, c_uncorrected, a_fixed, b_fixed, c_fixed."),
+    o.estimator(
+        "Classical: b, a, c, a_unweighted, c_uncorrected, c_appendix, a_fixed, b_fixed, c_fixed."
+    ),
 ]
 Method = Annotated[str | None, o.estimator("With --reference a: reml, ml or dl.")]
 Vcov = Annotated[str | None, o.estimator("With a fixed reference: classical, cr1 or cr2.")]
@@ -62,7 +64,7 @@ def fuzzy(
         order=order,
         separate_slopes=separate_slopes,
         donut=donut,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
     result = run_estimator(study, model, reference, sampling, classical)
@@ -95,7 +97,7 @@ def trial_iv(
         site=site,
         covariates=covariate,
         moderators=moderator,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(method=method, interval=interval, vcov=vcov, effect_interval=effect_interval)
     result = run_estimator(study, model, reference, sampling, classical)

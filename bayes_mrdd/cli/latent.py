@@ -3,6 +3,8 @@
 from fnmatch import fnmatchcase
 from typing import Annotated
 
+import pandas as pd
+
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given, run_estimator
 from bayes_mrdd.cli.groups import Input, Output, Sampling
@@ -48,16 +50,19 @@ def latent(
         treatment=treatment,
         missing_items=missing_items,
         score_effect=score_effect,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(seed=sampling.seed) if reference else {}
     result = run_estimator(study, model, reference, sampling, classical)
-    say("Checking what the extrapolation rests on.")
-    say(f"\n{result.checks()}\n")
-    by_score = result.ate(level=output.level)
-    show(result, output, by_score if curve else None)
+
+    def check_and_choose() -> pd.DataFrame | None:
+        say("Checking what the extrapolation rests on.")
+        say(f"\n{result.checks()}\n")
+        return result.ate(level=output.level) if curve else None
+
+    show(result, output, check_and_choose)
     if output.form == "table" and not (curve or output.by_site):
-        print(f"\nMean effect by score\n{display.table(by_score)}")
+        print(f"\nMean effect by score\n{display.table(result.ate(level=output.level))}")
 
 
 def _item_names(file: DataFile, listed: str, others: list[str]) -> list[str]:

@@ -1,53 +1,81 @@
 """Results go to standard output, and everything else to standard error."""
 
+import io
 import json
 import math
 import sys
-import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from bayes_mrdd.cli.groups import Output
-from bayes_mrdd.errors import MrddWarning
+from bayes_mrdd.errors import listening
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.export import as_text, export
 from bayes_mrdd.results.iv import IVResult
 from bayes_mrdd.text import bullets
 
+_said: list[str] = []
+
 
 def say(text: str) -> None:
     if text:
+        _said.append(text)
         print(text, file=sys.stderr)
 
 
-def show(result: Result, output: Output, table: pd.DataFrame | None = None) -> None:
-    """Print `table`, by default the summary or the sites, and write the files asked for."""
+@contextmanager
+def terminal() -> Iterator[None]:
+    """Print any character, and in the end each warning that was not printed as a note."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
+    _said.clear()
+    with listening(alone=True) as doubts:
+        try:
+            yield
+        finally:
+            # Notes are wrapped, so spaces are no guide.
+            shown = "".join("".join(_said).split())
+            unsaid = [x for x in dict.fromkeys(doubts) if "".join(x.split()) not in shown]
+            say(bullets("\nWarnings", unsaid))
+
+
+def show(
+    result: Result, output: Output, table: Callable[[], pd.DataFrame | None] = lambda: None
+) -> None:
+    """Print `table()`, by default the summary or the sites, and write the files asked for."""
+    try:
+        rows = _print(result, output, table())
+        say(bullets("\nNotes", result.notes))
+        if output.export:
+            export(rows, output.export)
+        if output.report:
+            say("Writing the report.")
+            result.report(output.report, output.level)
+    finally:
+        # Whatever else fails; and last, so that the file has the checks that the report ran.
+        if output.save:
+            result.save(output.save)
+
+
+def _print(result: Result, output: Output, table: pd.DataFrame | None) -> pd.DataFrame:
     form, level = output.form, output.level
     table = result.sites(level) if output.by_site else table
     rows = result.summary(level) if table is None else table
     if form == "table":
-        print(result.describe(level) if table is None else display.table(table))
+        _said.append(result.describe(level) if table is None else display.table(table))
+        print(_said[-1])
     elif form == "json":
         print(json.dumps(_record(result, rows, level), indent=2, allow_nan=False, default=str))
     else:
         print(as_text(rows, form), end="")
-    say(bullets("\nNotes", result.notes))
-    if output.export:
-        export(rows, output.export)
-    try:
-        if output.report:
-            say("Writing the report.")
-            result.report(output.report, level)
-    finally:
-        # After the report, so that the file has the checks that the report ran.
-        if output.save:
-            with warnings.catch_warnings(
-                record=True, action="always", category=MrddWarning
-            ) as doubts:
-                result.save(output.save)
-            say("\n".join(str(doubt.message) for doubt in doubts))
+    return rows
 
 
 def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:

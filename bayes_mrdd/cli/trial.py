@@ -45,7 +45,7 @@ def trial(
         covariates=covariate,
         moderators=moderator,
         size_moderator=size_moderator,
-        missing=source.missing,
+        missing=source.codes,
     )
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":

@@ -1,8 +1,8 @@
 """Take columns from a table as checked arrays, with NaN for a missing value."""
 
-from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -12,17 +12,28 @@ from pandas.api import types
 
 from bayes_mrdd.data.extent import Extent
 from bayes_mrdd.data.limits import LARGEST_VALUE
-from bayes_mrdd.data.sites import Sites, factorise, read_sites
+from bayes_mrdd.data.sites import MISSING_WORDS, Sites, factorise, read_sites
+from bayes_mrdd.data.value_labels import LabelNotes, Labels, with_labels
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.dates import looks_like_a_date, read_dates
 from bayes_mrdd.reading.numbers import NumberStyle, is_numeral, read_numerals
 from bayes_mrdd.reading.read import read_table
 from bayes_mrdd.reading.table import Wanted, no_such_column, repeated_column
-from bayes_mrdd.text import count, listing
+from bayes_mrdd.text import count, listing, read_value
 
-MissingCodes = float | str | Iterable[float | str] | Mapping[str, Any] | None
+MissingCodes = float | str | Iterable[float | str] | Mapping[Any, Any] | None
 
-_MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_SPREADSHEET_ERRORS = {
+    "#N/A",
+    "#REF!",
+    "#NULL!",
+    "#DIV/0!",
+    "#VALUE!",
+    "#NAME?",
+    "#NUM!",
+    "#SPILL!",
+}
 _YES_NO = {"yes": "1", "true": "1", "no": "0", "false": "0"}
 
 
@@ -31,6 +42,11 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
     if names is None:
         return ()
     return (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+
+
+def coded_columns(missing: MissingCodes) -> list[Any]:
+    """The columns that have codes of their own. The key None stands for all the others."""
+    return [name for name in missing if name is not None] if isinstance(missing, Mapping) else []
 
 
 class Columns:
@@ -56,9 +72,10 @@ class Columns:
     def __init__(
         self, data: Any, wanted: Wanted, missing: MissingCodes, notes: Notes, whole: bool = True
     ) -> None:
-        coded = list(missing) if isinstance(missing, Mapping) else []
+        coded = coded_columns(missing)
         self.table = read_table(data, [*wanted, *coded], notes)
         self._missing, self._notes, self._whole = missing, notes, whole
+        self._label_notes = LabelNotes(notes)
         self.taken: dict[Hashable, Any] = {}
         self.extents: dict[Hashable, Extent] = {}
         if whole and len(self) == 0:
@@ -96,6 +113,37 @@ class Columns:
             )
         return self._checked(name, values)
 
+    def holds_dates(self, name: str) -> bool:
+        """Judged by the first cells that are not missing."""
+        series = self._series(name)
+        if types.is_numeric_dtype(series):
+            return False
+        words = (str(cell).strip().casefold() for cell in series.dropna())
+        first = list(islice((word for word in words if word not in MISSING_WORDS), 20))
+        return any(not is_numeral(x) and looks_like_a_date(x) for x in first)
+
+    def days(self, name: str) -> np.ndarray:
+        """A column of dates, as days since 1970."""
+        series, gaps = self._series(name), MISSING_WORDS | set(self._code_words(name))
+        position, cells = factorise(series)
+        words = np.array([*(str(cell).strip().casefold().removesuffix(".0") for cell in cells), ""])
+        present, days = ~np.isin(words, list(gaps)), np.full(len(words), np.nan)
+        days[present] = read_dates(words[present].tolist(), name)
+        if (unreadable := (present & np.isnan(days))[position]).any():
+            raise DataError(
+                f"Column {name!r} must hold dates, as the rule is in dates, but has "
+                f"{self.faults(name, unreadable)}. Write dates like 2001-09-30, or declare these "
+                "values with missing=."
+            )
+        note = f"Column {name!r} holds dates, so distances from the cutoff are in days."
+        if (days % 1 > 0).any():
+            note += " Times of day count, and a date without one is midnight."
+        self._notes.extend([] if note in self._notes else [note])
+        days = days[position]
+        self.extents[name] = Extent.of(days)
+        self.taken[name] = np.round(days * 86400e3).astype("m8[ms]") + np.datetime64(0, "ms")
+        return days
+
     def binary(self, name: str) -> np.ndarray:
         """A 0/1 column, however it is typed or spelt."""
         values, unreadable = self._parse(name)
@@ -103,8 +151,10 @@ class Columns:
         if other.any():
             raise DataError(
                 f"Column {name!r} must hold 0/1, yes/no or true/false, "
-                f"but has {self.faults(name, other)}. Recode these values."
+                f"but has {self.faults(name, other)}. Recode these values, or declare them with "
+                "missing=."
             )
+        self._label_notes.as_numbers(name, values, self._labels(name))
         self.taken[name] = values
         return values
 
@@ -112,9 +162,9 @@ class Columns:
         """A covariate or moderator: categories if typed or labelled so, or words; else numbers."""
         series, (values, unreadable) = self._series(name), self._parse(name)
         present = unreadable | ~np.isnan(values)
-        labels = self.table.value_labels.get(name, {})
-        if labels and series[present].isin(list(labels)).all():
-            series = self._labelled(series)
+        labels = self._labels(name)
+        if labels and self._label_notes.as_categories(name, series[present], labels):
+            series = with_labels(series, labels)
         elif not isinstance(series.dtype, pd.CategoricalDtype):
             if not unreadable.any():
                 return self._checked(name, values)
@@ -125,17 +175,20 @@ class Columns:
                     f"{self.faults(name, unreadable)}. Correct these values, declare them with "
                     "missing=, or make the column categorical."
                 )
-        self.taken[name] = pd.Categorical(series.where(present))
+        self.taken[name] = pd.Categorical(self._without_errors(series.where(present)))
         return self.taken[name]
 
     def sites(self, name: str, kind: str = "sites") -> Sites:
         """A column of labels, untouched but for codes declared for this very column."""
-        series = self._series(name)
+        series = self._without_errors(self._series(name))
         if isinstance(self._missing, Mapping) and name in self._missing:
             codes, cells = self._codes(name), series.astype(object)
-            series = cells.mask(cells.isin(codes) | cells.isin([str(code) for code in codes]))
-        if name in self.table.value_labels:
-            series = self._labelled(series)
+            spellings = [str(code) for code in codes]
+            if types.is_numeric_dtype(series):
+                spellings = [read_value(word) for word in spellings]  # type: ignore[misc]
+            series = cells.mask(cells.isin(codes) | cells.isin(spellings))
+        if labels := self._labels(name):
+            series = with_labels(series, labels)
         notes = self._notes if self._whole else Notes(quiet=True)
         sites = read_sites(series, self.table.untyped, notes, kind)
         self.taken.setdefault(name, sites)
@@ -156,27 +209,34 @@ class Columns:
             raise repeated_column(name)
         return series
 
-    def _labelled(self, series: pd.Series) -> pd.Series:
-        """Codes as their labels. Codes that share a label stay apart, as "Lincoln (12)"."""
-        labels = self.table.value_labels[series.name]
-        words = {code: labels.get(code, "").strip() or code for code in series.dropna().unique()}
-        uses = Counter(map(str, words.values()))
-        apart = {code: f"{x} ({code})" if uses[str(x)] > 1 else x for code, x in words.items()}
-        return series.astype(object).map(pd.Series(apart, dtype=object))
+    def _labels(self, name: str) -> Labels:
+        return self.table.value_labels.get(name, {})
 
     def _codes(self, name: str) -> list[Any]:
-        codes = self._missing.get(name) if isinstance(self._missing, Mapping) else self._missing
-        return list(as_names(codes))  # type: ignore[arg-type]
+        codes: Any = self._missing
+        return list(
+            as_names(codes.get(name, codes.get(None)) if isinstance(codes, Mapping) else codes)
+        )
+
+    def _code_words(self, name: str) -> list[str]:
+        return [str(code).strip().casefold() for code in self._codes(name)]
+
+    def _without_errors(self, series: pd.Series) -> pd.Series:
+        """A formula that failed gave no label."""
+        if self.table.settled or types.is_numeric_dtype(series):
+            return series
+        errors = [x for x in factorise(series)[1] if str(x).strip() in _SPREADSHEET_ERRORS]
+        return series.mask(series.isin(errors)) if errors else series
 
     def _parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The values as floats, and which of them are neither numbers nor missing."""
         series = self._series(name)
-        code_words = [str(code).strip().casefold() for code in self._codes(name)]
+        code_words = self._code_words(name)
         if types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
             values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
             unreadable = np.zeros(len(values), dtype=bool)
         else:
-            values, unreadable = self._parse_cells(series, _MISSING_WORDS | set(code_words))
+            values, unreadable = self._parse_cells(series, MISSING_WORDS | set(code_words))
         if code_words:
             codes = read_numerals(code_words, NumberStyle("."), name, self._notes)
             with np.errstate(over="ignore"):
@@ -206,19 +266,8 @@ class Columns:
         self.taken[name], self.extents[name] = values, Extent.of(values)
         if self._whole:
             self.extents[name].check(name, self._notes)
-        self._warn_of_labels(name, values)
+        self._label_notes.as_numbers(name, values, self._labels(name))
         return values
-
-    def _warn_of_labels(self, name: str, values: np.ndarray) -> None:
-        """One or two labelled codes among many plain numbers usually mean "no answer"."""
-        labels = self.table.value_labels.get(name, {})
-        used = {code: word for code, word in labels.items() if (values == code).any()}
-        if 0 < 2 * len(used) < (len(np.unique(values[~np.isnan(values)])) if used else 0):
-            shown = ", ".join(f"{code:g} ({word!r})" for code, word in used.items())
-            self._notes.warn(
-                f"Column {name!r} has the labelled values {shown}, which the file does not declare "
-                "missing. They were used as numbers. If they mean 'missing', pass missing=."
-            )
 
 
 def find_gaps(read: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import SiteProducts, invert, reduce_rows
+from bayes_mrdd.data.products import SiteProducts, invert, reduce_rows, sweep
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.storage.registry import stored
@@ -108,6 +108,26 @@ class SiteInstruments:
             variance = gram[:, k, k].sum() / products.within_df
             gram[:, k, k] += _NOISE_FLOOR * variance * (products.n - 1)
         return replace(self, products=replace(products, gram=gram))
+
+    def net_of_site_slopes(self) -> "SiteInstruments":
+        """With each site's own lines in the score taken out, for the sites that have such lines.
+
+        A slope uses up one of the site's rows. Squared terms stay, as pooled covariates.
+        """
+        products, q = self.products, self.n_local
+        usable = products.full_rank(q)
+        gram = sweep(products.gram, range(1, q), np.einsum("jaa->ja", products.gram))[0]
+        kept = np.r_[0, q : gram.shape[1]]
+        n, mean = products.n[usable] - (q - 1), products.mean[np.ix_(usable, kept)]
+        return replace(
+            self,
+            products=SiteProducts(n, mean, gram[np.ix_(usable, kept, kept)]),
+            sites=self.sites[usable],
+            slopes=(),
+            covariates=(*self.slopes[q - 1 :], *self.covariates),
+            moderators=Predictors(self.moderators.values[usable], self.moderators.names),
+            n_local=1,
+        )
 
     @cached_property
     def reduced_forms(self) -> ReducedForms:

@@ -37,6 +37,12 @@ def read_responses(
             )
         action = "Scored as wrong" if missing_items == "wrong" else "Skipped"
         notes.append(f"{action}: {found}. The score counts right answers only.")
+        if (blank := absent.all(axis=1)).any():
+            notes.warn(
+                f"No item was answered in {count(blank.sum(), 'row')} "
+                f"({listing(columns.index[rows[blank]])}). They score 0, which enters assignment. "
+                "If these people did not sit the test, drop their rows."
+            )
     responses = np.where(absent, -1 if missing_items == "skip" else 0, values).astype(np.int8)
     for answer, who in ((1, "Nobody"), (0, "Everybody who answered")):
         constant = ~(responses == answer).any(axis=0)

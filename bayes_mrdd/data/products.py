@@ -1,5 +1,6 @@
 """Per-site cross-products: all that a Gaussian model needs of the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,11 @@ class SiteProducts:
         """Cross-products of the first columns as they were before centring."""
         mean = self.mean[:, :leading]
         return self.gram[:, :leading, :leading] + np.einsum("j,ja,jb->jab", self.n, mean, mean)
+
+    def full_rank(self, leading: int) -> np.ndarray:
+        """The sites whose own rows tell the first columns apart."""
+        sizes = np.einsum("jaa->ja", self.uncentred(leading))
+        return sweep(self.gram[:, :leading, :leading], range(leading), sizes)[1] == leading
 
     def combine(self, columns: list[np.ndarray]) -> "SiteProducts":
         """The products of new columns, each given by (sites, columns) weights on these."""
@@ -101,6 +107,29 @@ def first_dependent(gram: np.ndarray, sizes: np.ndarray | None = None) -> int | 
             return k
         rest -= np.outer(rest[:, k], rest[k] / rest[k, k])
     return None
+
+
+def determining(gram: np.ndarray, column: int) -> np.ndarray:
+    """Which of the columns before the `first_dependent` one it follows from."""
+    sizes = np.sqrt(np.diag(gram))
+    weights = invert(gram[:column, :column]) @ gram[:column, column]
+    return np.flatnonzero(np.abs(weights) * sizes[:column] > 1e-4 * sizes[column])
+
+
+def sweep(
+    gram: np.ndarray, columns: Iterable[int], sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's cross-products after regressing on `columns`, and how many of those it needs.
+
+    A site passes over a column that is constant there, or that the ones before it determine.
+    """
+    rest, rank = gram.copy(), np.zeros(len(gram), dtype=int)
+    for k in columns:
+        free = rest[:, k, k] > _NEGLIGIBLE * sizes[:, k]
+        slopes = rest[:, k] / np.where(free, rest[:, k, k], np.inf)[:, None]
+        rest -= rest[:, :, k, None] * slopes[:, None]
+        rank += free
+    return rest, rank
 
 
 def invert(gram: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mrdd.data.arms import ArmProducts
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import SiteProducts, first_dependent, invert
+from bayes_mrdd.data.products import SiteProducts, determining, first_dependent, invert
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import count, listing
@@ -126,9 +126,11 @@ def check_moderators(values: np.ndarray, names: tuple[str, ...]) -> None:
             f"cross-site variation{with_moderators} needs at least {len(names) + 2}."
         )
     design = np.column_stack([np.ones(len(values)), values])
-    dependent = first_dependent(design.T @ design)
+    dependent = first_dependent(gram := design.T @ design)
     if dependent is not None:
+        others = [names[k - 1] for k in determining(gram, dependent) if k]
+        cause = f"follows from {listing(others, None)}" if others else "is constant"
         raise DataError(
-            f"Moderator {names[dependent - 1]!r} is constant, or follows from the other "
-            "moderators, among the sites that can give an estimate of the effect. Leave it out."
+            f"Moderator {names[dependent - 1]!r} {cause} among the sites that can give an "
+            "estimate of the effect. Leave it out."
         )

@@ -14,6 +14,9 @@ from bayes_mrdd.notes import Notes
 from bayes_mrdd.storage.registry import stored
 from bayes_mrdd.text import count, listing
 
+MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_LIKE_A_GAP = re.compile(r"[-?]+|none|missing|-9+(\.0)?")
+
 
 @stored("sites")
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def read_sites(column: pd.Series, untyped: bool, notes: Notes, kind: str = "site
     position = np.full(len(labels) + 1, -1)
     position[used] = np.arange(len(used))
     index = pd.Index([labels[i] for i in used], name=column.name, tupleize_cols=False)
-    warn_of_lookalikes(index, notes, kind)
+    warn_of_odd_labels(index, notes, kind)
     return Sites(position[codes], index)
 
 
@@ -123,7 +126,8 @@ def _is_plain_integer(label: object) -> bool:
     return isinstance(label, str) and bool(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label))
 
 
-def warn_of_lookalikes(labels: pd.Index, notes: Notes, kind: str) -> None:
+def warn_of_odd_labels(labels: pd.Index, notes: Notes, kind: str) -> None:
+    _warn_of_gaps(labels, notes, kind)
     spellings = defaultdict(list)
     for label in labels:
         spellings["".join(str(label).split()).casefold()].append(label)
@@ -132,4 +136,17 @@ def warn_of_lookalikes(labels: pd.Index, notes: Notes, kind: str) -> None:
         notes.warn(
             f"Some labels in {labels.name!r} differ only by case, spaces or type, and were kept "
             f"as separate {kind}: {'; '.join(alike)}. If they are one, make the labels equal."
+        )
+
+
+def _warn_of_gaps(labels: pd.Index, notes: Notes, kind: str) -> None:
+    """Among names NA may be Namibia, but among numbers it is no label."""
+    words = {label: str(label).strip().casefold() for label in labels}
+    gaps = [x for x, word in words.items() if word in MISSING_WORDS or _LIKE_A_GAP.fullmatch(word)]
+    others = [word for label, word in words.items() if label not in gaps]
+    if gaps and len(others) > 1 and all(word.removesuffix(".0").isdigit() for word in others):
+        notes.warn(
+            f"Column {labels.name!r} has {listing(gaps)} among labels that are numbers, and it was "
+            f"kept as one of the {kind}. If it means 'missing', pass "
+            f"missing={{{labels.name!r}: {gaps!r}}}, or --missing-in '{labels.name}={gaps[0]}'."
         )

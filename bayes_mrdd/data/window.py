@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from bayes_mrdd.errors import DataError, check_choice, is_number
 
 RULE_WORDS = {"below": "<", "at-or-below": "<=", "above": ">", "at-or-above": ">="}
 
-Bandwidth = float | tuple[float, float] | str
+Width = float | timedelta
+Bandwidth = Width | tuple[Width, Width] | str
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,11 @@ def read_rule(treated: str) -> str:
     return RULE_WORDS.get(treated, treated)
 
 
-def read_bandwidth(bandwidth: Bandwidth) -> tuple[float, float] | str:
+def read_bandwidth(bandwidth: Any) -> tuple[float, float] | str:
     """The window's (below, above) widths, or the name of a way to choose them."""
     if isinstance(bandwidth, str) and bandwidth in ("cv", "mse"):
         return bandwidth
-    pair = list(bandwidth) if isinstance(bandwidth, tuple | list) else [bandwidth] * 2
+    pair: list[Any] = list(bandwidth) if isinstance(bandwidth, tuple | list) else [bandwidth] * 2
     widths = [float(width) if is_number(width) else math.nan for width in pair]
     if len(widths) != 2 or not all(width > 0 for width in widths):
         raise DataError(

@@ -14,12 +14,8 @@ means and ``h = ratio n0 n1 / (n0 + ratio n1)``. The data arguments are
 
 import numpy as np
 
+from bayes_mrdd.compiling import compiled
 from bayes_mrdd.kernels import mixed
-from bayes_mrdd.kernels.matrices import compiled
-
-# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# mixed.py, so that a change there is a change here.
-MIXED_DIGEST = "797b9ebbd30106cb"
 
 
 @compiled

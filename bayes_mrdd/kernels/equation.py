@@ -17,11 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mrdd.kernels.matrices import inner, invert
-
-# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# matrices.py, so that a change there is a change here.
-MATRICES_DIGEST = "3f9d255d87f58395"
+from bayes_mrdd.compiling import inner
+from bayes_mrdd.kernels.matrices import invert
 
 
 class Data(NamedTuple):

@@ -23,11 +23,8 @@ import math
 
 import numpy as np
 
-from bayes_mrdd.kernels.matrices import compiled, correlation_factor, inner, pull_back_factor
-
-# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# matrices.py, so that a change there is a change here.
-MATRICES_DIGEST = "3f9d255d87f58395"
+from bayes_mrdd.compiling import compiled, inner
+from bayes_mrdd.kernels.matrices import correlation_factor, pull_back_factor
 
 
 @inner

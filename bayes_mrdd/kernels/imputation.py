@@ -2,16 +2,15 @@
 
 import math
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from bayes_mrdd.compiling import compiled
 
 # Proposals are Student-t, so that their tails are heavier than the target's.
 PROPOSAL_DF = 8
 
 
-@_compiled
+@compiled
 def _answers(responses: np.ndarray, a: np.ndarray, d: np.ndarray, t: float, p: np.ndarray) -> float:
     """One person's log likelihood at ability t. Their P(right) goes to `p`."""
     total, product = 0.0, 1.0
@@ -25,7 +24,7 @@ def _answers(responses: np.ndarray, a: np.ndarray, d: np.ndarray, t: float, p: n
     return total - math.log(product)
 
 
-@_compiled
+@compiled
 def sweep(
     ability: np.ndarray,
     responses: np.ndarray,
@@ -69,7 +68,7 @@ def sweep(
     return information, accepted
 
 
-@_compiled
+@compiled
 def site_grams(columns: np.ndarray, site: np.ndarray, n_sites: int) -> np.ndarray:
     """(sites, columns, columns): uncentred cross-products of a (rows, columns) matrix."""
     grams = np.zeros((n_sites, columns.shape[1], columns.shape[1]))

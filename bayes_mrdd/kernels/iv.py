@@ -16,12 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_mrdd.compiling import compiled, inner
 from bayes_mrdd.kernels.equation import Data, Equation, differentiate, draw, solve
-from bayes_mrdd.kernels.matrices import compiled, correlation_factor, inner, pull_back_factor
-
-# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# equation.py, so that a change there is a change here.
-EQUATION_DIGEST = "e2b76a588c6e97bd"
+from bayes_mrdd.kernels.matrices import correlation_factor, pull_back_factor
 
 
 class Blocks(NamedTuple):

@@ -15,12 +15,9 @@ to a function in another.
 
 import math
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
+from bayes_mrdd.compiling import compiled
 
 # The arm of people who have no outcome.
 NO_OUTCOME = 2
@@ -32,7 +29,7 @@ _TABLE_STEP = 0.25
 _MAX_NODES = 5000
 
 
-@_compiled
+@compiled
 def _highest_mode(a: np.ndarray, d: np.ndarray, centre: float) -> float:
     """A bound on the mode of t, for all items right and a prior with this mean and SD at most 1."""
     t = centre
@@ -46,7 +43,7 @@ def _highest_mode(a: np.ndarray, d: np.ndarray, centre: float) -> float:
     return t
 
 
-@_compiled
+@compiled
 def _ability_grid(
     a: np.ndarray, d: np.ndarray, lowest: float, highest: float, precision: float
 ) -> np.ndarray:
@@ -64,7 +61,7 @@ def _ability_grid(
     return grid
 
 
-@_compiled
+@compiled
 def _item_curves(a: np.ndarray, d: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """P(right) and each item's term of A, as (items, nodes)."""
     right, softplus = np.empty((len(a), len(grid))), np.empty((len(a), len(grid)))
@@ -77,7 +74,7 @@ def _item_curves(a: np.ndarray, d: np.ndarray, grid: np.ndarray) -> tuple[np.nda
     return right, softplus
 
 
-@_compiled
+@compiled
 def _tabulate(
     nodes: np.ndarray, step: float, grid: np.ndarray, log_weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,7 +108,7 @@ def _tabulate(
     return value, slope, density
 
 
-@_compiled
+@compiled
 def _integrate(
     m: np.ndarray, step: float, grid: np.ndarray, log_weight: np.ndarray, ability: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -153,7 +150,7 @@ def _integrate(
     return total + len(m) * math.log(grid[1] - grid[0]), mass
 
 
-@_compiled
+@compiled
 def _add_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(rows)):
         weight = weights[k]
@@ -161,7 +158,7 @@ def _add_rows(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
             out[i] += weight * rows[k, i]
 
 
-@_compiled
+@compiled
 def _add_products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(rows)):
         total = 0.0
@@ -170,7 +167,7 @@ def _add_products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None
         out[k] += total
 
 
-@_compiled
+@compiled
 def _split(vector: np.ndarray, items: int, covariates: int) -> tuple[np.ndarray, ...]:
     """Views of a, d, (c_0, c_1, sigma), g, theta, alpha and beta."""
     g = 2 * items + 3
@@ -187,7 +184,7 @@ def _split(vector: np.ndarray, items: int, covariates: int) -> tuple[np.ndarray,
     )
 
 
-@_compiled
+@compiled
 def log_likelihood(
     parameters: np.ndarray,
     correct: np.ndarray,

@@ -1,15 +1,10 @@
-"""Small matrices that several kernels share, and how those kernels are compiled."""
+"""Small matrices that several kernels share."""
 
 import math
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-compiled = numba.njit(cache=True, **_OPTIONS)
-# For functions that only compiled code calls. It saves much of the time to compile them.
-inner = register_jitable(**_OPTIONS)
+from bayes_mrdd.compiling import inner
 
 
 @inner

@@ -19,11 +19,11 @@ import math
 
 import numpy as np
 
-from bayes_mrdd.kernels.matrices import compiled, correlation_factor, invert, pull_back_factor
+from bayes_mrdd.compiling import compiled, inner
+from bayes_mrdd.kernels.matrices import correlation_factor, invert, pull_back_factor
 
-# Caches of compiled code watch this file alone. A test keeps this equal to the digest of
-# matrices.py, so that a change there is a change here.
-MATRICES_DIGEST = "3f9d255d87f58395"
+# A site's log det M, on average, above which inverse(M) has lost digits that matter.
+_ILL_CONDITIONED = 9.0
 
 
 def arrange(gram: np.ndarray, n_random: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,6 +81,27 @@ def solve_sites(
     return s, v
 
 
+@inner
+def _refine(
+    factor: np.ndarray, zzl: np.ndarray, m_inverse: np.ndarray, s: np.ndarray, v: np.ndarray
+) -> None:
+    """One step of iterative refinement of v, for variances that dwarf the residual's."""
+    q, sites = v.shape
+    error = np.zeros(q)
+    for j in range(sites):
+        for a in range(q):
+            error[a] = -v[a, j]
+        for a in range(q):
+            rest = s[a, j]
+            for b in range(q):
+                rest -= zzl[a, b, j] * v[b, j]
+            for b in range(a + 1):
+                error[b] += factor[a, b] * rest
+        for a in range(q):
+            for b in range(q):
+                v[a, j] += m_inverse[a, b, j] * error[b]
+
+
 @compiled
 def collapse(
     factor: np.ndarray, contrasts: np.ndarray, zz: np.ndarray, zd: np.ndarray, dd: np.ndarray
@@ -113,6 +134,8 @@ def collapse(
     d_squares = np.zeros((q, q))
     for i in range(len(contrasts)):
         s, v = solve_sites(factor, m_inverse, zd, contrasts[i])
+        if log_det > _ILL_CONDITIONED * sites:
+            _refine(factor, zzl, m_inverse, s, v)
         u = np.zeros((q, sites))
         for a in range(q):
             for b in range(q):

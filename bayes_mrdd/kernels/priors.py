@@ -6,13 +6,14 @@ that change of variable.
 
 import math
 
-import numba
 import numpy as np
+
+from bayes_mrdd.compiling import compiled
 
 NORMAL, HALF_NORMAL, HALF_STUDENT_T, GAMMA, BETA = range(5)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def log_density(values: np.ndarray, table: np.ndarray) -> tuple[float, np.ndarray]:
     """The log density and its gradient.
 

@@ -1,15 +1,16 @@
 """Differences in probability from a logit model, averaged over what is random in it."""
 
-import numba
+import math
+
 import numpy as np
 from scipy import special
+
+from bayes_mrdd.compiling import compiled
 
 _LIMIT, _STEP = 20.0, 0.05
 _GRID = np.arange(-_LIMIT, _LIMIT + 2 * _STEP, _STEP)
 _EXPIT = special.expit(_GRID)
 _POINTS = 32
-
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 def probability_table(offsets: np.ndarray) -> np.ndarray:
@@ -21,20 +22,22 @@ def probability_table(offsets: np.ndarray) -> np.ndarray:
     return special.expit(_GRID[:, None] + points) @ sizes / len(offsets)
 
 
-def normal_rule(n: int) -> np.ndarray:
-    """Gauss-Hermite nodes and weights for a standard normal, as (2, n)."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(n)
-    return np.array([nodes, weights / weights.sum()])
+def normal_rule(sds: np.ndarray) -> np.ndarray:
+    """Even nodes and their weights, as (2, nodes), close enough for `site_moments` at these SDs."""
+    steepest = min(max(abs(sds[1]), abs(sds[0] + sds[1]), sds[2], 2.0), 20.0)
+    half = math.ceil(3 * steepest)
+    nodes = np.linspace(-4.8, 4.8, 2 * half + 1)
+    return np.array([nodes, special.softmax(-0.5 * nodes**2)])
 
 
-@_compiled
+@compiled
 def _look_up(table: np.ndarray, logit: float) -> float:
     position = (min(max(logit, -_LIMIT), _LIMIT) + _LIMIT) / _STEP
     i = int(position)
     return table[i] + (position - i) * (table[i + 1] - table[i])
 
 
-@_compiled
+@compiled
 def site_moments(
     table: np.ndarray,
     logit: np.ndarray,

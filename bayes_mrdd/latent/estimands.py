@@ -10,6 +10,7 @@ from scipy import special
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.errors import DataError, is_number
 from bayes_mrdd.kernels.scores import (
+    even_grid,
     normal_grid,
     score_given_ability,
     score_given_site,
@@ -166,6 +167,5 @@ def _site_grid(
     information = size * (a @ a) / (4 + a @ a)
     step = 1 / math.sqrt(1 / psi + information) / fineness
     reach = 5 * math.sqrt(psi) + 4 * psi * information / (1 + psi * information)
-    half = math.ceil(reach / step)
-    grid = step * np.arange(-half, half + 1)
+    grid = even_grid(step, reach)
     return grid, -0.5 * grid**2 / psi

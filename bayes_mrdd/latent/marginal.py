@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bayes_mrdd.kernels.abilities import item_log_likelihood
-from bayes_mrdd.kernels.scores import normal_grid
+from bayes_mrdd.kernels.scores import normal_grid, people_grid
 from bayes_mrdd.latent.parameters import Parameters
 
 
@@ -15,7 +15,7 @@ def log_likelihood(p: Parameters, responses: np.ndarray, sites: np.ndarray | Non
         sd = max(p.site_ability_sd, 1e-6)
         theta, prior = normal_grid(np.ones(4 * np.bincount(site).max()), sd)
         log_prior = np.log(prior)
-    grid, _ = normal_grid(p.discrimination, 1 + theta.max() / 7.5)
+    grid = people_grid(p.discrimination, theta)
     by_ability = item_log_likelihood(responses, p.discrimination, p.easiness, grid)
     top = by_ability.max(axis=1, keepdims=True)
     given_site = special.softmax(-0.5 * (grid[:, None] - theta) ** 2, axis=0)

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from bayes_mrdd.latent.outline import Outline
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, canvas, effect_label
 from bayes_mrdd.reference.local_rd import LocalRD
 
@@ -14,6 +15,7 @@ from bayes_mrdd.reference.local_rd import LocalRD
 _HISTOGRAM = 0.16
 
 
+@any_script
 def ate_plot(
     curve: pd.DataFrame,
     outline: Outline,

@@ -8,11 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, canvas, literal
 
 _MOST_LABELS = 40
 
 
+@any_script
 def check_plot(numbers: pd.DataFrame, label: str, title: str, ax: Axes | None) -> Figure:
     """Data against the model's range, or estimates with intervals, or else each column apart."""
     if "lower" not in numbers:

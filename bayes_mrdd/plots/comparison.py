@@ -5,11 +5,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, ORANGE, canvas, literal, site_canvas
 
 _NAMED_SITES = 3
 
 
+@any_script
 def comparison_plot(table: pd.DataFrame, label: str, level: float, ax: Axes | None) -> Figure:
     table = table[::-1]
     figure, ax, _ = site_canvas(ax, table.index, "label")
@@ -21,6 +23,7 @@ def comparison_plot(table: pd.DataFrame, label: str, level: float, ax: Axes | No
     return figure
 
 
+@any_script
 def influence_plot(
     shifts: pd.DataFrame, unreliable: np.ndarray, outcome: str | None, ax: Axes | None
 ) -> Figure:

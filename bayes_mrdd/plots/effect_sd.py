@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_mrdd.bayes.priors import Prior
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREY, canvas, effect_label
 
 
+@any_script
 def effect_sd_plot(
     draws: np.ndarray, prior: Prior | None, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:

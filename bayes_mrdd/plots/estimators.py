@@ -7,9 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, canvas, effect_label
 
 
+@any_script
 def estimators_plot(
     table: pd.DataFrame, meanings: Mapping[str, str], level: float, outcome: str, ax: Axes | None
 ) -> Figure:

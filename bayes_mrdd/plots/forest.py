@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, effect_label, site_canvas
 
 
+@any_script
 def forest_plot(
     sites: pd.DataFrame, effect: pd.Series, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:

@@ -11,11 +11,13 @@ from scipy import special
 
 from bayes_mrdd.latent.parameters import Parameters
 from bayes_mrdd.latent.rows import LatentRows
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, ORANGE, canvas, literal
 
 _PANELS_A_ROW = 5
 
 
+@any_script
 def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
     """`predicted` is (scores, items). Only people who answered every item are shown."""
     n_rows = math.ceil(len(rows.items) / _PANELS_A_ROW)
@@ -43,6 +45,7 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
     return figure
 
 
+@any_script
 def item_curves_plot(items: tuple[str, ...], p: Parameters, ax: Axes | None) -> Figure:
     figure, ax = canvas(ax)
     ability = np.linspace(-3, 3, 121) * math.hypot(1, p.site_ability_sd)

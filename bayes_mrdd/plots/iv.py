@@ -5,10 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREY, ORANGE, canvas, literal, site_canvas
 from bayes_mrdd.text import number
 
 
+@any_script
 def itt_plot(
     compliance: np.ndarray,
     compliance_se: np.ndarray,
@@ -50,6 +52,7 @@ def itt_plot(
     return figure
 
 
+@any_script
 def takeup_by_arm_plot(
     control: np.ndarray, treated: np.ndarray, sites: pd.Index, takeup: str, ax: Axes | None
 ) -> Figure:

@@ -6,11 +6,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREEN, GREY, ORANGE, PINK, canvas, literal
 
 _LABELS = {"effect": "Effect, in SDs of the outcome", "schools": "Schools"}
 
 
+@any_script
 def power_plot(table: pd.DataFrame, x: str, ax: Axes | None) -> Figure:
     """A line for each combination of the table's other inputs."""
     figure, ax = canvas(ax)

@@ -6,10 +6,12 @@ from matplotlib.figure import Figure
 
 from bayes_mrdd.data.rd_picture import RDPicture
 from bayes_mrdd.data.rd_rows import RDLabels
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, ORANGE, canvas, literal
 from bayes_mrdd.text import number
 
 
+@any_script
 def rd_plot(
     picture: RDPicture,
     labels: RDLabels,

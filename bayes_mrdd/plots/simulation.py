@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayes_mrdd.errors import DataError
+from bayes_mrdd.plots.fonts import any_script
 from bayes_mrdd.plots.style import BLUE, GREEN, GREY, ORANGE, PINK, canvas, literal
 
 _LABELS = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "width": "Mean interval width"}
 
 
+@any_script
 def performance_plot(
     table: pd.DataFrame, measure: str, quantity: str, level: float, ax: Axes | None
 ) -> Figure:
@@ -40,6 +42,7 @@ def performance_plot(
     return figure
 
 
+@any_script
 def rank_plot(counts: pd.DataFrame, ranks: int, axes: Any) -> Figure:
     """`counts` has a row a bin and a column a quantity."""
     bins, columns = counts.shape

@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_mrdd.plots.fonts import drawable
+
 # From Okabe and Ito's palette, which people with colour blindness can tell apart.
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
@@ -39,7 +41,7 @@ def site_canvas(ax: Axes | None, sites: pd.Index, order: str) -> tuple[Figure, A
 
 def literal(text: object) -> str:
     """A user's text, escaped so that Matplotlib does not read it as mathematics."""
-    return str(text).replace("$", r"\$")
+    return drawable(str(text)).replace("$", r"\$")
 
 
 def effect_label(outcome: str | None) -> str:

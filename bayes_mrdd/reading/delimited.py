@@ -1,17 +1,18 @@
-"""CSV and TSV files, in whatever encoding and with whatever separator."""
+"""Tables in text files, in whatever encoding and with whatever separator."""
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import islice, zip_longest
+from typing import NamedTuple
 
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.compressed import content
 from bayes_mrdd.reading.grid import ROWS_TO_SEARCH, Header, Row, find_header, tabulate
 from bayes_mrdd.reading.numbers import NumberStyle, mark_shown
 from bayes_mrdd.reading.source import DataFile, how_to_set
@@ -32,31 +33,73 @@ _CODE_PAGES = (
 _HEAD = 200_000
 
 
+class _Layout(NamedTuple):
+    """`padded` if spaces may follow a separator. `body` has the first rows under the header."""
+
+    separator: str
+    header: Header
+    padded: bool
+    body: list[Sequence[str]]
+
+
 def read_delimited(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
     file._allow_only("text", "encoding", "separator", "decimal", "header_row")
     text = _decode(file, wanted, notes).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise file._error(
-            "it has NUL bytes, so it is not text, nor an xlsx, dta, sav, sas7bdat or Parquet file. "
+            "it has NUL bytes, so it is not text, nor a file of Excel, Stata, SPSS, SAS, R or "
+            "Parquet. "
             f"If it is text after all, {how_to_set('encoding', 'utf-16-le')}."
         )
     separators = file.separator or ",;\t|"
     if hint := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text):
         separators, text = file.separator or hint[1], text[hint.end() :]
-    separator, header, padded, first_rows = _layout(text, separators, file, wanted)
-    frame = tabulate(_rows(text, separator, padded, file), header, wanted, file, notes)
-    body = [cells for number, cells in first_rows if number > header.number]
+    with _any_cell_size():
+        layout = _best_layout(text, separators, file, wanted)
+        separator, header, padded, body = layout
+        names = header.names
+        if _has_row_names(layout, text):
+            header = replace(header, names=["", *names])
+            notes.append("The header is one name short, as R writes it: first cells are row names.")
+        rows = _rows(text, separator, padded, file)
+        if separator == " ":
+            rows = _all_cells_present(rows, header, file)
+        frame = tabulate(rows, header, wanted, file, notes)
     elsewhere = mark_shown(zip_longest(*body, fillvalue=""))
-    return Table(frame, header.names, True, NumberStyle(file.decimal, elsewhere, separator == ","))
+    return Table(frame, names, True, NumberStyle(file.decimal, elsewhere, separator in ", "))
+
+
+@contextmanager
+def _any_cell_size() -> Iterator[None]:
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _has_row_names(layout: _Layout, text: str) -> bool:
+    """A stray separator in every row looks much the same, so this asks for all of R's marks."""
+    separator, header, _, body = layout
+    names = [cells[0] for cells in body if len(cells) == len(header.names) + 1]
+    if not 1 < len(set(names)) == len(body) or not any(cells[-1].strip() for cells in body):
+        return False
+    numbered = separator != "," and all(map(str.isdigit, names))
+    return numbered or all(f'\n"{name}"{separator}' in text[: 10 * _HEAD] for name in names[:2])
+
+
+def _all_cells_present(rows: Iterator[Row], header: Header, file: DataFile) -> Iterator[Row]:
+    for number, cells in rows:
+        if number > header.number and 0 < len(cells) < len(header.names):
+            raise file._error(
+                f"row {number} has too few cells, and with spaces between them there is no telling "
+                "which is missing. Write NA for a missing value."
+            )
+        yield number, cells
 
 
 def _decode(file: DataFile, wanted: Wanted, notes: Notes) -> str:
-    raw = file.location.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error):
-            raise file._error("it is a damaged gzip file.") from None
+    raw = content(file)
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     known = marked or file.encoding or _unmarked_utf16(raw[:2000])
     try:
@@ -89,9 +132,16 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _layout(
-    text: str, separators: str, file: DataFile, wanted: Wanted
-) -> tuple[str, Header, bool, list[Row]]:
+def _best_layout(text: str, separators: str, file: DataFile, wanted: Wanted) -> _Layout:
+    """Names and labels have spaces in them, so spaces separate only if nothing else does."""
+    for tried in [separators, " "] if len(separators) > 1 else []:
+        with suppress(DataError):
+            if (layout := _layout(text, tried, file, wanted)).header.found:
+                return layout
+    return _layout(text, separators, file, wanted)
+
+
+def _layout(text: str, separators: str, file: DataFile, wanted: Wanted) -> _Layout:
     """The separator under which the header has the wanted names and the most rows match it."""
     layouts, reach = [], max(ROWS_TO_SEARCH, (file.header_row or 0) + ROWS_TO_SEARCH)
     for separator in separators:
@@ -106,15 +156,18 @@ def _layout(
         next(_rows(text, separators[0], True, file), None)
         raise file._error("it is empty." if not text.strip() else "it has no header row.")
     _, separator, header, rows = max(layouts, key=lambda layout: layout[0])
+    body, padded = [cells for number, cells in rows if number > header.number and cells], True
     # Spaces after separators are layout if the header has them too. Else they belong to labels.
     with suppress(DataError):
         exact = dict(islice(_rows(text, separator, False, file), header.number))
-        return separator, header, list(exact.get(header.number, [])) != header.names, rows
-    return separator, header, True, rows
+        padded = separator == " " or list(exact.get(header.number, [])) != header.names
+    return _Layout(separator, header, padded, body)
 
 
 def _rows(text: str, separator: str, padded: bool, file: DataFile) -> Iterator[Row]:
-    lines = io.StringIO(text, newline="")
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if separator == " ":
+        lines = (line.rstrip(" \r\n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=padded, strict=True)
     number = 0
     try:

@@ -22,6 +22,10 @@ def read_parquet(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
 
 
 def read_foreign(data: Any, wanted: Wanted) -> Table:
+    if type(data).__name__ in ("RecordBatch", "RecordBatchReader"):
+        import pyarrow as pa
+
+        data = pa.table(data)
     try:
         frame = nw.from_native(data)
     except TypeError:

@@ -3,15 +3,18 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from bayes_mrdd.errors import DataError, NeedsRows
 from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.compressed import content
 from bayes_mrdd.reading.delimited import read_delimited
 from bayes_mrdd.reading.frames import read_foreign, read_parquet
 from bayes_mrdd.reading.labelled import KINDS, read_labelled
+from bayes_mrdd.reading.r_files import read_r
 from bayes_mrdd.reading.source import DataFile, as_file
 from bayes_mrdd.reading.table import Table, Wanted
 from bayes_mrdd.reading.workbook import read_workbook
@@ -24,8 +27,24 @@ _SIGNATURES = {
     b"$FL3": "sav",
     b"<stata_dta>": "dta",
     bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    b"HEADER RECORD*******LIB": "xport",
+    b"X\n\0\0\0": "R",
+    b"RDX2\n": "R",
+    b"RDX3\n": "R",
+    b"**COMPRESSED**": "cport",
+    bytes(12) + b"\xc2\xea\x81\x63": "sas7bcat",
     b"\xd0\xcf\x11\xe0": "xls",
     b"\x89HDF": "netcdf",
+}
+_SUFFIXES = {kind: kind for kind in (*KINDS, "parquet", "sas7bcat")}
+_SUFFIXES |= {"xpt": "xport", "rds": "R", "rda": "R", "rdata": "R"}
+_READERS = {"xlsx": read_workbook, "parquet": read_parquet, "R": read_r}
+_READERS |= {kind: partial(read_labelled, kind) for kind in KINDS}
+_REFUSALS = {
+    "xls": "it is an old or a password-protected workbook. Save it as xlsx or CSV.",
+    "netcdf": "it has no rows of data. If it is a saved result, use mrdd.load.",
+    "cport": "it is from SAS's PROC CPORT, which only SAS reads. Save it as sas7bdat or CSV.",
+    "sas7bcat": "it is a SAS catalog of labels. Give the sas7bdat file beside it.",
 }
 
 
@@ -45,17 +64,13 @@ def read_table(data: Any, wanted: Wanted, notes: Notes) -> Table:
     if file is None:
         return read_foreign(data, wanted)
     kind = kind_of(file)
-    if kind == "xls":
-        raise file._error("it is an old or a password-protected workbook. Save it as xlsx or CSV.")
-    if kind == "netcdf":
-        raise file._error("it has no rows of data. If it is a saved result, use mrdd.load.")
+    if kind in _REFUSALS:
+        raise file._error(_REFUSALS[kind])
     if kind == "text":
         with failing_as(file, "text", OSError):
             return read_delimited(file, wanted, notes)
     with failing_as(file, kind):
-        if kind in KINDS:
-            return read_labelled(kind, file, wanted, notes)
-        return (read_workbook if kind == "xlsx" else read_parquet)(file, wanted, notes)
+        return _READERS[kind](file, wanted, notes)
 
 
 def column_names(file: DataFile, known: Wanted) -> list[str]:
@@ -76,10 +91,10 @@ def kind_of(file: DataFile) -> str:
     with failing_as(file, "text", (OSError, ValueError)):
         if file.location.exists() and not file.location.is_file():
             raise file._error("it is not an ordinary file. Save its contents to one.")
-        with file.location.open("rb") as opened:
-            start = opened.read(16)
-    suffix = file.location.suffix.lower().removeprefix(".")
-    by_name = suffix if suffix in (*KINDS, "parquet") else "text"
+        start = content(file, 60)
+    if start[40:].startswith(b"ASCII SPSS PORT FILE"):
+        return "por"
+    by_name = _SUFFIXES.get(file.location.suffix.lower().removeprefix("."), "text")
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), by_name)
 
 

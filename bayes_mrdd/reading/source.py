@@ -26,7 +26,7 @@ class DataFile:
     decimal
         "." or ",". The other one may group thousands.
     sheet
-        The name of a workbook's sheet.
+        The name of a workbook's sheet, or of a data frame in an R file.
     header_row
         The row that names the columns, counted from 1.
     """

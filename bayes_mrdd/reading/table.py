@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -30,13 +31,23 @@ class Table:
         Whether whole numbers came as text, as in a CSV file.
     value_labels
         For each column that has them, the words that its codes stand for.
+    settled
+        Whether these are a saved study's rows, in which all that is missing is marked already.
     """
 
     frame: pd.DataFrame
     names: Sequence[str] = ()
     untyped: bool = False
     style: NumberStyle = field(default_factory=NumberStyle)
-    value_labels: Mapping[Hashable, Mapping[object, str]] = field(default_factory=dict)
+    value_labels: Mapping[Hashable, Mapping[Any, str]] = field(default_factory=dict)
+    settled: bool = False
+
+
+def whole_as_integers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Statistics programs keep whole numbers as floats, and a site should not be called 12.0."""
+    floats = {name: column.dropna() for name, column in frame.select_dtypes("floating").items()}
+    whole = [name for name, x in floats.items() if (x.abs() < 2**53).all() and not (x % 1).any()]
+    return frame.astype(dict.fromkeys(whole, "Int64"))
 
 
 def plain(name: object) -> str:

@@ -6,13 +6,8 @@ import numpy as np
 
 
 def choose_model(n_sites: int, n_rows: int, aic: Callable[[str], float]) -> tuple[str, str]:
-    """The model's name and the reason. `aic` is called only if the rule gets that far."""
-    rows_a_site = n_rows / n_sites
-    if n_sites < 30:
-        return "firc1", f"there are under 30 sites ({n_sites})"
-    if rows_a_site < 25:
-        return "firc1", f"there are under 25 rows a site ({rows_a_site:.1f})"
-    pooled, varying = aic("firc1"), aic("firc2")
+    """The model's name and the reason."""
+    pooled, varying, rows_a_site = aic("firc1"), aic("firc2"), n_rows / n_sites
     if pooled < varying:
         return "firc1", f"its AIC ({pooled:.1f}) is below firc2's ({varying:.1f})"
     threshold = float(np.interp(n_sites, [50, 100, 150, 200], [170, 120, 120, 100]))

@@ -15,9 +15,11 @@ from bayes_mrdd.storage.registry import stored
 
 # A variance component whose removal adds less than this to the deviance is zero.
 _SAME_DEVIANCE = 1e-7
+# A search is rough while its slope is above the first, and done when it gains under the second.
+_ROUGH, _NO_GAIN = 1e-2, 1e-3
 
 
-@stored("mixed_likelihood")
+@stored("mixed_likelihood", omit=("sigma",))
 class MixedLikelihood:
     """The deviance in terms of L, where the random coefficients have covariance sigma^2 L L'.
 
@@ -34,6 +36,8 @@ class MixedLikelihood:
         For maximum likelihood, and not REML: the random columns' products before centring.
     n_zero_mean
         How many leading columns have a random coefficient but no fixed one.
+    sigma
+        The residual SD, if it is known.
     """
 
     def __init__(
@@ -44,11 +48,12 @@ class MixedLikelihood:
         constant: float = 0.0,
         ml_products: np.ndarray | None = None,
         n_zero_mean: int = 0,
+        sigma: float | None = None,
     ) -> None:
-        self.gram, self.n_random, self.df = gram, n_random, df
+        self.gram, self.n_random, self.df, self.sigma = gram, n_random, df, sigma
         self.restricted = ml_products is None
         self._constant, self._ml_products, self._n_zero_mean = constant, ml_products, n_zero_mean
-        self._data = mixed.arrange(gram, n_random)
+        self._data = mixed.arrange(_less_pooled_fit(gram, n_zero_mean), n_random)
         self._triangle = np.tril_indices(n_random)
         self._fixed = np.eye(gram.shape[1])[n_zero_mean:]
         self._pooled_sigma = np.sqrt(1 / invert(self._data[2])[-1, -1] / df)
@@ -57,7 +62,11 @@ class MixedLikelihood:
 
     def weighted_products(self, factor: np.ndarray) -> np.ndarray:
         """Cross-products of the predictors and the outcome under generalised least squares."""
-        return mixed.collapse(factor, self._fixed, *self._data)[1] @ self._fixed.T
+        data = mixed.arrange(self.gram, self.n_random)
+        return mixed.collapse(factor, self._fixed, *data)[1] @ self._fixed.T
+
+    def variance(self, rss: float) -> float:
+        return rss / self.df if self.sigma is None else self.sigma**2
 
     def deviance(
         self, factor: np.ndarray, sigma: float | None = None
@@ -69,7 +78,7 @@ class MixedLikelihood:
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(factor), 0.0
         rss = root[-1, -1] ** 2
-        variance = rss / self.df if sigma is None else sigma**2
+        variance = self.variance(rss) if sigma is None else sigma**2
         # The last row of inverse(root) gives the residual; the others give log det X'V^-1 X.
         contrasts = np.linalg.inv(root) @ self._fixed
         contrasts[-1] *= np.sqrt(rss / variance)
@@ -86,10 +95,21 @@ class MixedLikelihood:
 
     def maximise(self) -> np.ndarray:
         """The best L from several starts."""
-        best = _minimise(self._objective, self._starts())
-        if not np.abs(best.jac * best.x).max() < 1e-2:
+        best, converged = self._search(self._starts())
+        if not converged:
+            # With no variance in the first coefficient, L's first column can be traded against
+            # the others, and rounding error swamps the slope. Without that column it does not.
+            face = np.zeros_like(best)
+            face[1:, 1:] = np.linalg.qr(best[1:].T).R.T
+            face, settled = self._search([face[self._triangle]])
+            if settled and self.deviance(face)[0] < self.deviance(best)[0] + _NO_GAIN:
+                return face
             warn("The search for the variance components did not converge; do not rely on them.")
-        return self._factor(polish(lambda x: self._objective(x)[1], best.x))
+        return best
+
+    def _search(self, starts: list[np.ndarray]) -> tuple[np.ndarray, bool]:
+        best = polish(lambda x: self._objective(x)[1], _minimise(self._objective, starts).x)
+        return self._factor(best), bool(np.abs(self._objective(best)[1] * best).max() < 1e-2)
 
     def least_deviance(self, start: np.ndarray) -> float:
         """From one start near this L. It is moved off the boundary, where the gradient is zero."""
@@ -129,17 +149,42 @@ class MixedLikelihood:
         return [start[self._triangle] for start in starts]
 
 
+def _less_pooled_fit(gram: np.ndarray, first_fixed: int) -> np.ndarray:
+    """With least-squares residuals for the outcome, which leaves the deviance as it is.
+
+    Where the predictors explain nearly everything, its rounding error would stall the search.
+    """
+    pooled, change = gram.sum(axis=0)[first_fixed:, first_fixed:], np.eye(gram.shape[1])
+    change[first_fixed:-1, -1] = -invert(pooled[:-1, :-1]) @ pooled[:-1, -1]
+    return change.T @ gram @ change
+
+
 def _minimise(
     objective: Callable[[np.ndarray], tuple[float, np.ndarray]], starts: list[np.ndarray]
 ) -> optimize.OptimizeResult:
-    """Search roughly from every start, then closely from the best."""
+    """Search roughly from every start, then closely from the best, until that gains nothing."""
 
     def search(start: np.ndarray, gtol: float) -> optimize.OptimizeResult:
-        options = {"ftol": 0, "gtol": gtol, "maxcor": 20}
-        return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        # The deviance is far flatter in a large entry than in a small one.
+        unit = np.maximum(np.abs(start), 1) if gtol < _ROUGH else np.ones(len(start))
 
-    best = min((search(start, 1e-2) for start in starts), key=lambda found: found.fun)
-    return search(best.x, 1e-7)
+        def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = objective(x * unit)
+            return value, gradient * unit
+
+        options = {"ftol": 0, "gtol": gtol, "maxcor": 20}
+        found = optimize.minimize(
+            scaled, start / unit, jac=True, method="L-BFGS-B", options=options
+        )
+        found.x *= unit
+        return found
+
+    best = min((search(start, _ROUGH) for start in starts), key=lambda found: found.fun)
+    for _ in range(5):
+        before, best = best.fun, search(best.x, 1e-7)
+        if before - best.fun < _NO_GAIN:
+            break
+    return best
 
 
 @dataclass(frozen=True)
@@ -184,7 +229,7 @@ def fit_mixed(likelihood: MixedLikelihood, like: MixedFit | None = None) -> Mixe
     unscaled = invert(weighted[:-1, :-1])
     coefficients = unscaled @ weighted[:-1, -1]
     rss = weighted[-1, -1] - coefficients @ weighted[:-1, -1]
-    variance = float(rss / likelihood.df if like is None else like.variance)
+    variance = float(likelihood.variance(rss) if like is None else like.variance)
     return MixedFit(likelihood.gram, factor, variance, coefficients, variance * unscaled, boundary)
 
 

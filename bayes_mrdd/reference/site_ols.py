@@ -19,12 +19,7 @@ def with_site_slopes(regression: SiteRegression) -> SiteEffects:
     Covariates and squared terms keep one slope for all sites.
     """
     products, own = regression.products, regression.n_local
-    sizes = np.einsum("jaa->ja", products.uncentred(own))
-    full_rank = [
-        first_dependent(gram[:own, :own], size) is None
-        for gram, size in zip(products.gram, sizes, strict=True)
-    ]
-    usable = (products.n > own + 1) & np.array(full_rank)
+    usable = (products.n > own + 1) & products.full_rank(own)
     regression = _weigh_arms(regression, own, usable, usable)
     coefficients, own_variance, loadings, rss, _ = _fit(regression, own, usable, usable)
     n = products.n[usable]

@@ -58,7 +58,7 @@ class BlockEffects:
             raise DataError(
                 "singletons='hybrid' takes no covariates, and needs each block that has an arm of "
                 "one unit to hold under half of the rows of all such blocks. "
-                "Use 'FE-inter-person'."
+                f"Use {'FE-inter-person' if self.df > 0 else 'FE'!r}."
             )
         variance = (self.weights("person") ** 2 * self._neyman())[~small].sum()
         if small.any():

@@ -25,7 +25,7 @@ class Archive:
 @stored("subgroups")
 @dataclass(frozen=True)
 class SubgroupArchive:
-    by: str
+    by: Any
     archives: dict[Any, Archive]
     notes: list[str]
 

@@ -1,8 +1,8 @@
 """What Bayesian and frequentist results have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -175,8 +175,10 @@ class Result(ABC):
             self._pictures = self.plot._pictures_to_keep()
         return Archive(self, self._study._taken_frame() if rows else None)
 
-    def _attach(self, study: Any, options: Mapping[str, Any]) -> None:
-        """Record the study that has just made this result, and run the first checks."""
+    def _attach(self, study: Any, options: Mapping[str, Any], doubts: Sequence[str]) -> None:
+        """Record the study that has just made this result and its warnings, and run the checks."""
+        self._sample = replace(self._sample, doubts=tuple(dict.fromkeys(doubts)))
+        self.notes += tuple(x for x in self._sample.doubts if x not in self.notes)
         self._attached, self.versions = study, dict(installed_versions())
         self.settings = {
             "study": type(study).__name__,

@@ -1,6 +1,5 @@
 """The ways to question a Bayesian fit. All are computed when asked for, so a fit stays small."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import product
@@ -14,9 +13,10 @@ from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.checks import prior
 from bayes_mrdd.checks.predictive import predictive_checks
 from bayes_mrdd.checks.table import Check, skipped
-from bayes_mrdd.errors import DataError, MrddWarning, check_choice, check_flag, warn
+from bayes_mrdd.errors import DataError, check_choice, check_flag, listening, warn
 from bayes_mrdd.predictive import trees
 from bayes_mrdd.progress import Progress
+from bayes_mrdd.results import leave_out
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.source import Source
 from bayes_mrdd.text import count, listing
@@ -96,16 +96,12 @@ class Criticism(Result):
         MrddWarning
             If a Pareto k is high, so that the estimate for that site or row is unreliable.
         """
-        import arviz_stats
-
         tree = self.log_likelihood(by, draws)
         if (units := tree["log_likelihood"].sizes[by]) > _SLOW_LOO:
             Progress(self._shown)(
                 f"Leaving out each of {count(units, by)}; allow a second a thousand."
             )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-            found = arviz_stats.loo(tree, pointwise=True)
+        found = leave_out.loo(tree, by)
         high = found.pareto_k.values > found.good_k
         if high.any():
             labels = listing(found.pareto_k[by].values[high])
@@ -124,9 +120,7 @@ class Criticism(Result):
             One row a site, with each mean, its `_shift` in posterior SDs, and `pareto_k`. The
             draws are reweighted and not made again, which is rough where k is above 0.7.
         """
-        from arviz_stats.base import array_stats
-
-        log_weights, k = array_stats.psislw(self._by_site.T)
+        log_weights, k = leave_out.log_weights(self._by_site.T)
         weights = np.exp(log_weights)
         names = [name for name in ("effect", "effect_sd") if name in self.idata["posterior"]]
         columns = {}
@@ -157,7 +151,7 @@ class Criticism(Result):
         tried = {
             x: own.replace({name: p}) for x, p in (priors or prior.rescaled(own[name])).items()
         }
-        with warnings.catch_warnings(action="ignore", category=MrddWarning):
+        with listening(alone=True):
             fits = {label: self._source.refit(chosen) for label, chosen in tried.items()}
         checks = [check for fit in fits.values() for check in fit._computation_checks()]
         summaries = {"as fitted": self.summary()} | {x: fit.summary() for x, fit in fits.items()}

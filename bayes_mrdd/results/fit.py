@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.bayes.priors import Priors
-from bayes_mrdd.checks.sampler import diagnose, sampler_checks
+from bayes_mrdd.checks.sampler import diagnose, not_finite, sampler_checks
 from bayes_mrdd.checks.table import Check, Checks, skipped
 from bayes_mrdd.errors import DataError, NeedsRows, is_number, warn
 from bayes_mrdd.results.archive import Archive
@@ -120,9 +120,14 @@ class Fit(Criticism):
         return Archive(bare, None)
 
     def _computation_checks(self) -> list[Check]:
+        variables = self.idata["posterior"].data_vars
+        broken = [str(name) for name, x in variables.items() if not np.isfinite(x.values).all()]
         # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
-        diagnostics = self._diagnostics[~self._diagnostics.index.str.startswith("share_negative")]
-        return sampler_checks(diagnostics, self.idata["sample_stats"]["diverging"].values)
+        unjudged = [*broken, "share_negative"]
+        judged = [name.partition("[")[0] not in unjudged for name in self._diagnostics.index]
+        diverging = self.idata["sample_stats"]["diverging"].values
+        checks = sampler_checks(self._diagnostics[judged], diverging)
+        return [not_finite(broken), *checks] if broken else checks
 
     def _summary(self, level: float) -> pd.DataFrame:
         scalars = self._scalars(v for v in _SUMMARY_ROWS if v in self.idata["posterior"].data_vars)

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from html import escape
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 
 from bayes_mrdd import html
 from bayes_mrdd.checks.table import Checks, skipped
-from bayes_mrdd.errors import DataError, MrddWarning, NeedsRows
+from bayes_mrdd.errors import DataError, NeedsRows, listening
 from bayes_mrdd.results import display
 from bayes_mrdd.results.compare import compare
 
@@ -50,7 +49,7 @@ img {{ max-width: 100%; width: 44rem }} summary {{ cursor: pointer }}
 
 def render(result: Any, level: float) -> str:
     """`result` is a `Fit` or an `Estimate`. Doubts go on the page, and are not warned of again."""
-    with warnings.catch_warnings(action="ignore", category=MrddWarning):
+    with listening(alone=True):
         return _render(result, level)
 
 

@@ -34,7 +34,7 @@ class Subgroups(Mapping[Any, Result]):
         Rows with no label, subgroups that could not be analysed, and each subgroup's own notes.
     """
 
-    def __init__(self, by: str, results: Mapping[Any, Result], notes: list[str]) -> None:
+    def __init__(self, by: Any, results: Mapping[Any, Result], notes: list[str]) -> None:
         self._by, self._results, self._own_notes = by, dict(results), list(notes)
         own = [f"{label}: {note}" for label, result in results.items() for note in result.notes]
         self.notes = (*notes, *own)
@@ -50,7 +50,11 @@ class Subgroups(Mapping[Any, Result]):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The subgroups side by side, as `compare` gives them."""
-        return compare(self._results, level).rename_axis(["quantity", self._by])
+        table = compare({str(i): result for i, result in enumerate(self.values())}, level)
+        several, labels = isinstance(self._by, tuple), list(self)
+        names = self._by if several else (self._by,)
+        rows = [(x, *(labels[int(i)] if several else [labels[int(i)]])) for x, i in table.index]
+        return table.set_axis(pd.MultiIndex.from_tuples(rows, names=["quantity", *names]))
 
     def plot(
         self, quantity: str = "effect", *, level: float = 0.95, ax: "Axes | None" = None
@@ -62,7 +66,11 @@ class Subgroups(Mapping[Any, Result]):
         check_choice("quantity", quantity, list(table.index.unique(0)))
         outcome = next(iter(self.values()))._sample.outcome
         label = f"{quantity} ({outcome})" if outcome else quantity
-        return comparison_plot(table.loc[quantity], label, level, ax)
+        rows = table.loc[quantity]
+        if isinstance(self._by, tuple):
+            labels = [", ".join(map(str, each)) for each in rows.index]
+            rows = rows.set_axis(pd.Index(labels, name=", ".join(map(str, self._by))))
+        return comparison_plot(rows, label, level, ax)
 
     def save(self, path: PathLike, *, rows: bool = False) -> None:
         """Write all the results to one file. The arguments are those of a result's `save`."""

@@ -5,10 +5,14 @@ from collections.abc import Hashable, Mapping
 from itertools import chain
 from typing import Any
 
+import pandas as pd
+
 from bayes_mrdd.data.columns import Columns, as_names
 from bayes_mrdd.data.limits import MOST_MEDIATORS, check_width
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.dates import as_date, in_days
+from bayes_mrdd.reading.table import Table
 
 Arguments = dict[str, Any]
 
@@ -24,6 +28,7 @@ def tidy(given: Mapping[str, Any]) -> Arguments:
         arguments["missing"] = {name: as_names(codes) for name, codes in missing.items()}
     else:
         arguments["missing"] = as_names(missing)
+    arguments |= _in_days(given)
     for name in chain(map(given.get, _ONE_COLUMN), *(arguments.get(k, ()) for k in _COLUMNS)):
         _check_name(name)
     check_width(len(arguments.get("covariates", ())) + len(arguments.get("moderators", ())))
@@ -52,6 +57,17 @@ def column_names(arguments: Arguments) -> list[Hashable]:
 
 def open_columns(data: Any, arguments: Arguments, notes: Notes, whole: bool = True) -> Columns:
     return Columns(data, column_names(arguments), arguments["missing"], notes, whole)
+
+
+def _in_days(given: Mapping[str, Any]) -> Arguments:
+    """A cutoff that is a date as a Timestamp, and lengths of time as days."""
+    found = {name: in_days(given[name]) for name in ("bandwidth", "donut") if name in given}
+    if isinstance(widths := given.get("bandwidth"), tuple | list):
+        found["bandwidth"] = tuple(map(in_days, widths))
+    date, data = as_date(cutoff := given.get("cutoff")), given.get("data")
+    frame = data.frame if isinstance(data, Table) else data
+    is_column = isinstance(cutoff, str) and isinstance(frame, pd.DataFrame) and cutoff in frame
+    return found if date is None or is_column else found | {"cutoff": date}
 
 
 def _check_name(name: object) -> None:

@@ -19,7 +19,7 @@ from bayes_mrdd.checks.table import Check, Checks, skipped
 from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.data.digest import digest
 from bayes_mrdd.data.sites import Sites
-from bayes_mrdd.errors import DataError, NeedsRows, check_choice, check_count, warn
+from bayes_mrdd.errors import DataError, NeedsRows, check_choice, check_count, listening, warn
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.laws import DataModel, Draw
 from bayes_mrdd.predictive.trees import predictive_tree, stacked
@@ -178,9 +178,10 @@ class Study(ABC, Generic[FitT]):
         draws = self._default_draws(family) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         load_pytensor()
-        fit = self._fit(spec, settings)
+        with listening() as doubts:
+            fit = self._fit(spec, settings)
         fit._spec, fit._sampler = spec, settings
-        fit._attach(self, {"name": spec.name, "family": family, **vars(settings)})
+        fit._attach(self, {"name": spec.name, "family": family, **vars(settings)}, doubts)
         return fit
 
     def __repr__(self) -> str:
@@ -289,13 +290,15 @@ class Study(ABC, Generic[FitT]):
 
 
 def remembers_study(reference: Reference) -> Reference:
-    """Let an estimate know its study and its options."""
+    """Let an estimate know its study, its options and the warnings that came with it."""
 
     @wraps(reference)
     def remembering(study: Any, *arguments: Any, **options: Any) -> Estimate:
-        estimate = reference(study, *arguments, **options)
+        with listening() as doubts:
+            estimate = reference(study, *arguments, **options)
         seed = {"seed": estimate.seed} if hasattr(estimate, "seed") else {}
-        estimate._attach(study, {"name": next(iter(arguments), estimate.name), **options, **seed})
+        name = next(iter(arguments), estimate.name)
+        estimate._attach(study, {"name": name, **options, **seed}, doubts)
         return estimate
 
     return cast(Reference, remembering)
@@ -310,7 +313,7 @@ def with_doubt(sample: Sample, doubt: str) -> Sample:
     if not doubt:
         return sample
     warn(doubt)
-    return replace(with_notes(sample, doubt), doubts=(*sample.doubts, doubt))
+    return with_notes(sample, doubt)
 
 
 def warn_of_few_sites(sample: Sample, informative: int) -> Sample:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.errors import DataError, is_number
 from bayes_mrdd.notes import Notes
+from bayes_mrdd.reading.dates import show_date, since_1970
 from bayes_mrdd.text import count
 
 
@@ -26,24 +28,50 @@ class CutoffRule:
 
     score: str
     comparison: str
-    cutoff: float | str
+    cutoff: float | str | datetime
     if_broken: str
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cutoff, str) and not (
-            is_number(self.cutoff) and math.isfinite(self.cutoff)
-        ):
-            raise DataError(f"cutoff must be a number or a column's name, not {self.cutoff!r}.")
+        cutoff = self.cutoff
+        if isinstance(cutoff, datetime):
+            if cutoff.tzinfo:
+                raise DataError("Give the cutoff with no time zone, by the scores' own clock.")
+        elif not isinstance(cutoff, str) and not (is_number(cutoff) and math.isfinite(cutoff)):
+            raise DataError(f"cutoff must be a number, a date or a column's name, not {cutoff!r}.")
 
     def __str__(self) -> str:
-        cutoff = repr(self.cutoff) if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
+        cutoff = repr(self.cutoff) if isinstance(self.cutoff, str) else self._show(self._number)
         return f"{self.score} {self.comparison} {cutoff}"
 
+    @property
+    def _number(self) -> float:
+        return since_1970(self.cutoff) if isinstance(self.cutoff, datetime) else float(self.cutoff)
+
+    def _show(self, score: float) -> str:
+        return show_date(score) if isinstance(self.cutoff, datetime) else f"{score:.12g}"
+
+    def read_scores(self, name: str, columns: Columns) -> np.ndarray:
+        """A column of scores or of cutoffs: as numbers, or as days if the cutoff is a date."""
+        by_column = isinstance(self.cutoff, str)
+        if (
+            columns.holds_dates(str(self.cutoff))
+            if by_column
+            else isinstance(self.cutoff, datetime)
+        ):
+            return columns.days(name)
+        if columns.holds_dates(name):
+            raise DataError(
+                f"Column {name!r} holds dates, so the cutoff must be a date too, such as "
+                f"'2001-09-01', or a column of dates. It is {self.cutoff!r}."
+            )
+        return columns.numbers(name)
+
     def cutoffs(self, columns: Columns) -> np.ndarray:
-        if isinstance(self.cutoff, str):
-            taken = columns.taken.get(self.cutoff)
-            return taken if isinstance(taken, np.ndarray) else columns.numbers(self.cutoff)
-        return np.full(len(columns), float(self.cutoff))
+        if not isinstance(self.cutoff, str):
+            return np.full(len(columns), self._number)
+        taken = columns.taken.get(self.cutoff)
+        is_read = isinstance(taken, np.ndarray) and taken.dtype == float
+        return np.asarray(taken) if is_read else self.read_scores(self.cutoff, columns)
 
     def require_both_sides(self, scores: Scores, running: np.ndarray) -> None:
         treated = scores.assigned(self.comparison)
@@ -52,8 +80,9 @@ class CutoffRule:
 
     def one_sided(self, treated: bool, low: float, high: float) -> DataError:
         return DataError(
-            f"{'Every' if treated else 'No'} row has {self}: the scores run from {low:.12g} to "
-            f"{high:.12g}. The cutoff must lie within them; check it and its units."
+            f"{'Every' if treated else 'No'} row has {self}: the scores run from "
+            f"{self._show(low)} to {self._show(high)}. The cutoff must lie within them; "
+            "check it and its units."
         )
 
     def note_ties(self, ties: int, notes: Notes, unit: str = "row") -> None:

@@ -1,10 +1,11 @@
 """A fuzzy regression discontinuity at many sites."""
 
 from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
 from bayes_mrdd.data.columns import MissingCodes
-from bayes_mrdd.data.window import Bandwidth
+from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.results.iv_fit import IVFit
 from bayes_mrdd.studies.arguments import tidy
 from bayes_mrdd.studies.iv import IVStudy
@@ -64,7 +65,7 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
         outcome: str,
         running: str,
         site: str,
-        cutoff: float | str,
+        cutoff: float | str | date,
         treated: str,
         bandwidth: Bandwidth,
         takeup: str | Iterable[str],
@@ -73,7 +74,7 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
         treatment: str | None = None,
         order: int = 1,
         separate_slopes: bool = True,
-        donut: float = 0.0,
+        donut: Width = 0.0,
         missing: MissingCodes = None,
     ) -> None:
         notes = self._select(data, tidy(locals()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_mrdd.data.products import first_dependent
+from bayes_mrdd.data.products import determining, first_dependent
 from bayes_mrdd.data.regression import SiteRegression, check_moderators
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.notes import Notes
@@ -38,17 +38,18 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
             else "follows exactly from the predictors"
         )
         raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
-    name, earlier = regression.names[dependent], listing(regression.names[:dependent], None)
+    name = regression.names[dependent]
     if dependent <= len(regression.slopes):
         raise DataError(
             f"The slope on {name!r} cannot be told from the effect: the sites have too few "
-            "distinct scores in the window. Widen the bandwidth."
+            "distinct scores in the window. Widen the bandwidth, or shrink any donut."
         )
     if constant:
         raise DataError(
             f"Covariate {name!r} is constant within every {unit}, so the intercepts already "
             "adjust for it. Leave it out, or pass it in moderators= if it may change the effect."
         )
+    earlier = listing((regression.names[k] for k in determining(gram, dependent)), None)
     raise DataError(f"Within {unit}s, {name!r} is collinear with {earlier}. Leave it out.")
 
 

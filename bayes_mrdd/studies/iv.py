@@ -14,8 +14,9 @@ from bayes_mrdd.bayes.settings import Settings
 from bayes_mrdd.bayes.spec import Spec
 from bayes_mrdd.checks import design
 from bayes_mrdd.checks.table import Check
+from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.data.rd_rows import RDLabels, RDRows
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.regression import SiteEffects, check_moderators
 from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.predictive.iv import IVRows
@@ -57,12 +58,13 @@ _EFFECT_INTERVAL: dict[str, tuple[str, ...]] = {
 _REFERENCES: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
     "b": ("the mean ITT effect over mean compliance, by REML", _Q | _EFFECT_INTERVAL),
     "a": ("two-stage least squares in each site, then a random-effects meta-analysis", _A),
-    "c": ("a mixed model on take-up as fitted by site, with variances from actual take-up", _Q),
+    "c": ("the sites' ITT effects regressed on their compliance, with random effects, by REML", _Q),
     "a_unweighted": ("two-stage least squares in each site, then the plain mean", _A),
     "a_fixed": ("two-stage least squares in each site, then the precision-weighted mean", _VCOV),
     "b_fixed": ("two-stage least squares with one instrument", _VCOV | _EFFECT_INTERVAL),
     "c_fixed": ("two-stage least squares with an instrument for each site", _VCOV),
     "c_uncorrected": ("a mixed model on take-up as fitted by site", _Q),
+    "c_appendix": ("c_uncorrected, with its variances estimated again from actual take-up", _Q),
 }
 
 
@@ -113,9 +115,9 @@ class IVStudy(Study[IVFit]):
         Parameters
         ----------
         name
-            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected"; or with one effect for
-            all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up need one of
-            the C options, and default to "c_uncorrected".
+            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; or with
+            one effect for all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up
+            need one of the C options, and default to "c".
         method
             For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
         interval
@@ -133,12 +135,12 @@ class IVStudy(Study[IVFit]):
             If the instrument is weak for this estimator, or there are under 10 sites.
         """
         several = len(self._data.takeup) > 1
-        name = ("c_uncorrected" if several else "b") if name is None else name
+        name = ("c" if several else "b") if name is None else name
         check_choice("The reference's name", name, _REFERENCES)
         if several and name[0] != "c":
             raise DataError(
                 f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
-                "apart. Use 'c_uncorrected', 'c' or 'c_fixed'."
+                "apart. Use 'c' or 'c_fixed'."
             )
         given = {"method": method, "interval": interval, "vcov": vcov}
         options = choose_options(
@@ -190,14 +192,14 @@ class IVStudy(Study[IVFit]):
         sample, interval = with_doubt(self._sample(name), doubt), None
         if name == "c_fixed":
             solutions = two_stage.instruments_by_site(self._data, options["vcov"])
+        elif name == "c":
+            solutions = random_coefficients.option_c(self._net_of_slopes)
         else:
-            solutions = random_coefficients.option_c(self._data)
-            if name == "c":
-                uncorrected, solutions = (
-                    solutions,
-                    random_coefficients.correct(self._data, solutions),
-                )
-                sample = _compare_corrections(sample, uncorrected, solutions)
+            solutions = random_coefficients.uncorrected_c(self._data)
+        if name == "c_appendix":
+            corrected = random_coefficients.appendix_c(self._data, solutions)
+            sample, solutions = _compare_corrections(sample, solutions, corrected), corrected
+        if "interval" in options:
             interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
         estimator, context = self._describe_reference(name, options), self._context(name)
         return IVEstimate(name, estimator, sample, context, solutions, interval)
@@ -251,6 +253,17 @@ class IVStudy(Study[IVFit]):
         return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
 
     @cached_property
+    def _net_of_slopes(self) -> SiteInstruments:
+        data = self._data.net_of_site_slopes()
+        if self._data.slopes:
+            try:
+                check_moderators(data.moderators.values, data.moderators.names)
+                check_instruments(data, self._outcome)
+            except DataError as error:
+                raise DataError(f"Option C gives each site lines of its own. {error}") from None
+        return data
+
+    @cached_property
     def _anderson_rubin(self) -> AndersonRubin | None:
         return AndersonRubin(self._data) if len(self._data.takeup) == 1 else None
 
@@ -275,6 +288,10 @@ class IVStudy(Study[IVFit]):
         n = pd.Series(data.products.n, data.sites)
         if name.startswith("a") and effects:
             n = n[n.index.isin(effects.sites)]
+        if name == "c" and not (used := n.index.isin(self._net_of_slopes.sites)).all():
+            lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
+            reason = f"too few scores for lines of their own: {listing(n.index[~used], None)}"
+            n, notes = n[used], [*notes, f"Option C leaves out {lost} with {reason}."]
         heterogeneity = q_test(effects) if effects else None
         if name.endswith("_fixed") and heterogeneity and heterogeneity.p < 0.05:
             notes = [*notes, _VARYING]
@@ -312,10 +329,10 @@ _VARYING = (
 def _compare_corrections(sample: Sample, before: list[Solution], after: list[Solution]) -> Sample:
     old, new = (np.array([solution.effect_sd for solution in x]) for x in (before, after))
     message = (
-        f"Option C's correction takes effect_sd from {', '.join(map(number, old))} to "
+        f"The appendix's correction takes effect_sd from {', '.join(map(number, old))} to "
         f"{', '.join(map(number, new))}. It uses actual take-up, so it counts selection into "
         "take-up as variation in the effect."
     )
     if np.any(new > 1.25 * old + [solution.se[0] for solution in before]):
-        return with_doubt(sample, f"{message} Prefer 'c_uncorrected' or the Bayesian fit.")
+        return with_doubt(sample, f"{message} Prefer 'c' or the Bayesian fit.")
     return with_notes(sample, message)

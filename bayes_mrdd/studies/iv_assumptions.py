@@ -11,6 +11,7 @@ _INDEPENDENT = "Sites with more compliance have no larger or smaller effects."
 _LINEAR = "A site's effect is related to its compliance by a line, if at all."
 _ONE_EFFECT = "The effect is the same in every site; if not, this is a weighted mean of effects."
 _NO_SELECTION = "For effect_sd: people do not select into take-up."
+_SMALL_EFFECT = "For effect_sd: the effect is small beside the outcome's noise."
 _NORMAL = "Compliance and effects vary normally between sites."
 
 _OWN = {
@@ -19,8 +20,9 @@ _OWN = {
     "a_fixed": (_EVERY_SITE, _ONE_EFFECT),
     "b": (_ON_AVERAGE, _INDEPENDENT),
     "b_fixed": (_ON_AVERAGE, _ONE_EFFECT),
-    "c": (_INDEPENDENT, _NO_SELECTION),
-    "c_uncorrected": (_INDEPENDENT,),
+    "c": (_INDEPENDENT,),
+    "c_appendix": (_INDEPENDENT, _NO_SELECTION),
+    "c_uncorrected": (_INDEPENDENT, _SMALL_EFFECT),
     "c_fixed": (_ONE_EFFECT,),
     "independent": (_INDEPENDENT, _NORMAL),
     "correlated": (_LINEAR, _NORMAL),

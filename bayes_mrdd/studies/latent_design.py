@@ -9,10 +9,10 @@ from bayes_mrdd.data.columns import Columns, complete_rows
 from bayes_mrdd.data.items import read_responses
 from bayes_mrdd.data.limits import check_not_an_id
 from bayes_mrdd.data.predictors import Predictors, encode
-from bayes_mrdd.data.products import first_dependent, reduce_rows
+from bayes_mrdd.data.products import determining, first_dependent, reduce_rows
 from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import centre_scores
-from bayes_mrdd.errors import DataError, check_flag
+from bayes_mrdd.errors import DataError, check_flag, is_number
 from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.studies.cutoff_rule import CutoffRule, note_unchecked
@@ -45,6 +45,9 @@ class LatentDesign:
         )
         all_sites = columns.sites(self.site)
         check_not_an_id(self.site, len(all_sites.labels), len(columns))
+        given = self.rule.cutoff
+        if columns.holds_dates(given) if isinstance(given, str) else not is_number(given):
+            raise DataError("The score counts right answers, so the cutoff cannot be a date.")
         cutoff, absent = self.rule.cutoffs(columns), {self.site: all_sites.codes < 0}
         if isinstance(self.rule.cutoff, str):
             absent[self.rule.cutoff] = np.isnan(cutoff)
@@ -146,13 +149,18 @@ class LatentDesign:
             )
 
     def _check_regression(self, rows: LatentRows) -> None:
-        used, names = rows.has_outcome, (*rows.covariates.names, self.outcome)
+        used, names = (
+            rows.has_outcome,
+            ("assignment", "the score", *rows.covariates.names, self.outcome),
+        )
         columns = [rows.treated, rows.score, rows.covariates.values, rows.outcome]
         gram = reduce_rows(np.column_stack(columns)[used], np.zeros(used.sum(), int)).gram[0]
         dependent = first_dependent(gram)
         if dependent == 1:
             raise DataError("The people with an outcome have only one score in each arm.")
         if dependent is not None:
-            cause = "follows exactly from assignment, the score and the covariates before it"
-            cause = "is constant" if gram[dependent, dependent] == 0 else cause
-            raise DataError(f"Column {names[dependent - 2]!r} {cause}, so it cannot be used.")
+            cause = "is constant"
+            if gram[dependent, dependent] > 0:
+                cause = "follows exactly from "
+                cause += listing((names[k] for k in determining(gram, dependent)), None)
+            raise DataError(f"Column {names[dependent]!r} {cause}, so it cannot be used.")

@@ -1,6 +1,5 @@
 """A multilevel regression discontinuity whose running variable is a test score."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +15,7 @@ from bayes_mrdd.checks.density import binomial
 from bayes_mrdd.checks.table import Check
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.window import read_rule
-from bayes_mrdd.errors import MrddWarning, check_choice
+from bayes_mrdd.errors import check_choice, listening
 from bayes_mrdd.latent.pilot import Pilot, full_pilot
 from bayes_mrdd.latent.rows import LatentRows
 from bayes_mrdd.notes import Notes
@@ -122,7 +121,7 @@ class LatentRD(Study[LatentFit]):
             outcome=outcome,
             items=self._arguments["items"],
             site=site,
-            rule=CutoffRule(score, read_rule(treated), cutoff, advice),
+            rule=CutoffRule(score, read_rule(treated), self._arguments["cutoff"], advice),
             design=design,
             covariates=self._arguments["covariates"],
             treatment=treatment,
@@ -180,7 +179,7 @@ class LatentRD(Study[LatentFit]):
     def _with_score_effect(self, result: LatentFit | LatentEstimate) -> LatentFit | LatentEstimate:
         """The same analysis, but with a slope for the score itself."""
         rows, options = replace(self._rows, score_effect=True), result.settings["options"]
-        with warnings.catch_warnings(action="ignore", category=MrddWarning):
+        with listening(alone=True):
             if isinstance(result, LatentFit):
                 return self._fit(result._spec, result._sampler, rows)
             cycles, progress = options.get("max_cycles", MAX_CYCLES), options.get("progress", True)

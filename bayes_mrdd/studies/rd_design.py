@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,11 @@ class RDDesign:
         check_flag("separate_slopes", self.separate_slopes)
         if not (is_number(self.donut) and 0 <= self.donut < math.inf):
             raise DataError(f"donut must be zero or a positive number, not {self.donut!r}.")
+        if not isinstance(self.widths, str) and self.donut >= min(self.widths):
+            raise DataError(
+                f"The donut ({self.donut:g}) is as wide as the bandwidth ({min(self.widths):g}) or "
+                "wider, which leaves no rows. Shrink the donut, or widen the bandwidth."
+            )
 
     def select(self, columns: Columns, notes: Notes) -> tuple[RDTable, RDRows, tuple[float, float]]:
         """All the complete rows, those in the window, and the window's widths."""
@@ -103,9 +109,11 @@ class RDDesign:
         if cutoff and cutoff[0] in (*self.covariates, *self.moderators):
             cutoff = []
         return (
-            {x: columns.numbers(x) for x in (self.outcome, self.running, *self.takeup)}
+            {self.outcome: columns.numbers(self.outcome)}
+            | {self.running: self.rule.read_scores(self.running, columns)}
+            | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
-            | {x: columns.numbers(x) for x in cutoff}
+            | {x: self.rule.read_scores(x, columns) for x in cutoff}
             | {self.site: columns.sites(self.site)}
         )
 
@@ -167,7 +175,8 @@ class RDDesign:
         inside = scores.within(*widths)
         note_outside(int((~inside).sum()), notes)
         rows, scores = rows[inside], scores.take(inside)
-        self._require_rows(scores, "inside the bandwidth. Widen it")
+        beyond = f" and outside the donut of {donut:g}" if donut else ""
+        self._require_rows(scores, f"inside the bandwidth{beyond}. Widen the bandwidth")
 
         sites, treated = table.sites.take(rows), scores.assigned(self.rule.comparison)
         note_lost_sites(table.sites, sites, "with no usable row in the window", notes)
@@ -212,8 +221,10 @@ class RDDesign:
 
     @property
     def labels(self) -> RDLabels:
-        cutoff = None if isinstance(self.rule.cutoff, str) else self.rule.cutoff
-        return RDLabels(self.outcome, self.running, cutoff)
+        cutoff = self.rule.cutoff
+        if isinstance(cutoff, datetime):
+            return RDLabels(self.outcome, f"{self.running} (days)", None)
+        return RDLabels(self.outcome, self.running, None if isinstance(cutoff, str) else cutoff)
 
     def _require_rows(self, scores: Scores, where: str) -> None:
         treated = scores.assigned(self.rule.comparison)

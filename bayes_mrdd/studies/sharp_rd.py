@@ -1,6 +1,7 @@
 """A sharp regression discontinuity at many sites."""
 
 from collections.abc import Iterable
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,7 +13,7 @@ from bayes_mrdd.bayes.spec import FAMILIES, Spec
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.families import FamilyRegression, check_outcome
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.window import Bandwidth
+from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.errors import DataError, check_choice, check_flag
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.predictive.linear import FamilyRows, LinearRows, SiteRows
@@ -57,7 +58,8 @@ class SharpRD(RDStudy[Fit]):
     outcome, running, site
         The columns of the outcome, the score and the site's label.
     cutoff
-        A number, or a column where the cutoff differs between sites or cohorts.
+        A number, or a column where the cutoff differs between sites or cohorts. If the scores are
+        dates, it is a date or text such as "2001-09-01", and widths are days or timedeltas.
     treated
         A unit is assigned when ``running <treated> cutoff``: "<", "<=", ">" or ">=", or in words
         "below", "at-or-below", "above" or "at-or-above".
@@ -80,7 +82,7 @@ class SharpRD(RDStudy[Fit]):
         Rows strictly closer than this to the cutoff are dropped.
     missing
         Codes that stand for a missing value: a list for all columns but `site`, or a dict of
-        lists by column.
+        lists by column, in which the key None stands for the rest.
 
     Attributes
     ----------
@@ -115,7 +117,7 @@ class SharpRD(RDStudy[Fit]):
         outcome: str,
         running: str,
         site: str,
-        cutoff: float | str,
+        cutoff: float | str | date,
         treated: str,
         bandwidth: Bandwidth,
         covariates: str | Iterable[str] | None = None,
@@ -124,7 +126,7 @@ class SharpRD(RDStudy[Fit]):
         order: int = 1,
         separate_slopes: bool = True,
         separate_variances: bool = False,
-        donut: float = 0.0,
+        donut: Width = 0.0,
         missing: MissingCodes = None,
     ) -> None:
         check_flag("separate_variances", separate_variances)

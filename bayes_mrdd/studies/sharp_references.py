@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_mrdd.checks.design import FEW_SITES
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.auto import choose_model
 from bayes_mrdd.reference.firc import fit_firc
@@ -16,7 +15,7 @@ from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.mixed_estimate import MixedEstimate
 from bayes_mrdd.studies import pooling
-from bayes_mrdd.studies.base import with_doubt, with_notes
+from bayes_mrdd.studies.base import with_notes
 
 if TYPE_CHECKING:
     from bayes_mrdd.studies.sharp_rd import SharpRD
@@ -30,11 +29,6 @@ OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "firc3": _FIRC_OPTIONS,
     "meta": pooling.META_OPTIONS,
 }
-_SLOPES_VARY = (
-    "The auto rule chose firc1 for the study's size, but AIC favours slopes that vary by site. "
-    "firc1 then overstates the cross-site SD, and its interval often misses. "
-    "Prefer fit() or reference('firc2')."
-)
 
 
 def estimate(study: "SharpRD", name: str, options: dict[str, str]) -> Estimate:
@@ -49,14 +43,11 @@ def estimate(study: "SharpRD", name: str, options: dict[str, str]) -> Estimate:
     def aic(name: str) -> float:
         return solve(name).aic or 0.0
 
-    by_rule = name == "auto"
-    if by_rule:
+    if name == "auto":
         name, reason = choose_model(study.n_sites, study.n, aic)
         method = "dl" if name == "meta" else method
         notes.append(f"The auto rule chose {name}, because {reason}.")
     sample = with_notes(study._sample(name), *notes)
-    if by_rule and name == "firc1" and study.n_sites >= FEW_SITES and aic("firc2") < aic(name):
-        sample = with_doubt(sample, _SLOPES_VARY)
     if name == "meta":
         return pooling.meta_estimate(study._site_lines, sample, method, interval)
     if study._regression.arms and interval not in ("q", "q_profile"):

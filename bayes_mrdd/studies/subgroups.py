@@ -1,15 +1,16 @@
 """Analyse each subgroup or cohort apart, in one call."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mrdd.bayes.settings import Seed, resolve_seed
-from bayes_mrdd.data.columns import Columns, complete_rows
-from bayes_mrdd.errors import DataError, MrddWarning, warn
+from bayes_mrdd.data.columns import Columns, as_names, complete_rows, find_gaps
+from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.errors import DataError, listening, warn
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.studies.arguments import column_names, with_defaults
@@ -23,7 +24,7 @@ def by_subgroup(
     data: Any,
     /,
     *,
-    by: str,
+    by: str | Iterable[str],
     model: str | None = None,
     reference: str | None = None,
     seed: Seed = None,
@@ -39,7 +40,7 @@ def by_subgroup(
     data
         A frame or a file's path, as for that class.
     by
-        The column that labels the subgroups or cohorts.
+        The column that labels the subgroups or cohorts; or several, whose combinations do.
     model, reference
         The Bayesian model's name, by default the study's; or in its place a reference's.
     seed
@@ -61,19 +62,24 @@ def by_subgroup(
     if model is not None and reference is not None:
         raise DataError("Give model or reference, not both.")
     arguments, notes = with_defaults(kind, arguments), Notes()
-    columns = Columns(data, [*column_names(arguments), by], arguments["missing"], notes)
-    table, groups = columns.table, columns.sites(by, "subgroups")
-    complete_rows({by: groups.codes < 0}, notes)
+    names = as_names(by)
+    if not names or not all(isinstance(x, Hashable) for x in names) or len(set(names)) < len(names):
+        raise DataError(f"by must name a column, or list different columns, not {by!r}.")
+    by = names if len(names) > 1 else names[0]
+    columns = Columns(data, [*column_names(arguments), *names], arguments["missing"], notes)
+    table, groups = (
+        columns.table,
+        _crossed({x: columns.sites(x, "subgroups") for x in names}, notes),
+    )
     if len(groups.labels) > _MOST_SUBGROUPS:
         raise DataError(
             f"Column {by!r} has {len(groups.labels):,} values, and the most is {_MOST_SUBGROUPS} "
             "subgroups. Cut it into bands."
         )
     rng, results, failures = np.random.default_rng(resolve_seed(seed)), {}, {}
-    for code, label in enumerate(groups.labels):
+    for code, label in enumerate(groups.labels.tolist()):
         settings = {"seed": resolve_seed(rng)} if reference in (None, "mhrm") else {}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MrddWarning)
+        with listening(alone=True) as doubts:
             try:
                 part = replace(table, frame=table.frame[groups.codes == code])
                 study: Any = kind(part, **arguments)  # type: ignore[call-arg]
@@ -81,13 +87,21 @@ def by_subgroup(
                 results[label] = analyse(reference or model, **settings, **options or {})
             except DataError as error:
                 failures[label] = error
-        for doubt in caught:
-            if issubclass(doubt.category, MrddWarning):
-                warn(f"Where {by!r} is {label}: {doubt.message}")
-            else:
-                warnings.warn_explicit(doubt.message, doubt.category, doubt.filename, doubt.lineno)
+        for doubt in doubts:
+            warn(f"Where {by!r} is {label}: {doubt}")
     if not results:
         raise DataError(f"No subgroup of {by!r} could be analysed. {next(iter(failures.values()))}")
     for label, cause in failures.items():
         notes.warn(f"Left out the subgroup where {by!r} is {label}. {cause}")
     return Subgroups(by, results, notes)
+
+
+def _crossed(groups: Mapping[str, Sites], notes: Notes) -> Sites:
+    """A subgroup for each combination of labels that some row has."""
+    complete = complete_rows(find_gaps(groups), notes)
+    codes = np.column_stack([group.codes for group in groups.values()])
+    found, position = np.unique(codes[complete], axis=0, return_inverse=True)
+    labels = [group.labels[x] for group, x in zip(groups.values(), found.T, strict=True)]
+    combined = np.full(len(codes), -1)
+    combined[complete] = position.ravel()
+    return Sites(combined, pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0])

@@ -14,7 +14,7 @@ from bayes_mrdd.bayes.settings import Settings
 from bayes_mrdd.bayes.spec import FAMILIES, Spec
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.errors import DataError, check_choice, check_level
+from bayes_mrdd.errors import DataError, check_choice, check_level, listening
 from bayes_mrdd.predictive.laws import DataModel
 from bayes_mrdd.predictive.linear import FamilyRows, LinearRows
 from bayes_mrdd.reference import site_ols
@@ -206,14 +206,16 @@ class Trial(TrialStudy[TrialFit]):
         for name in sorted(ESTIMATORS, key=lambda x: list(ESTIMANDS).index(ESTIMATORS[x].estimand)):
             row = rows[ESTIMATORS[name].estimand, name] = {"note": ""}
             try:
-                solution = ESTIMATORS[name].solve(self._fits)
+                with listening() as doubts:
+                    solution = ESTIMATORS[name].solve(self._fits)
             except DataError as error:
                 row["note"] = str(error)
                 continue
             row |= {"estimate": solution.coefficients[0], "se": solution.se[0], "df": solution.df}
             row["effect_sd"] = np.nan if solution.effect_sd is None else solution.effect_sd
             if np.isnan(solution.se[0]):
-                row["note"] = trial_notes.no_standard_error(name, self._fits)
+                doubts.append(trial_notes.no_standard_error(name, self._fits))
+            row["note"] = " ".join(dict.fromkeys(doubts))
         index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
         return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
 

@@ -1,6 +1,8 @@
 """What a trial's results should say about their own limits."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -9,23 +11,36 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.meta import Heterogeneity, fit_meta
-from bayes_mrdd.studies.trial_estimators import TrialFits
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.studies.trial_estimators import ESTIMATORS, TrialFits
 from bayes_mrdd.text import count, listing, p_value
 
 SAME_SUPER_POPULATIONS = (
     "The model takes a site's size and its effect to be unrelated, so sp_person equals sp_site. "
     "size_moderator=True lets them differ."
 )
+_WITHOUT_ARM_VARIANCES = ("FE-inter-person", "FE-inter-site", "FE-Het", "FE")
 
 
 def no_standard_error(name: str, fits: TrialFits) -> str:
     labels = fits.rows.blocks.labels[fits.blocks.singletons]
     unit = "block" if fits.rows.nested else "site"
-    remedy = "'FE-inter-person' or 'FE-inter-site'" if fits.blocks.df > 0 else "'FE-Het'"
+    remedies: dict[str, Callable[[], Solution]] = {
+        "'DB-FP-person' with singletons='hybrid'": fits.blocks.hybrid,
+        **{repr(x): partial(ESTIMATORS[x].solve, fits) for x in _WITHOUT_ARM_VARIANCES},
+    }
+    usable = [remedy for remedy, solve in remedies.items() if _has_standard_error(solve)]
     return (
         f"{name} has no standard error, as an arm has one unit in {count(len(labels), unit)}: "
-        f"{listing(labels)}. Use {remedy}, or 'DB-FP-person' with singletons='hybrid'."
+        f"{listing(labels)}. Use {' or '.join(usable[:3])}."
     )
+
+
+def _has_standard_error(solve: Callable[[], Solution]) -> bool:
+    try:
+        return bool(np.isfinite(solve().se[0]))
+    except DataError:
+        return False
 
 
 def one_effect(test: Heterogeneity | None) -> str:

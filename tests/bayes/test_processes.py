@@ -41,17 +41,55 @@ def test_ctrl_c_stops_a_fit_that_would_take_hours():
     assert (out, err.splitlines()[-1]) == ("", "KeyboardInterrupt")
 
 
-@pytest.mark.slow
-def test_two_first_fits_at_once_from_an_install_that_cannot_be_written(tmp_path):
+@pytest.fixture
+def installed(tmp_path):
     """A file named __pycache__ keeps even root from writing that folder."""
-    installed, home = tmp_path / "site" / "bayes_mrdd", tmp_path / "home"
+    installed = tmp_path / "site" / "bayes_mrdd"
     shutil.copytree(Path(mrdd.__file__).parent, installed, ignore=lambda *_: ["__pycache__"])
     for package in list(installed.rglob("__init__.py")):
         package.with_name("__pycache__").touch()
+    return installed
+
+
+def with_home(home, installed):
+    caches = ("PYTENSOR", "NUMBA", "XDG", "MPL")
+    own = {name: x for name, x in os.environ.items() if not name.startswith(caches)}
+    return {"env": own | {"HOME": str(home)}, "cwd": installed.parent}
+
+
+@pytest.mark.slow
+def test_a_fit_and_a_plot_where_neither_the_install_nor_home_can_be_written(installed):
+    options = with_home(installed / "__init__.py" / "home", installed)
+    script = "print(mrdd.__file__, study.fit('meta', seed=1, progress=False).plot.forest())"
+    out, err = start(script, **options).communicate()
+    assert out.startswith(str(installed)), err
+    assert "nothing is cached" in err
+    assert len(err.splitlines()) == 1, err
+
+
+def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(installed):
+    script = "from bayes_mrdd.kernels import iv, latent\n"
+ "print(iv.log_likelihood.__qualname__, latent.log_likelihood.__qualname__)"
+    before = start(script, cwd=installed.parent).communicate()[0].split()
+    with (installed / "kernels" / "matrices.py").open("a") as source:
+        source.write("# changed")
+    after = start(script, cwd=installed.parent).communicate()[0].split()
+    assert [a == b for a, b in zip(before, after, strict=True)] == [False, True]
+
+
+def test_arviz_reads_a_fit_that_another_process_saved():
+    path = Path(__file__).parents[1] / "saved" / "format-1" / "sharp_fit.nc"
+    script = f"import arviz; print('effect' in arviz.summary(mrdd.load({str(path)!r}).idata).index)"
+    out, err = start(script).communicate()
+    assert out == "True\n", err
+
+
+@pytest.mark.slow
+def test_two_first_fits_at_once_from_an_install_that_cannot_be_written(installed, tmp_path):
+    home = tmp_path / "home"
     before = sorted(installed.rglob("*"))
     home.mkdir()
-    own = {k: v for k, v in os.environ.items() if not k.startswith(("PYTENSOR", "NUMBA", "XDG"))}
-    options = {"env": own | {"HOME": str(home)}, "cwd": installed.parent}
+    options = with_home(home, installed)
     script = "print(mrdd.__file__, study.fit(seed=1).summary().iloc[0, 0])"
     first = [process.communicate() for process in [start(script, **options) for _ in range(2)]]
     out, err = start(script, **options).communicate()

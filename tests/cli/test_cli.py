@@ -1,5 +1,7 @@
 import io
 import json
+import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -150,3 +152,43 @@ def test_reading_options_and_the_files_that_a_command_writes(run, frame, tmp_pat
     pd.testing.assert_frame_equal(mrdd.load("a.nc").summary(), expected)
     status, _, err = run(f"sharp rows.csv {DESIGN} --export rows.csv")
     assert (status, "must be different files" in err) == (2, True)
+
+
+def test_the_fit_is_saved_when_the_export_fails(run, monkeypatch):
+    replace = Path.replace
+
+    def held_open(path, target):
+        if target.suffix == ".xlsx":
+            raise PermissionError(13, "Permission denied")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", held_open)
+    status, _, err = run(f"sharp rows.csv {DESIGN} --reference llr --export a.xlsx --save a.nc")
+    assert (status, "Cannot write 'a.xlsx'" in err) == (2, True)
+    assert mrdd.load("a.nc").name == "llr"
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(run, frame, monkeypatch):
+    frame.assign(site="Łódź " + frame["site"].astype(str)).to_csv("rows.csv")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    assert run(f"sharp rows.csv {DESIGN} --reference llr --sites")[0] == 0
+    sys.stdout.flush()
+    assert "Łódź 3" in written.getvalue().decode()
+
+
+def test_each_warning_is_printed_once_even_before_an_error(run, frame):
+    frame.assign(site=frame["site"].mask(frame.index < 9, -99)).to_csv("rows.csv")
+    command = f"sharp rows.csv {DESIGN} --reference"
+    assert run(f"{command} llr")[2].count("--missing-in") == 1
+    assert run(f"{command} unknown")[2].count("--missing-in") == 1
+    err = run(f"{command} llr --missing-in site=-99 --missing {frame['outcome'][20]}")[2]
+    assert "('outcome': 1, 'site': 9)" in err
+
+
+def test_a_date_as_the_cutoff(run, frame):
+    born = pd.Timestamp("2001-09-01") + pd.to_timedelta((frame["score"] * 90).round(), unit="D")
+    frame.assign(score=born).to_csv("rows.csv")
+    status, _, err = run(
+        f"sharp rows.csv {DESIGN} --cutoff 2001-09-01 --bandwidth 90 --reference llr"
+    )
+    assert (status, "in days" in err) == (0, True)

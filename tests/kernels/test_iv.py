@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from bayes_mrdd.kernels import equation, iv
 from bayes_mrdd.kernels.correlations import plain_correlations
+from tests.sweeps import (
+    SEEDS,
+    assert_gradient,
+)
 
 SITES, ROWS, CONTROLS = 4, 11, 3
 each_form = pytest.mark.parametrize(
@@ -11,9 +17,9 @@ each_form = pytest.mark.parametrize(
 )
 
 
-def problem(k, q, linked):
+def problem(k, q, linked, seed=0, scales=(1, 1)):
     """Rows with no intercept to remove. The last site's slopes are collinear with assignment."""
-    rng = np.random.default_rng(k + q)
+    rng = np.random.default_rng(k + q + seed)
     rows = rng.normal(size=(SITES, ROWS, CONTROLS + k + 2))
     rows[-1, :, 1] = 2 * rows[-1, :, 0]
 
@@ -30,6 +36,8 @@ def problem(k, q, linked):
         *(rng.uniform(-0.8, 0.8, n) for n in (k * pairs(q), k * linked)),
         rng.normal(size=k * SITES),
     )
+    blocks.compliance_sds[:] *= scales[0]
+    blocks.outcome_sds[:k] *= scales[1]
     data = equation.arrange(rows.mT @ rows, q, SITES * ROWS)
     design = np.array([np.ones(SITES), rng.normal(size=SITES)])
     return rows, blocks, (data, design, np.array([k, linked], dtype=float))
@@ -106,11 +114,10 @@ def test_value_and_draws_are_those_of_dense_normals(k, q, linked):
 
 
 @each_form
-def test_gradient_matches_finite_differences(k, q, linked):
-    _, blocks, data = problem(k, q, linked)
-    at = np.concatenate(blocks)
-    slopes = [
-        (log_likelihood(at + h, *data)[0] - log_likelihood(at - h, *data)[0]) / 2e-5
-        for h in 1e-5 * np.eye(len(at))
-    ]
-    np.testing.assert_allclose(log_likelihood(at, *data)[1], slopes, rtol=1e-6, atol=1e-6)
+@given(seed=SEEDS, scales=st.tuples(*[st.sampled_from([1, 1e-4, 0.01, 30])] * 2))
+def test_value_and_gradient_at_any_variances(k, q, linked, seed, scales):
+    rows, blocks, data = problem(k, q, linked, seed, scales)
+    parameters, z = np.concatenate(blocks), blocks.z.reshape(k, SITES)
+    dense = sum(dense_site(blocks, rows[j], data[1][:, j], z[:, j], q)[0] for j in range(SITES))
+    assert log_likelihood(parameters, *data)[0] == pytest.approx(dense, rel=1e-7)
+    assert_gradient(lambda at: log_likelihood(at, *data), parameters)

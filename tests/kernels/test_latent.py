@@ -1,17 +1,26 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 from bayes_mrdd.kernels import latent, scores
+from tests.sweeps import (
+    SITE_ABILITY_SDS,
+    SIZES,
+    assert_gradient,
+    item_banks,
+)
 
 SITES = 4
 
 
-def problem(n_items, people=600, skipped=0.0, sigma=0.6, steepest=2.0):
+def problem(n_items, people=600, skipped=0.0, sigma=0.6, bank=None, site_sd=0.7):
     rng = np.random.default_rng(n_items)
-    a, d = rng.uniform(0.3, steepest, n_items), rng.normal(0, 1.5, n_items)
+    a, d = bank or (rng.uniform(0.3, 2, n_items), rng.normal(0, 1.5, n_items))
     site, treated = rng.integers(SITES, size=people), rng.integers(2, size=people)
     by_site, covariates = rng.normal(0, 0.7, (3, SITES)), rng.normal(size=(people, 2))
+    by_site[0] *= site_sd / 0.7
     ability = by_site[0, site] + rng.normal(size=people)
     responses = 1 * (rng.uniform(size=(people, n_items)) < special.expit(np.outer(ability, a) + d))
     responses[:2] = [[0], [1]]
@@ -30,7 +39,7 @@ def by_direct_quadrature(parameters, data):
     k = responses.shape[1]
     a, d, c, sigma, g, by_site = np.split(parameters, np.cumsum([k, k, 2, 1, 2]))
     theta, alpha, beta = by_site.reshape(3, SITES)[:, site, None]
-    t = np.arange(-14, 14, 0.02)
+    t = np.arange(-18, 18, 0.02)
     logit = np.outer(a, t) + d[:, None]
     log_p = (responses == 1) @ special.log_expit(logit) + (responses == 0) @ special.log_expit(
         -logit
@@ -42,12 +51,19 @@ def by_direct_quadrature(parameters, data):
     return special.logsumexp(log_p + stats.norm.logpdf(t, theta), b=0.02, axis=1)
 
 
-@pytest.mark.parametrize("n_items", [5, 20, 40, 80])
-@pytest.mark.parametrize("changes", [{}, {"skipped": 0.03}, {"sigma": 0.15}, {"steepest": 4}])
-def test_value_matches_direct_quadrature(n_items, changes):
-    parameters, data = problem(n_items, people=1500, **changes)
+@given(
+    bank=item_banks(),
+    size=SIZES,
+    skipped=st.sampled_from([0, 0.03, 0.5]),
+    sigma=st.sampled_from([0.6, 0.05, 0.15, 10]),
+    site_sd=SITE_ABILITY_SDS,
+)
+def test_value_matches_direct_quadrature_and_gradient_matches_value(bank, size, **changes):
+    people = min(SITES * size, 2000)
+    parameters, data = problem(len(bank[0]), people, bank=bank, **changes)
     expected = by_direct_quadrature(parameters, data).mean()
-    assert kernel(parameters, data)[0] / 1500 == pytest.approx(expected, abs=1e-6, rel=0)
+    assert kernel(parameters, data)[0] / people == pytest.approx(expected, abs=1e-5, rel=0)
+    assert_gradient(lambda at: kernel(at, data), parameters, 1e-3)
 
 
 @pytest.mark.parametrize("n_items", [5, 80])

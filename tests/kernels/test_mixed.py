@@ -1,18 +1,27 @@
 import numpy as np
 import pytest
-from scipy import differentiate, linalg, stats
+from hypothesis import given
+from scipy import linalg, stats
 
 from bayes_mrdd.kernels import mixed
+from tests.sweeps import (
+    SCALES,
+    SEEDS,
+    SIZES,
+    assert_gradient,
+)
 
 pytestmark = pytest.mark.parametrize("q", [1, 2, 3, 5])
 SITES, ROWS, PREDICTORS = 4, 9, 6
 
 
-def problem(q):
-    rng = np.random.default_rng(q)
-    rows = rng.normal(size=(SITES, ROWS, PREDICTORS + 1))
+def problem(q, seed=0, size=ROWS, scale=1):
+    rng = np.random.default_rng([q, seed])
+    rows = rng.normal(size=(SITES, size, PREDICTORS + 1))
+    rows[..., -1] += scale * np.einsum("jia,ja->ji", rows[..., :q], rng.normal(size=(SITES, q)))
     partials = rng.uniform(-0.8, 0.8, q * (q - 1) // 2)
     parameters = np.r_[rng.normal(size=PREDICTORS), rng.uniform(0.5, 2, 1 + q), partials]
+    parameters[PREDICTORS + 1 :][:q] *= scale
     return rows, parameters, mixed.arrange(rows.transpose(0, 2, 1) @ rows, q)
 
 
@@ -41,17 +50,23 @@ def test_value_is_a_dense_multivariate_normal(q):
     assert value == pytest.approx(expected, rel=1e-11)
 
 
-def test_gradient_matches_finite_differences(q):
-    _, parameters, data = problem(q)
+def by_penalised_least_squares(rows, parameters, q):
+    sigma, root = parameters[PREDICTORS], np.linalg.cholesky(covariance(parameters, q))
+    deviance = rows[..., 0].size * np.log(2 * np.pi * sigma**2)
+    for site in rows / sigma:
+        residual = site[:, -1] - site[:, :-1] @ parameters[:PREDICTORS]
+        stacked = np.vstack([np.column_stack([site[:, :q] @ root, residual]), np.eye(q, q + 1)])
+        diagonal = np.diag(np.linalg.qr(stacked).R) ** 2
+        deviance += np.log(diagonal[:q]).sum() + diagonal[q]
+    return -deviance / 2
 
-    def evaluate(point):
-        return mixed.log_likelihood(point.copy(), *data, np.array(30.0))
 
-    def values(points):
-        return np.apply_along_axis(lambda point: evaluate(point)[0], 0, points)
-
-    expected = differentiate.jacobian(values, parameters, initial_step=0.01).df
-    np.testing.assert_allclose(evaluate(parameters)[1], expected, rtol=1e-7, atol=1e-8)
+@given(seed=SEEDS, size=SIZES, scale=SCALES)
+def test_value_and_gradient_at_any_size_and_variance(q, seed, size, scale):
+    rows, parameters, data = problem(q, seed, size, scale)
+    value, gradient = mixed.log_likelihood(parameters, *data, np.array(float(SITES * size)))
+    assert value == pytest.approx(by_penalised_least_squares(rows, parameters, q), rel=1e-8)
+    assert_gradient(lambda at: (by_penalised_least_squares(rows, at, q), gradient), parameters)
 
 
 def test_site_coefficients_have_their_exact_conditional(q):

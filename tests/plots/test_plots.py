@@ -3,7 +3,10 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.font_manager import fontManager
 
+import bayes_mrdd as mrdd
+from bayes_mrdd.plots import fonts
 from tests.support import sharp
 
 
@@ -48,3 +51,27 @@ def test_users_text_is_not_read_as_mathematics(frame):
         figure, ax = plt.subplots()
         assert draw(ax=ax) is figure
         figure.savefig(io.BytesIO())
+
+
+def named(frame, name):
+    return sharp(frame.assign(site=name + frame["site"].astype(str))).reference("firc1")
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_a_script_that_the_usual_font_lacks_is_drawn_in_another(frame):
+    """Of Matplotlib's own fonts, only STIX has this hiragana."""
+    figure = named(frame, "の").plot.forest()
+    figure.savefig(io.BytesIO())
+    assert all(x.get_text().startswith("の") for x in figure.axes[0].get_yticklabels())
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_with_no_font_for_a_script_there_is_one_note(frame, monkeypatch):
+    own = [x for x in fontManager.ttflist if x.name.startswith("DejaVu")]
+    monkeypatch.setattr(fontManager, "ttflist", own)
+    monkeypatch.setattr(fonts, "_installed", fonts._installed.__wrapped__)
+    with pytest.warns(mrdd.MrddWarning, match="No installed font") as heard:
+        figure = named(frame, "北").plot.forest()
+    figure.savefig(io.BytesIO())
+    assert len(heard) == 1
+    assert figure.axes[0].get_yticklabels()[0].get_text().startswith("[5317]")

@@ -16,7 +16,7 @@ from bayes_mrdd.notes import Notes
 from tests.support import SIMULATED, noncompliant, simulated_latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
-many = settings(max_examples=150)
+many = settings(max_examples=10 * settings.default.max_examples)
 
 
 @pytest.fixture(scope="module")
@@ -136,3 +136,60 @@ def test_any_argument_gives_a_study_or_a_data_error(name, data, value):
     options = [*arguments, *kind.__init__.__kwdefaults__]
     with suppress(mrdd.DataError):
         assert repr(kind(frame, **arguments | {data.draw(st.sampled_from(options)): value}))
+
+
+PIECES = [
+    *"yz,;|\"'\n\r\t 0159.-+eE/:#\\\0\x1a\ufeff\u2212\u00a0\u2028\u0661\u00b2\u0130",
+    *("y", "sep=", "inf", "nan", "NA", "1,234", "1.234", "1e400", "9" * 400, "Total", "yes"),
+    *(
+        "2001-09-01",
+        "31/12/1999",
+        "0000-00-00",
+        "9999-12-31 23:59",
+        "01sep2001",
+        "T25:00",
+        "+01:00",
+    ),
+]
+GARBLED = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
+
+
+def read_every_way(data):
+    for way in ("numbers", "binary", "predictor", "sites", "days"):
+        with suppress(mrdd.DataError):
+            columns = Columns(data, ["y"], [-9], Notes())
+            found = getattr(columns, way)("y")
+            assert len(getattr(found, "codes", found)) == len(columns)
+
+
+@many
+@given(
+    head=st.sampled_from(["", "y\n", "y,z\n", "z;y\n", '"y" "z"\n', "y\tz\r"]),
+    body=GARBLED,
+    encoding=st.sampled_from(["utf-8", "utf-16", "utf-16-be", "cp1252"]),
+    options=st.fixed_dictionaries(
+        {},
+        optional={
+            "separator": st.sampled_from(" ,.y\\\0"),
+            "decimal": st.sampled_from(".,"),
+            "header_row": st.integers(1, 3),
+            "encoding": st.sampled_from(["utf-16", "utf-7", "idna", "unicode_escape", "cp932"]),
+        },
+    ),
+)
+def test_garbled_text_gives_columns_or_a_data_error(path, head, body, encoding, options):
+    path.write_bytes((head + body).encode(encoding, "replace"))
+    with suppress(mrdd.DataError):
+        read_every_way(mrdd.DataFile(path, **options))
+
+
+@many
+@given(cells=st.lists(GARBLED.map(lambda x: x[:25]) | st.sampled_from(PIECES), max_size=4))
+def test_garbled_cells_give_columns_or_a_data_error(cells):
+    read_every_way(pd.DataFrame({"y": cells}, dtype=object))
+
+
+@pytest.mark.parametrize("run", ["1", "1,000", " ", '"', ",", "1 ", "\n", "a.", "1e"])
+def test_long_runs_do_not_hang(path, run):
+    path.write_text("y,z\n" + run * 50_000 + "x,1\n")
+    read_every_way(path)

@@ -1,13 +1,18 @@
 """What R's values do not cover, against textbook formulas on full matrices."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.reference.auto import choose_model
-from tests.support import has_note, sharp, simulated
+from tests.support import has_note, sharp, simulated, trial_study
+from tests.sweeps import SCALES, SEEDS, SIZES
 
 OPTIONS = {"covariates": "age", "moderators": "size", "order": 2}
 
@@ -126,8 +131,9 @@ def test_larger_firc_models_never_fit_worse(seed):
 @pytest.mark.parametrize(
     ("sites", "rows_a_site", "best_aic", "expected"),
     [
-        (29, 500, "firc2", "firc1"),
-        (100, 24, "firc2", "firc1"),
+        (29, 500, "firc2", "meta"),
+        (100, 24, "firc2", "firc2"),
+        (10, 24, "firc1", "firc1"),
         (100, 500, "firc1", "firc1"),
         (50, 169, "firc2", "firc2"),
         (50, 170, "firc2", "meta"),
@@ -147,9 +153,30 @@ def test_auto_says_what_it_chose():
     pd.testing.assert_frame_equal(study.reference().summary(), study.reference("firc2").summary())
 
 
-def test_auto_warns_when_a_small_studys_slopes_vary():
-    small = {"sites": 20, "site_size": 350, "slope_change_sd": 0, "seed": 1}
-    assert has_note(sharp(mrdd.simulate.sharp_rd(slope_sd=0, **small)).reference(), "chose firc1")
-    with pytest.warns(mrdd.MrddWarning, match="AIC favours slopes that vary"):
-        estimate = sharp(mrdd.simulate.sharp_rd(slope_sd=0.2, **small)).reference()
-    assert estimate.name == "firc1"
+def test_auto_covers_the_sd_in_a_small_study_whose_slopes_vary():
+    design = {"sites": 25, "site_size": 350, "slope_sd": 0.2, "slope_change_sd": 0.2}
+    studies = (sharp(mrdd.simulate.sharp_rd(**design, seed=seed)) for seed in range(20))
+    rows = pd.DataFrame([study.reference().summary().loc["effect_sd"] for study in studies])
+    # At 95%, 20 intervals miss more than four times with a probability of 0.003.
+    assert ((rows["lower"] <= 0.07) & (rows["upper"] >= 0.07)).sum() >= 16
+
+
+@given(seed=SEEDS, size=SIZES.filter(lambda n: n > 2), scales=st.tuples(SCALES, SCALES))
+def test_reml_and_ml_in_a_balanced_trial_at_any_variances(seed, size, scales):
+    """With equal arms everywhere, the sites' contrasts give the cross-site SD in closed form."""
+    rng = np.random.default_rng(seed)
+    site, assigned = np.repeat(np.arange(12), 2 * size), np.tile([0, 1], 12 * size)
+    level, effect = np.array(scales)[:, None] * rng.normal(size=(2, 12))
+    outcome = level[site] + effect[site] * (assigned - 0.5) + rng.normal(size=len(site))
+    cells = outcome.reshape(12, size, 2)
+    contrasts = np.diff(cells.mean(axis=1))[:, 0]
+    noise = 2 * cells.var(axis=1, ddof=1).mean() / size
+    study = trial_study(pd.DataFrame({"site": site, "assigned": assigned, "outcome": outcome}))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?!The search)", mrdd.MrddWarning)
+        found = {x: study.reference(x).summary()["estimate"] for x in ("ML-FIRC", "ML-RIRC")}
+    spread = contrasts.var(ddof=1)
+    for name, summary in found.items():
+        assert summary["effect"] == pytest.approx(contrasts.mean(), abs=0.02 * spread**0.5), name
+        if spread > 5 * noise:
+            assert summary["effect_sd"] ** 2 == pytest.approx(spread - noise, rel=0.05), name

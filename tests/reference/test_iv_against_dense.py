@@ -122,7 +122,7 @@ def test_clustered_errors_of_the_precision_weighted_mean():
 
 
 @pytest.mark.parametrize("takeup", [["takeup"], ["takeup", "hours"]])
-def test_option_c_and_its_correction(takeup):
+def test_uncorrected_option_c_and_the_appendixs_correction(takeup):
     frame = with_hours(
         noncompliant(site_size=40, effect_sd=0.8, compliance=0.45, compliance_sd=0.8)
     )
@@ -155,7 +155,38 @@ def test_option_c_and_its_correction(takeup):
     first = gls(reml(*main), *main)
     variances = reml(y - actual @ first[1][:k], np.column_stack([ones, controls]), actual)
     study = iv_study(frame, takeup=takeup, covariates="age")
-    for name, (_, rows, se) in (("c_uncorrected", first), ("c", gls(variances, *main))):
+    for name, (_, rows, se) in (("c_uncorrected", first), ("c_appendix", gls(variances, *main))):
         found = study.reference(name).summary()
         np.testing.assert_allclose(found["estimate"][: 2 * k], rows, atol=1e-3 * se.min())
         np.testing.assert_allclose(found["se"][:k], se, rtol=1e-3)
+
+
+@pytest.mark.parametrize("design", ["trial", "rd"])
+def test_option_c_solves_the_papers_equations_21_and_22(design):
+    frame = noncompliant(design, effect=2, effect_sd=0.6)
+    jumps, squares, residuals = [], [], []
+    for _, site in frame.groupby("site"):
+        slopes = [site["score"], site["score"] * site["assigned"]] if design == "rd" else []
+        controls = np.column_stack([np.ones(len(site)), *slopes])
+        columns = site[["assigned", "takeup", "outcome"]].to_numpy()
+        t, responses = np.split(columns - project(columns, controls), [1], axis=1)
+        squares.append((t**2).sum())
+        jumps.append(t[:, 0] @ responses / squares[-1])
+        residuals.append(responses - t * jumps[-1])
+    (g, b), residuals = np.transpose(jumps), np.vstack(residuals)
+    df = len(frame) - 15 * (controls.shape[1] + 1)
+
+    found = iv_study(frame).reference("c").summary()
+    effect, sd = found.loc[["effect", "effect_sd"], "estimate"]
+    within = ((residuals @ [-effect, 1]) ** 2).sum() / df / np.array(squares)
+
+    def restricted_deviance(tau):
+        w = 1 / (g**2 * tau**2 + within)
+        mean = w @ (g * b) / (w @ g**2)
+        return w @ (b - mean * g) ** 2 - np.log(w).sum() + np.log(w @ g**2)
+
+    best = optimize.minimize_scalar(restricted_deviance, bounds=(0, 3), options={"xatol": 1e-8})
+    w = 1 / (g**2 * sd**2 + within)
+    assert sd == pytest.approx(best.x, rel=1e-4)
+    assert effect == pytest.approx(w @ (g * b) / (w @ g**2))
+    assert found.loc["effect", "se"] == pytest.approx((w @ g**2) ** -0.5)

@@ -1,10 +1,12 @@
 """Predictive draws, leaving one out, influence and the prior's hold."""
 
 import io
+import warnings
 from functools import cache
 
 import arviz
 import arviz_plots
+import arviz_stats
 import matplotlib.pyplot as plt
 import numpy as np
 import preliz
@@ -12,7 +14,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import bayes_mrdd as mrdd
-from tests.support import iv_study, noncompliant, sharp, simulated, trial_study, with_hours
+from tests.support import HOUSE, iv_study, noncompliant, sharp, simulated, trial_study, with_hours
 
 QUIET = {"seed": 1, "progress": False}
 BOTH = {"covariates": "age", "moderators": "size"}
@@ -198,3 +200,35 @@ def test_the_prior_matters_with_few_sites_and_not_with_many():
 def test_bad_questions_name_their_cause(call, message):
     with pytest.raises(mrdd.DataError, match=message):
         call()
+
+
+def test_a_site_of_one_row_can_be_left_out():
+    fit = mrdd.SharpRD(mrdd.datasets.house(), **HOUSE | {"bandwidth": 0.05}).fit(**QUIET)
+    alone = fit.sites()["n"].to_numpy() == 1
+    assert alone.any()
+    np.testing.assert_allclose(fit.influence().loc[alone, "effect_shift"], 0, atol=1e-9)
+    with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
+        np.testing.assert_allclose(fit.loo().elpd_i[alone], 0, atol=1e-9)
+        assert np.isfinite(mrdd.compare_models({"a": fit, "b": fit}).filter(like="elpd")).all(
+            axis=None
+        )
+    for by in ("site", "row"):
+        with pytest.raises(mrdd.DataError, match="at least 25 draws.*there are 24"):
+            fit.loo(by, draws=24)
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
+def test_loo_is_arvizs_own(frame):
+    fit = sharp(frame).fit(**QUIET)
+    expected = arviz_stats.loo(fit.log_likelihood(), pointwise=True)
+    np.testing.assert_allclose(fit.loo().elpd_i, expected.elpd_i)
+    np.testing.assert_allclose(fit.loo().pareto_k, expected.pareto_k)
+
+
+def test_a_quantity_that_is_not_finite_is_not_blamed_on_the_sampler(frame):
+    fit = sharp(frame).fit(**QUIET)
+    fit.idata["posterior"]["effect"].values[0, 3] = np.nan
+    del fit._diagnostics
+    table = fit.checks().table
+    assert "effect' are not finite" in table.loc["finite", "message"]
+    assert (table.loc[["r_hat", "ess"], "verdict"] == "pass").all()

@@ -121,3 +121,18 @@ def test_subgroup_fits_repeat_and_bad_requests_are_named(frame):
     ):
         with pytest.raises(mrdd.DataError, match=message):
             fits(**changes)
+
+
+def test_subgroups_by_two_columns(frame, tmp_path):
+    frame = frame.assign(cohort=2000 + frame.index % 2, track=np.where(frame["age"] > 10, "a", "b"))
+    frame.loc[:4, "track"] = None
+    options = {"by": ["cohort", "track"], "reference": "llr", **SIMULATED}
+    groups = mrdd.by_subgroup(mrdd.SharpRD, frame, **options)
+    groups.save(tmp_path / "groups.nc")
+    expected = sharp(frame.query("cohort == 2001 and track == 'a'")).reference("llr").summary()
+    for found in (groups, mrdd.load(tmp_path / "groups.nc")):
+        assert list(found) == [(2000, "a"), (2000, "b"), (2001, "a"), (2001, "b")]
+        assert found.summary().index.names == ["quantity", "cohort", "track"]
+        assert found.summary().loc[("effect", 2001, "a"), "se"] == expected.loc["effect", "se"]
+        assert "Dropped 5 rows" in repr(found)
+        assert found.plot().axes[0].get_yticklabels()[0].get_text() == "2001, b"

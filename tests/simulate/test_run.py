@@ -206,3 +206,30 @@ def test_bayesian_fits_from_an_unguarded_script_agree_on_one_worker_and_on_two(t
         "print(len(one.replicates), one.replicates.equals(two.replicates))"
     )
     assert subprocess.check_output([sys.executable, tmp_path / "study.py"], text=True) == "6 True\n"
+
+
+@pytest.mark.parametrize(("gib", "processors", "workers"), [(8, 16, 7), (1, 4, 1), (64, 4, 4)])
+def test_local_workers_fit_in_memory(gib, processors, workers, monkeypatch):
+    def refuse(**options):
+        raise LookupError(options["n_workers"], options.get("memory_limit"))
+
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", gib * 2**30)
+    monkeypatch.setattr("dask.system.CPU_COUNT", processors)
+    monkeypatch.setattr("distributed.LocalCluster", refuse)
+    with pytest.raises(LookupError, match=rf"\({workers}, 0\)"):
+        run(normals, None, mean, replicates=2, progress=False)
+
+
+@pytest.mark.slow
+def test_a_script_knows_its_file_and_only_the_replicate_that_kills_its_worker_fails(tmp_path):
+    (tmp_path / "study.py").write_text(
+        "import os, pandas, pathlib, distributed.system, bayes_mrdd as mrdd\n"
+        "distributed.system.MEMORY_LIMIT = 2**27\n"
+        "def draw(seed, effect=0):\n"
+        "    return os._exit(1) if seed == 2 else len(pathlib.Path(__file__).name)\n"
+        "def mean(x): return pandas.DataFrame({'estimate': [x]}, ['effect'])\n"
+        "found = mrdd.simulate.run(draw, None, mean, replicates=range(8))\n"
+        "print(list(found.failures['seed']), set(found.replicates['estimate']))"
+    )
+    printed = subprocess.check_output([sys.executable, tmp_path / "study.py"], timeout=300)
+    assert printed == b"[2] {8.0}\n"

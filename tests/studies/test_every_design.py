@@ -1,12 +1,22 @@
 """Awkward inputs, in each design that they can reach."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.reference.local_rd import fit_local_rd
-from tests.support import SIMULATED, has_note, noncompliant, simulated_latent
+from tests.support import (
+    SIMULATED,
+    has_note,
+    iv_study,
+    noncompliant,
+    sharp,
+    simulated_latent,
+    trial_study,
+)
 
 ROWS = noncompliant("rd", sites=12, site_size=80)
 PEOPLE, _, LATENT = simulated_latent(sites=12, site_size=60, items=8)
@@ -188,3 +198,17 @@ def test_limits():
     items = {f"q{i}": PEOPLE["item1"] for i in range(301)}
     with pytest.raises(mrdd.DataError, match="3 to 300 columns"):
         Design("latent").study(PEOPLE.join(pd.DataFrame(items)), items=list(items))
+
+
+@pytest.mark.parametrize("study", [sharp, iv_study, trial_study])
+def test_collinear_covariates_are_named_and_nothing_else(study):
+    frame = noncompliant("rd").eval("double = 2 * age").assign(other=lambda f: f.index % 7)
+    with pytest.raises(mrdd.DataError, match="'double'.*'age'") as raised:
+        study(frame, covariates=["other", "age", "double"])
+    assert not re.search("assign|other'|score", str(raised.value))
+
+
+@pytest.mark.parametrize("study", [sharp, iv_study])
+def test_a_donut_wider_than_the_window_is_named(study):
+    with pytest.raises(mrdd.DataError, match=r"donut \(0.5\) is as wide as the bandwidth \(0.4\)"):
+        study(noncompliant("rd"), donut=0.5, bandwidth=0.4)

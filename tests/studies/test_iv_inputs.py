@@ -170,5 +170,45 @@ def test_each_result_lists_its_own_assumptions():
 
 def test_option_c_warns_where_its_correction_counts_selection_as_variation():
     with pytest.warns(mrdd.MrddWarning, match="counts selection into take-up"):
-        iv_study(noncompliant(sites=40)).reference("c")
-    assert has_note(iv_study(noncompliant(sites=40, selection=0)).reference("c"), "correction")
+        iv_study(noncompliant(sites=40)).reference("c_appendix")
+    assert has_note(
+        iv_study(noncompliant(sites=40, selection=0)).reference("c_appendix"), "correction"
+    )
+
+
+@pytest.mark.parametrize("effect", [0.4, 2, -1.5])
+def test_option_c_finds_the_sd_whatever_the_effect_and_the_selection(effect):
+    frames = (mrdd.simulate.noncompliance(effect=effect, selection=1, seed=i) for i in range(12))
+    found = [iv_study(x).reference("c").summary().loc["effect_sd", "estimate"] for x in frames]
+    assert np.mean(found) == pytest.approx(0.25, abs=0.05)
+
+
+def test_a_rare_category_costs_option_a_no_site():
+    frame = noncompliant(sites=12, site_size=40)
+    frame["group"] = np.random.default_rng(0).choice(
+        list("abcde"), 480, p=[0.5, 0.3, 0.14, 0.04, 0.02]
+    )
+    frame.loc[3, "group"] = "only one"
+    result = iv_study(frame, covariates="group").reference("a")
+    assert (result.n_sites, result.heterogeneity.df) == (12, 11)
+    for site, rows in frame.groupby("site"):
+        x = np.column_stack([rows["assigned"], pd.get_dummies(rows["group"])]).astype(float)
+        takeup, outcome = np.linalg.lstsq(x, rows[["takeup", "outcome"]])[0][0]
+        assert result.sites().loc[site, "raw"] == pytest.approx(outcome / takeup)
+
+
+@pytest.mark.parametrize("name", ["b", "c", "c_uncorrected"])
+def test_perfect_compliance_converges(name):
+    for seed in range(10):
+        study = iv_study(noncompliant("rd", seed=seed).eval("takeup = assigned"))
+        assert not has_note(study.reference(name), "converge")
+
+
+def test_a_warning_from_deep_in_an_estimator_is_a_note_too(monkeypatch):
+    def doubtful(gradient, start):
+        mrdd.errors.warn("A doubt.")
+        return start
+
+    monkeypatch.setattr("bayes_mrdd.reference.mixed.polish", doubtful)
+    with pytest.warns(mrdd.MrddWarning, match="A doubt"):
+        assert iv_study(noncompliant()).reference("b").notes.count("A doubt.") == 1

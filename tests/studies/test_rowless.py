@@ -15,7 +15,7 @@ RD = SIMULATED | {"bandwidth": (0.9, 0.8), "donut": 0.01, "treatment": "assigned
 SHARP = [(name, {}) for name in ("auto", "llr", "firc1", "firc2", "firc3", "meta")]
 IV = [
     (name, {})
-    for name in ("a", "b", "c_uncorrected", "a_unweighted", "a_fixed", "b_fixed", "c_fixed")
+    for name in ("a", "b", "c", "c_uncorrected", "a_unweighted", "a_fixed", "b_fixed", "c_fixed")
 ]
 CASES = {
     "sharp": (
@@ -30,7 +30,7 @@ CASES = {
     ),
     "two variances": (mrdd.SharpRD, RD | {"separate_variances": True}, SHARP),
     "fuzzy": (mrdd.FuzzyRD, RD | PREDICTORS | {"takeup": "takeup", "covariates": "age"}, IV),
-    "mediators": (mrdd.TrialIV, TRIAL | {"takeup": ["takeup", "hours"]}, [("c_uncorrected", {})]),
+    "mediators": (mrdd.TrialIV, TRIAL | {"takeup": ["takeup", "hours"]}, [("c", {})]),
     "trial": (mrdd.Trial, TRIAL | {"size_moderator": True}, [("meta", {})]),
     "blocks": (mrdd.Trial, TRIAL | PREDICTORS | {"block": "block"}, [("ML-FIRC", {})]),
 }

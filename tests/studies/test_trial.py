@@ -1,6 +1,7 @@
 """Whole analyses of trials, and their awkward inputs."""
 
 import io
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -177,3 +178,14 @@ def test_moderators_leave_the_plain_estimators_alone():
 def test_bad_input_names_its_cause(change, options, message):
     with pytest.raises(mrdd.DataError, match=message):
         trial_study(change(simulated(blocks=2)), **options).reference("ML-RIRC")
+
+
+def test_one_site_of_two_people_gets_no_advice_that_is_then_refused():
+    frame = mrdd.simulate.trial(sites=12, seed=1)
+    pair = frame.query("site == 0").groupby("assigned").head(1)
+    study = trial_study(pd.concat([pair, frame.query("site > 0")]))
+    note = study.estimators().loc["DB-FP-person", "note"]
+    assert "hybrid" not in note
+    for remedy in re.findall("'(FE[^']*)'", note):
+        assert np.isfinite(study.reference(remedy).summary().loc["effect", "se"])
+    assert "Use 'FE" in note

@@ -1,11 +1,15 @@
-"""Options B and C: mixed models with a random intercept and site-centred predictors, by REML."""
+"""Options B and C: mixed models with site-centred predictors, by REML."""
 
 import numpy as np
 
 from bayes_mrdd.data.instruments import SiteInstruments
+from bayes_mrdd.data.products import invert, sweep
+from bayes_mrdd.errors import warn
 from bayes_mrdd.reference.iv.two_stage import fitted_by_site, takeup_columns
 from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
 from bayes_mrdd.reference.solution import Solution, row_variances
+
+_MOST_ROUNDS = 30
 
 
 def random_jump(data: SiteInstruments, weights: np.ndarray) -> Solution:
@@ -49,19 +53,47 @@ def option_b(
     )
 
 
-def option_c(data: SiteInstruments, like: MixedFit | None = None) -> list[Solution]:
-    """One solution for each kind of take-up, with variances of its own or from `like`."""
+def option_c(data: SiteInstruments) -> list[Solution]:
+    """One solution for each kind of take-up, by the paper's equations 21 and 22.
+
+    With b and g a site's effects of assignment on the outcome and on take-up, and h the sum of
+    squares of assignment there, ``b ~ N(effect'g, g' Cov(effects) g + sigma^2 / h)``. Actual
+    take-up enters through sigma alone, the residual SD of ``outcome - effect'takeup``, so that
+    and the effect are found in turn. `data` must be `net_of_site_slopes`.
+    """
+    forms, k = data.reduced_forms, len(data.takeup)
+    fitted = _in_doses(data, [jump[:, None] * data.column(0) for jump in forms.jumps.T[:k]])
+    columns = [*fitted, *data.controls(), *data.moderated(fitted), data.column(-1)]
+    gram, df = data.products.combine(columns).gram, data.products.within_df - len(columns) + 1
+
+    def noise(effects: np.ndarray) -> float:
+        contrast = np.append(-effects, 1)
+        return float(np.sqrt(contrast @ forms.residual @ contrast / forms.df))
+
+    sigma = noise(invert(forms.explained[:k, :k]) @ forms.explained[:k, k])
+    for _ in range(_MOST_ROUNDS):
+        fit = fit_mixed(MixedLikelihood(gram, k, df, sigma=sigma))
+        before, sigma = sigma, noise(fit.coefficients[:k] / data.takeup_unit)
+        if abs(sigma / before - 1) < 1e-9:
+            break
+    if not abs(sigma / before - 1) < 1e-4:
+        warn("Option C's effect and residual SD did not settle; do not rely on them.")
+    return _solutions(data, fit, data.takeup_unit)
+
+
+def uncorrected_c(data: SiteInstruments, like: MixedFit | None = None) -> list[Solution]:
+    """B's model with fitted take-up for assignment, and variances of its own or from `like`."""
     likelihood = _likelihood(data, _in_doses(data, fitted_by_site(data)), data.column(-1))
     return _solutions(data, fit_mixed(likelihood, like), data.takeup_unit)
 
 
-def correct(data: SiteInstruments, uncorrected: list[Solution]) -> list[Solution]:
+def appendix_c(data: SiteInstruments, uncorrected: list[Solution]) -> list[Solution]:
     """Estimate the variances from actual take-up with the mean effects held, and refit those."""
     actual, held = takeup_columns(data), np.zeros_like(data.products.mean)
     for solution, column in zip(uncorrected, actual, strict=True):
         held += (data.design @ solution.coefficients)[:, None] * column
     likelihood = _likelihood(data, _in_doses(data, actual), data.column(-1), held)
-    return option_c(data, like=fit_mixed(likelihood))
+    return uncorrected_c(data, like=fit_mixed(likelihood))
 
 
 def _in_doses(data: SiteInstruments, columns: list[np.ndarray]) -> list[np.ndarray]:
@@ -87,8 +119,9 @@ def _likelihood(
     gram, n, means = products.gram, products.n, (data.products.mean * outcome).sum(axis=1)
     means -= np.average(means, weights=n)
     # Scaling the intercept's column keeps its variance near the others, for the optimiser.
-    within_sd = np.sqrt(gram[:, -1, -1].sum() / products.within_df)
-    scale = max(1.0, means.std() / within_sd)
+    within = gram.sum(axis=0, keepdims=True)
+    rss = sweep(within, range(len(columns) - 1), np.einsum("jaa->ja", within))[0][0, -1, -1]
+    scale = max(1.0, means.std() / np.sqrt(rss / products.within_df))
     gram[:, k, k] = n * scale**2
     gram[:, k, -1] = gram[:, -1, k] = n * scale * means
     gram[:, -1, -1] += n * means**2
@@ -98,9 +131,11 @@ def _likelihood(
 
 
 def _solutions(data: SiteInstruments, fit: MixedFit, units: np.ndarray) -> list[Solution]:
+    """The treatments' coefficients come first, and their moderators' last."""
     size, solutions = len(fit.coefficients), []
+    first_moderated = size - len(units) * len(data.moderators.names)
     for k, unit in enumerate(units):
-        reported = [k, *range(len(units) + data.n_exogenous + k, size, len(units))]
+        reported = [k, *range(first_moderated + k, size, len(units))]
         design = np.zeros((len(data.sites), size))
         design[:, reported] = data.design
         site_effect, site_se = fit.predict(k, design)

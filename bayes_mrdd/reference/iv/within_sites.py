@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import first_dependent, invert
+from bayes_mrdd.data.products import invert, sweep
 from bayes_mrdd.data.regression import SiteEffects, check_moderators
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
 from bayes_mrdd.reference.sandwich import clustered
@@ -46,20 +46,16 @@ class OwnFits:
 
 
 def fit_each_site(data: SiteInstruments) -> OwnFits:
+    """A covariate that is constant in a site, as a rare category is, leaves its regression."""
     products, p = data.products, data.n_exogenous
-    sizes = np.einsum("jaa->ja", products.gram).copy()
-    sizes[:, : data.n_local] = np.einsum("jaa->ja", products.uncentred(data.n_local))
-    full_rank = [
-        first_dependent(gram[:p, :p], size) is None
-        for gram, size in zip(products.gram, sizes, strict=True)
-    ]
-    usable = (products.n > p + 1) & np.array(full_rank)
-    gram = np.where(usable[:, None, None], products.gram, np.eye(len(sizes.T)))
-    inverse = invert(gram[:, :p, :p])
-    coefficients = inverse @ gram[:, :p, p:]
-    residual = gram[:, p:, p:] - gram[:, p:, :p] @ coefficients
-    scale = inverse[:, 0, 0] / np.where(usable, products.n - p - 1, np.nan)
-    jumps = np.where(usable[:, None], coefficients[:, 0], np.nan)
+    sizes = np.einsum("jaa->ja", products.gram)
+    rest, rank = sweep(products.gram, range(1, p), sizes)
+    df = products.n - rank - 2
+    usable = products.full_rank(1 + len(data.slopes)) & (rest[:, 0, 0] > 1e-9 * sizes[:, 0])
+    precision = np.where(usable & (df > 0), rest[:, 0, 0], np.nan)
+    jumps = rest[:, 0, p:] / precision[:, None]
+    residual = rest[:, p:, p:] - rest[:, p:, :1] * jumps[:, None]
+    scale = 1 / (precision * df)
     return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, p:])
 
 

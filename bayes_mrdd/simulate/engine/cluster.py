@@ -2,13 +2,19 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from importlib.machinery import ModuleSpec
 from typing import Any
 
-from bayes_mrdd.bayes.settings import available_cores
 from bayes_mrdd.errors import DataError, check_count, require_extra
+
+# A process that compiles a model peaks at a little under this.
+_BYTES_A_PROCESS = 2**30
+# If so many kill their workers before any finishes, they are not bystanders.
+_MOST_SUSPECTS = 20
 
 
 class WorkerDied(Exception):
@@ -36,24 +42,22 @@ class Cluster:
         with self._client(distributed) as client:
             # As a task and not as scattered data, the job outlives any one worker.
             shared = client.submit(_Sealed(job).open, pure=False)
-            sealed = [_Sealed(task) for task in tasks]
-            futures = [
-                client.submit(_call, shared, task, pure=False, priority=-i)
-                for i, task in enumerate(sealed)
-            ]
-            pending = dict(zip(futures, tasks, strict=True))
-            finished = distributed.as_completed(futures, loop=client.loop)
-            del futures
-            try:
-                while pending:
-                    with finished.thread_condition:
-                        finished.thread_condition.wait_for(finished.has_ready, 1)
-                    for future in finished.next_batch(block=False):
-                        yield pending.pop(future), _result(future, distributed)
-                    waiting()
-            finally:
-                if pending and client.status == "running":
-                    client.cancel(list(pending))
+            run = partial(_as_finished, client, shared, waiting)
+            suspects: list[Any] = []
+            any_survived = False
+            with closing(run(tasks)) as finished:
+                for task, result in finished:
+                    any_survived |= not isinstance(result, WorkerDied)
+                    if not isinstance(result, WorkerDied):
+                        yield task, result
+                    elif any_survived or len(suspects) < _MOST_SUSPECTS:
+                        suspects.append(task)
+                    else:
+                        yield from ((each, result) for each in [*suspects, task])
+                        suspects.clear()
+            # Dask blames all that a dead worker held, so each suspect is tried alone.
+            for task in suspects:
+                yield from run([task])
 
     @contextmanager
     def _client(self, distributed: Any) -> Iterator[Any]:
@@ -65,10 +69,16 @@ class Cluster:
             if address is None:
                 stack.enter_context(_main_hidden())
                 local = distributed.LocalCluster(
-                    n_workers=self.workers or available_cores(),
+                    n_workers=self.workers or affordable_workers(),
+                    # With an even share each, Dask would pause or kill workers that are compiling.
+                    memory_limit=0,
                     threads_per_worker=1,
                     dashboard_address=None,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    scheduler_kwargs={
+                        "dashboard": False,
+                        "dashboard_address": "127.0.0.1:0",
+                        "allowed_failures": 1,
+                    },
                     silence_logs=logging.CRITICAL,
                 )
                 address = stack.enter_context(local)
@@ -77,6 +87,36 @@ class Cluster:
             except (OSError, TypeError, ValueError) as error:
                 raise DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from None
             yield stack.enter_context(client)
+
+
+def affordable_workers() -> int:
+    """One a processor, as far as memory goes. Dask's figures heed a container's limits."""
+    from dask.system import CPU_COUNT
+    from distributed.system import MEMORY_LIMIT
+
+    return max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_A_PROCESS - 1))
+
+
+def _as_finished(
+    client: Any, job: Any, waiting: Callable[[], None], tasks: Sequence[Any]
+) -> Generator[tuple[Any, Any], None, None]:
+    import distributed
+
+    pending = {
+        client.submit(_call, job, _Sealed(task), pure=False, priority=-i): task
+        for i, task in enumerate(tasks)
+    }
+    finished = distributed.as_completed(list(pending), loop=client.loop)
+    try:
+        while pending:
+            with finished.thread_condition:
+                finished.thread_condition.wait_for(finished.has_ready, 1)
+            for future in finished.next_batch(block=False):
+                yield pending.pop(future), _result(future, distributed)
+            waiting()
+    finally:
+        if pending and client.status == "running":
+            client.cancel(list(pending))
 
 
 class _Sealed:
@@ -105,10 +145,9 @@ def _result(future: Any, distributed: Any) -> Any:
 @contextmanager
 def _main_hidden() -> Iterator[None]:
     """New processes would otherwise run the user's script again, unless it guards against that."""
-    main = vars(sys.modules["__main__"])
-    kept: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
-    main.update(dict.fromkeys(kept))
+    main = sys.modules["__main__"]
+    kept, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
     try:
         yield
     finally:
-        main.update(kept)
+        main.__spec__ = kept

@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_mrdd.data.columns import coded_columns
 from bayes_mrdd.errors import DataError, require_extra
 from bayes_mrdd.notes import Notes
 from bayes_mrdd.progress import Progress
+from bayes_mrdd.reading.folders import open_folder
 from bayes_mrdd.reading.read import failing_as
-from bayes_mrdd.reading.source import DataFile, as_file
-from bayes_mrdd.reading.table import find_columns, no_such_column
+from bayes_mrdd.reading.source import as_file
+from bayes_mrdd.reading.table import no_such_column
 from bayes_mrdd.studies.arguments import Arguments, column_names, open_columns
 from bayes_mrdd.studies.rowless.tally import Design, Tally, merge, tally
 from bayes_mrdd.text import count
@@ -26,9 +28,9 @@ Part = tuple[Tally, list[str]]
 def reduce_partitions(data: Any, design: Design, arguments: Arguments, notes: Notes) -> Tally:
     """The order of merging is fixed, so the result does not depend on the scheduler."""
     dask = require_extra("dask", "dask", "Reading data in parts")
-    coded = arguments["missing"] if isinstance(arguments["missing"], dict) else ()
+    coded = coded_columns(arguments["missing"])
     wanted, file = list(dict.fromkeys([*column_names(arguments), *coded])), as_file(data)
-    frame = _open_folder(file, wanted, notes) if file else data
+    frame = open_folder(file, wanted, notes) if file else data
     for name in wanted:
         if name not in frame.columns:
             raise no_such_column(name, frame.columns)
@@ -69,19 +71,6 @@ def _merge(*parts: Part) -> Part:
     # Notes on one column differ only in their example, which follows ", so".
     notes = {note.partition(", so ")[0]: note for part in parts[::-1] for note in part[1]}
     return merge(*(part[0] for part in parts)), list(notes.values())
-
-
-def _open_folder(file: DataFile, wanted: list[Any], notes: Notes) -> Any:
-    dataframe = require_extra("dask.dataframe", "dask", "Reading a folder")
-    file._allow_only("a folder")
-    with failing_as(file, "Parquet"):
-        folder = str(file.location.resolve())
-        frame = dataframe.read_parquet(folder, index=False, blocksize="64MiB")
-    if not len(frame.columns):
-        raise file._error("the folder has no files that end in .parquet.")
-    known = list(frame.columns)
-    names = {known[i]: name for i, name in find_columns(known, wanted, notes).items()}
-    return frame[list(names)].rename(columns=names)
 
 
 def _arrow_errors() -> tuple[type, ...]:

@@ -21,7 +21,7 @@ from bayes_mrdd.data.sites import (
     in_both_arms,
     note_lost_sites,
     require_two_sites,
-    warn_of_lookalikes,
+    warn_of_odd_labels,
 )
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.errors import DataError, NeedsRows, is_number
@@ -49,7 +49,7 @@ def select_cells(
 ) -> SiteCells:
     total = _tally(data, study, design, arguments, notes)
     counts = Counter(total.counts)
-    warn_of_lookalikes(total.seen.labels, notes, "sites")
+    warn_of_odd_labels(total.seen.labels, notes, "sites")
     note_incomplete(total.gaps, counts["incomplete"], counts["rows"], notes)
     if isinstance(design, RDDesign):
         cells = _in_window(total, design, notes)
@@ -95,7 +95,7 @@ def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:
     if cells is None or cells.treated.all() or not cells.treated.any():
         raise DataError(
             f"The window has no rows on one side of the rule {design.rule}: both sides need rows. "
-            "Check the cutoff, or widen the bandwidth."
+            f"Check the cutoff, {'shrink the donut, ' * bool(design.donut)}or widen the bandwidth."
         )
     if design.donut:
         note_donut(counts["donut"], design.donut, notes)

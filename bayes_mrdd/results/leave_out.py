@@ -1,0 +1,60 @@
+"""Pareto-smoothed weights that leave a site or a row out (Vehtari et al. 2017), by ArviZ."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_mrdd.errors import DataError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FEWEST_DRAWS = 25
+
+
+def log_weights(values: np.ndarray, efficiency: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and Pareto k, from log likelihoods as (units, draws).
+
+    A site of one row with an intercept of its own says nothing, so its weights are equal.
+    """
+    from arviz_stats.base import array_stats
+
+    if (draws := values.shape[1]) < _FEWEST_DRAWS:
+        raise DataError(
+            f"Leaving out needs at least {_FEWEST_DRAWS} draws, and to be reliable a thousand, but "
+            f"there are {draws}. Ask for more with draws=."
+        )
+    weights, k = np.full(values.shape, -np.log(draws)), np.zeros(len(values))
+    if (varies := np.ptp(values, axis=1) > 1e-10).any():
+        weights[varies], k[varies] = array_stats.psislw(values[varies], r_eff=efficiency)
+    return weights, k
+
+
+def loo(tree: "xr.DataTree", unit: str) -> Any:
+    import arviz_stats
+
+    (values,) = tree["log_likelihood"].to_dataset().transpose(unit, "chain", "draw").values()
+    efficiency = _efficiency(tree["posterior"].to_dataset())
+    weights, k = log_weights(values.values.reshape(len(values), -1), efficiency)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        return arviz_stats.loo(
+            tree,
+            pointwise=True,
+            reff=efficiency,
+            log_weights=values.copy(data=weights.reshape(values.shape)),
+            pareto_k=values.isel(chain=0, draw=0, drop=True).copy(data=k),
+        )
+
+
+def _efficiency(posterior: "xr.Dataset") -> float:
+    """The mean effective sample size, over the number of draws."""
+    from arviz_stats.base import array_stats
+
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    if shape[0] == 1 or shape[1] < 4:
+        return 1.0
+    draws = np.concatenate([x.values.reshape(*shape, -1) for x in posterior.values()], axis=2)
+    ess = array_stats.ess(np.moveaxis(draws, 2, 0), method="mean")
+    return float(np.nanmean(ess) / np.prod(shape))
