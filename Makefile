@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-docs notebooks lint benchmark evidence
+.PHONY: demo test test-slow test-docs test-lowest test-long notebooks lint benchmark evidence
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
@@ -17,6 +17,17 @@ test-slow: $(VENV)/installed
 
 test-docs: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m docs
+
+# Each dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode \
+		--resolution lowest-direct --editable ".[test]"
+	.venv-lowest/bin/pytest -n 2 --dist loadfile -m "not slow and not docs"
+
+test-long: $(VENV)/installed
+	$(BIN)/pytest -n 2 --dist worksteal -m "hypothesis and not slow" --hypothesis-profile long
 
 notebooks: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
@@ -33,7 +44,7 @@ benchmark: $(VENV)/installed
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 evidence: $(VENV)/installed
-	for name in evidence calibration iv_coverage latent_coverage; do \
+	for name in evidence calibration iv_coverage option_c latent_coverage; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/installed: pyproject.toml

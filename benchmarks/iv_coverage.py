@@ -1,7 +1,7 @@
 """Do the IV intervals cover the truth when people select into take-up?
 
 Run `python -m benchmarks.iv_coverage [SCENARIO ...]`. Each data set is simulated, with 60 sites of
-200 people.
+200 people. `benchmarks.option_c` compares the forms of option C.
 """
 
 import math
@@ -31,7 +31,7 @@ def main(names: list[str]) -> None:
         simulation = mrdd.simulate.run(
             mrdd.simulate.noncompliance,
             {name: SCENARIOS[name]},
-            estimators | {option: option for option in ("a", "b", "c", "c_uncorrected")},
+            estimators | {option: option for option in ("a", "b", "c")},
             replicates=range(1000, 1300),
             folder=measure.KEPT,
         )

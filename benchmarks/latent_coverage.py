@@ -1,7 +1,7 @@
 """Do LatentRD's intervals cover the truth, and are its checks quiet when the model is right?
 
-Run `python -m benchmarks.latent_coverage [mrd] [hrd]`. Each data set is simulated, with 100 sites
-of 30 people and 20 items, and has item parameters of its own.
+Run `python -m benchmarks.latent_coverage [mrd] [hrd] [random]`. Each data set is simulated, and has
+item parameters of its own. It has 100 sites of 30 people and 20 items, or sizes drawn at random.
 """
 
 import sys
@@ -46,7 +46,40 @@ def main(design: str) -> None:
         print(f"{design}\n{found}\n{found.replicates.groupby('quantity')['se'].mean()}", flush=True)
 
 
+def random_study(seed: int, design: str) -> tuple[mrdd.LatentRD, dict]:
+    """Sizes and parameters from wide ranges, with a cutoff that treats 25% to 75%."""
+    rng = np.random.default_rng(seed)
+    items, size = int(np.exp(rng.uniform(np.log(5), np.log(60)))), rng.integers(8, 40)
+    steepness = np.exp(rng.uniform(np.log(0.6), np.log(2.7))) * rng.uniform(0.5, 1.5, items)
+    settings = {
+        "sites": int(rng.integers(40, 90)),
+        "site_size": rng.integers(size // 2, 2 * size, 10),
+        "items": items,
+        "discrimination": steepness,
+        "easiness": steepness * rng.normal(rng.uniform(-0.7, 0.7), 0.8, items),
+        "site_ability_sd": rng.uniform(0.3, 1.5),
+        "ate": rng.uniform(-1, 1),
+        "effect_between_slope": rng.uniform(-0.5, 0.5),
+        "intercept_sd": rng.uniform(0.05, 0.5),
+        "sigma": rng.uniform(0.3, 1.2),
+    }
+    rows, _ = mrdd.simulate.latent_rd(design, seed=seed + 1, **settings)
+    scores = rows.groupby("site")["score"].mean() if design == "hrd" else rows["score"]
+    cutoff = min(scores.quantile(rng.uniform(0.25, 0.75)), items - 1)
+    study, truth = simulated_study(design, seed + 1, cutoff=cutoff, **settings)
+    return study, dict(truth.estimands)
+
+
+def at_random() -> None:
+    scenarios, estimator = mrdd.simulate.grid(design=["mrd", "hrd"]), "bayes chains=2 draws=500"
+    found = mrdd.simulate.run(
+        random_study, scenarios, estimator, replicates=30, folder=measure.KEPT
+    )
+    finite = np.isfinite(found.replicates[["estimate", "lower", "upper", "truth"]]).all(axis=None)
+    print(f"{found}\nAll finite: {finite}", flush=True)
+
+
 if __name__ == "__main__":
     measure.heading("Latent RD: coverage on simulated data")
-    for design in sys.argv[1:] or FIRST_SEEDS:
-        main(design)
+    for part in sys.argv[1:] or [*FIRST_SEEDS, "random"]:
+        at_random() if part == "random" else main(part)

@@ -68,8 +68,10 @@ def test_a_fit_and_a_plot_where_neither_the_install_nor_home_can_be_written(inst
 
 
 def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(installed):
-    script = "from bayes_mrdd.kernels import iv, latent\n"
- "print(iv.log_likelihood.__qualname__, latent.log_likelihood.__qualname__)"
+    script = (
+        "from bayes_mrdd.kernels import iv, latent\n"
+        "print(iv.log_likelihood.__qualname__, latent.log_likelihood.__qualname__)"
+    )
     before = start(script, cwd=installed.parent).communicate()[0].split()
     with (installed / "kernels" / "matrices.py").open("a") as source:
         source.write("# changed")

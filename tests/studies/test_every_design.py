@@ -139,7 +139,7 @@ def test_site_labels(design, tmp_path):
         return set(design.study(data)._sample("any").sites.index)
 
     site = design.frame["site"]
-    named = site.astype(str).replace({"0": "007", "1": "NA"})
+    named = site.astype(str).replace({"0": "007", "1": "NA", "4": "Elm"})
     design.assign(site=named).to_csv(tmp_path / "rows.csv")
     assert labels(tmp_path / "rows.csv") == set(named) >= {"007", "7", "NA"}
     assert labels(design.assign(site=pd.Categorical(site, range(99)))) == set(site)

@@ -184,7 +184,7 @@ def test_one_site_of_two_people_gets_no_advice_that_is_then_refused():
     frame = mrdd.simulate.trial(sites=12, seed=1)
     pair = frame.query("site == 0").groupby("assigned").head(1)
     study = trial_study(pd.concat([pair, frame.query("site > 0")]))
-    note = study.estimators().loc["DB-FP-person", "note"]
+    note = study.estimators().loc[("fp_person", "DB-FP-person"), "note"]
     assert "hybrid" not in note
     for remedy in re.findall("'(FE[^']*)'", note):
         assert np.isfinite(study.reference(remedy).summary().loc["effect", "se"])
