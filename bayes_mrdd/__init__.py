@@ -3,23 +3,22 @@
 from importlib.metadata import version as _version
 
 from bayes_mrdd import datasets, power, simulate
-from bayes_mrdd.checks.table import Checks
-from bayes_mrdd.errors import DataError, MrddWarning
+from bayes_mrdd.data.files.source import DataFile
+from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+from bayes_mrdd.designs.latent.measurement import measurement_model
+from bayes_mrdd.designs.latent.study import LatentRD
+from bayes_mrdd.designs.meta.study import SiteEstimates
+from bayes_mrdd.designs.sharp.study import SharpRD
+from bayes_mrdd.designs.trial.study import Trial
 from bayes_mrdd.loading import load
-from bayes_mrdd.reading.source import DataFile
+from bayes_mrdd.results.checks import Checks
 from bayes_mrdd.results.compare import compare, compare_models
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.export import export
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.studies.fuzzy_rd import FuzzyRD
-from bayes_mrdd.studies.latent_rd import LatentRD
-from bayes_mrdd.studies.measurement import measurement_model
-from bayes_mrdd.studies.rowless.summaries import Summaries, combine, summarise
-from bayes_mrdd.studies.sharp_rd import SharpRD
-from bayes_mrdd.studies.site_estimates import SiteEstimates
-from bayes_mrdd.studies.subgroups import by_subgroup
-from bayes_mrdd.studies.trial import Trial
-from bayes_mrdd.studies.trial_iv import TrialIV
+from bayes_mrdd.study.rowless.summaries import Summaries, combine, summarise
+from bayes_mrdd.study.subgroups import by_subgroup
+from bayes_mrdd.support.errors import DataError, MrddWarning
 
 __version__ = _version("bayes-mrdd")
 

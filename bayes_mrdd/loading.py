@@ -2,14 +2,27 @@
 
 from typing import Any
 
-from bayes_mrdd.bayes.compat import let_arviz_read_trees
-from bayes_mrdd.errors import DataError, listening
-from bayes_mrdd.files import PathLike
-from bayes_mrdd.reading.table import Table
-from bayes_mrdd.results.archive import Archive, SubgroupArchive
-from bayes_mrdd.results.subgroups import Subgroups
+from bayes_mrdd.data.files.table import Table
+from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+from bayes_mrdd.designs.latent.study import LatentRD
+from bayes_mrdd.designs.meta.study import SiteEstimates
+from bayes_mrdd.designs.sharp.study import SharpRD
+from bayes_mrdd.designs.trial.study import Trial
+from bayes_mrdd.results.base import Archive, SubgroupArchive
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.sampling.compat import let_arviz_read_trees
+from bayes_mrdd.schema import RECORDS
 from bayes_mrdd.storage import container
-from bayes_mrdd.studies.catalogue import STUDIES
+from bayes_mrdd.storage.codec import register
+from bayes_mrdd.study.subgroups import Subgroups
+from bayes_mrdd.support.errors import DataError, listening
+from bayes_mrdd.support.files import PathLike
+
+STUDIES: dict[str, Any] = {
+    kind.__name__: kind for kind in (SharpRD, FuzzyRD, LatentRD, Trial, TrialIV, SiteEstimates)
+}
+
+register(RECORDS)
 
 
 def load(path: PathLike, *, data: Any = None) -> Any:
@@ -43,7 +56,7 @@ def load(path: PathLike, *, data: Any = None) -> Any:
 
 def _reopen(archive: Archive, data: Any) -> Any:
     result, arguments = archive.result, archive.result.settings["arguments"]
-    if hasattr(result, "idata"):
+    if isinstance(result, Fit):
         let_arviz_read_trees()
     if data is None and archive.rows is None:
         return result
@@ -53,10 +66,16 @@ def _reopen(archive: Archive, data: Any) -> Any:
     # The result's notes have the study's doubts already.
     with listening(alone=True):
         study = STUDIES[result.settings["study"]](data, **arguments)
-    if not own_rows and study._digest() != result._digest:
+    if not own_rows and study._kept.digest() != result._digest:
         raise DataError(
             "These are not the data that the result was made from: the values, the labels or the "
             "order of the rows differ in the columns that it uses."
         )
-    result._attached = study
+    if isinstance(result, Fit):
+        spec = result._spec
+        result._attached = study._source(
+            study._choose(spec.name, spec.family, spec.priors), result._sampler
+        )
+    else:
+        result._attached = study._source()
     return result

@@ -9,8 +9,12 @@ import pandas as pd
 import preliz
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.simulate import calibrate, latent_rd, noncompliance, sharp_rd, trial
-from bayes_mrdd.simulate.designs import simulate_study
+from bayes_mrdd.cli.analyse import trial
+from bayes_mrdd.designs.iv.simulate import noncompliance
+from bayes_mrdd.designs.latent.simulate import latent_rd
+from bayes_mrdd.designs.sharp.simulate import sharp_rd
+from bayes_mrdd.simulate.calibration import calibrate
+from bayes_mrdd.simulate.runner import simulate_study
 from benchmarks import measure
 
 # Under its default priors, the latent model often simulates a test that measures nothing: that is

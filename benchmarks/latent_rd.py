@@ -10,7 +10,7 @@ import numpy as np
 import nutpie
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.bayes.native import compile_model
+from bayes_mrdd.sampling.native import compile_model
 from benchmarks import measure
 from models.latent import latent_rd
 

@@ -4,10 +4,10 @@ import sys
 
 import typer
 
-from bayes_mrdd.cli import analyse, demo, iv, latent, power, simulate, trial
+from bayes_mrdd.cli import analyse, demo, latent, power, simulate
 from bayes_mrdd.cli.groups import expanded
 from bayes_mrdd.cli.output import say, terminal
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.support.errors import DataError
 
 app = typer.Typer(
     help="Estimate a programme's mean effect, and how much it varies between sites.",
@@ -18,10 +18,10 @@ app = typer.Typer(
 for command in (
     demo.demo,
     analyse.sharp,
-    iv.fuzzy,
+    analyse.fuzzy,
     latent.latent,
-    trial.trial,
-    iv.trial_iv,
+    analyse.trial,
+    analyse.trial_iv,
     analyse.meta,
     power.power,
     simulate.simulate,

@@ -1,32 +1,29 @@
 """The commands that analyse a file."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from bayes_mrdd.cli import options as o
-from bayes_mrdd.cli.groups import Input, Output, Sampling
-from bayes_mrdd.cli.output import say, show
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.studies.sharp_rd import SharpRD
-from bayes_mrdd.studies.site_estimates import SiteEstimates
+from bayes_mrdd.cli.groups import Input, Output, Roles, Rule, Sampling
+from bayes_mrdd.cli.output import say, show, show_table
+from bayes_mrdd.designs.iv.base import REFERENCES
+from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+from bayes_mrdd.designs.meta.study import SiteEstimates
+from bayes_mrdd.designs.sharp.study import SharpRD
+from bayes_mrdd.designs.trial.study import Trial
+from bayes_mrdd.results import display
+from bayes_mrdd.results.export import export
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import bullets
 
 
 def sharp(
     source: Input,
     sampling: Sampling,
     output: Output,
-    outcome: o.Outcome,
-    running: o.Running,
-    site: o.Site,
-    cutoff: o.Cutoff,
-    treated: o.Treated,
-    bandwidth: o.Bandwidth,
-    covariate: o.Covariates = None,
-    moderator: o.Moderators = None,
-    treatment: o.Treatment = None,
-    order: o.Order = 1,
-    separate_slopes: o.SeparateSlopes = True,
+    columns: Roles,
+    rule: Rule,
     separate_variances: Annotated[bool, o.design("Let variances differ by side.", None)] = False,
-    donut: o.Donut = 0,
     model: Annotated[
         str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
     ] = None,
@@ -38,26 +35,85 @@ def sharp(
     family: o.Family = None,
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
-    study = SharpRD(
-        source.data,
-        outcome=outcome,
-        running=running,
-        site=site,
-        cutoff=o.number_or_name(cutoff),
-        treated=treated,
-        bandwidth=o.bandwidth(bandwidth),
-        covariates=covariate,
-        moderators=moderator,
-        treatment=treatment,
-        order=order,
-        separate_slopes=separate_slopes,
-        separate_variances=separate_variances,
-        donut=donut,
-        missing=source.codes,
-    )
+    study = columns.study(SharpRD, source, **rule.arguments, separate_variances=separate_variances)
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
-    result = run_estimator(study, model, reference, sampling, classical, family)
-    show(result, output)
+    show(run_estimator(study, model, reference, sampling, classical, family), output)
+
+
+@dataclass(frozen=True)
+class Noncompliance:
+    takeup: Annotated[list[str], o.design("Who took part, or how much. Repeat for more mediators.")]
+    model: Annotated[str | None, o.estimator("Bayesian: independent (default), correlated.")] = None
+    reference: Annotated[str | None, o.estimator(f"Classical: {', '.join(REFERENCES)}.")] = None
+    method: Annotated[str | None, o.estimator("With --reference a: reml, ml or dl.")] = None
+    interval: o.Interval = None
+    vcov: Annotated[str | None, o.estimator("With a fixed reference: classical, cr1, cr2.")] = None
+    effect_interval: Annotated[
+        str | None, o.estimator("With --reference b or b_fixed: auto, wald or anderson_rubin.")
+    ] = None
+
+    def run(self, study: Any, sampling: Sampling) -> Any:
+        classical = given(**vars(self) | dict.fromkeys(("takeup", "model", "reference")))
+        return run_estimator(study, self.model, self.reference, sampling, classical)
+
+
+def fuzzy(
+    source: Input, sampling: Sampling, output: Output, columns: Roles, rule: Rule, iv: Noncompliance
+) -> None:
+    """Analyse a cutoff that is not always obeyed, from one row a unit."""
+    study = columns.study(FuzzyRD, source, **rule.arguments, takeup=iv.takeup)
+    show(iv.run(study, sampling), output)
+
+
+def trial_iv(
+    source: Input,
+    sampling: Sampling,
+    output: Output,
+    columns: Roles,
+    assigned: o.Assigned,
+    iv: Noncompliance,
+) -> None:
+    """Analyse a lottery that is not always obeyed, from one row a unit."""
+    study = columns.study(TrialIV, source, assigned=assigned, takeup=iv.takeup)
+    show(iv.run(study, sampling), output)
+
+
+def trial(
+    source: Input,
+    sampling: Sampling,
+    output: Output,
+    columns: Roles,
+    assigned: o.Assigned,
+    block: Annotated[str | None, o.design("The part of a site that was randomised apart.")] = None,
+    size_moderator: Annotated[bool, o.design("Let a site's size shift its effect.", None)] = False,
+    model: Annotated[str | None, o.estimator("Bayesian: firc (default), rirc, ricc.")] = None,
+    reference: Annotated[
+        str | None, o.estimator("Classical: all, meta, or one of the 15, such as DB-FP-person.")
+    ] = None,
+    singletons: Annotated[
+        str | None, o.estimator("With --reference DB-FP-person: missing or hybrid.")
+    ] = None,
+    method: o.Method = None,
+    interval: o.Interval = None,
+    family: o.Family = None,
+) -> None:
+    """Analyse a trial that is randomised within sites, from one row a person."""
+    study = columns.study(
+        Trial, source, assigned=assigned, block=block, size_moderator=size_moderator
+    )
+    classical = given(singletons=singletons, method=method, interval=interval)
+    if reference != "all":
+        show(run_estimator(study, model, reference, sampling, classical, family), output)
+        return
+    files = {"report": output.report, "save": output.save}
+    bayesian = {"model": model, "family": family, "draws": sampling.draws, "tune": sampling.tune}
+    if unused := given(sites=output.by_site or None, **files, **bayesian) | classical:
+        raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
+    table = study.estimators(output.level)
+    show_table(table.reset_index(), output.form, display.table(table.drop(columns="note")))
+    say(bullets("\nNotes", [*study.notes, *dict.fromkeys(filter(None, table["note"]))]))
+    if output.export:
+        export(table, output.export)
 
 
 def meta(
@@ -83,8 +139,7 @@ def meta(
         missing=source.codes,
     )
     classical = given(method=method, interval=interval)
-    result = run_estimator(study, model, reference, sampling, classical)
-    show(result, output)
+    show(run_estimator(study, model, reference, sampling, classical), output)
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -7,12 +7,12 @@ import typer
 
 from bayes_mrdd import datasets
 from bayes_mrdd.cli.output import say
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.designs.sharp.study import SharpRD
 from bayes_mrdd.results import display
 from bayes_mrdd.results.compare import compare
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.studies.sharp_rd import SharpRD
-from bayes_mrdd.text import blocks, bullets, number, paragraph
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import blocks, bullets, number, paragraph
 
 _QUESTION = (
     "How much more liberally does a district's member of Congress vote when a Democrat narrowly "

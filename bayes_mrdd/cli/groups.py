@@ -11,10 +11,10 @@ import typer
 
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.data.columns import MissingCodes
-from bayes_mrdd.errors import DataError, check_level
-from bayes_mrdd.files import writable
-from bayes_mrdd.reading.source import DataFile
+from bayes_mrdd.data.files.source import DataFile
 from bayes_mrdd.results.export import form_of
+from bayes_mrdd.support.errors import DataError, check_level
+from bayes_mrdd.support.files import writable
 
 
 def _reading(text: str, metavar: str) -> Any:
@@ -63,6 +63,39 @@ class Input:
             sheet=self.sheet,
             header_row=self.header_row,
         )
+
+
+@dataclass(frozen=True)
+class Roles:
+    outcome: o.Outcome
+    site: o.Site
+    covariate: o.Covariates = None
+    moderator: o.Moderators = None
+
+    def study(self, kind: type, source: Input, **design: Any) -> Any:
+        design |= {"covariates": self.covariate, "moderators": self.moderator}
+        return kind(
+            source.data, outcome=self.outcome, site=self.site, missing=source.codes, **design
+        )
+
+
+@dataclass(frozen=True)
+class Rule:
+    running: Annotated[str, o.design("The score that decides assignment.")]
+    cutoff: o.Cutoff
+    treated: o.Treated
+    bandwidth: Annotated[str, o.design("A number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")]
+    treatment: o.Treatment = None
+    order: Annotated[int, o.design("1 for lines, 2 for quadratics.", "1|2")] = 1
+    separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True
+    donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {
+            "cutoff": o.number_or_name(self.cutoff),
+            "bandwidth": o.bandwidth(self.bandwidth),
+        }
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given, run_estimator
 from bayes_mrdd.cli.groups import Input, Output, Sampling
 from bayes_mrdd.cli.output import say, show
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.reading.read import column_names
-from bayes_mrdd.reading.source import DataFile
-from bayes_mrdd.reading.table import plain
+from bayes_mrdd.data.files.read import column_names
+from bayes_mrdd.data.files.source import DataFile
+from bayes_mrdd.data.files.table import plain
+from bayes_mrdd.designs.latent.study import LatentRD
 from bayes_mrdd.results import display
-from bayes_mrdd.studies.latent_rd import LatentRD
+from bayes_mrdd.support.errors import DataError
 
 
 def latent(

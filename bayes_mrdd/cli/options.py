@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.support.errors import DataError
 
 _DESIGN, _ESTIMATOR, _OUTPUT = "Design", "Estimator", "Output"
 
@@ -27,11 +27,6 @@ Cutoff = Annotated[str, design("A number or a date, or a column where it differs
 Treated = Annotated[
     str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")
 ]
-Running = Annotated[str, design("The score that decides assignment.")]
-Bandwidth = Annotated[str, design("A number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")]
-Order = Annotated[int, design("1 for lines, 2 for quadratics.", "1|2")]
-SeparateSlopes = Annotated[bool, design("Let slopes differ by side.", None)]
-Donut = Annotated[float, design("Drop rows closer than this to the cutoff.", "WIDTH")]
 Assigned = Annotated[str, design("The 0/1 column of random assignment.")]
 Treatment = Annotated[str | None, design("A 0/1 column to check against the rule.")]
 Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]

@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_mrdd.cli.groups import Output
-from bayes_mrdd.errors import listening
+from bayes_mrdd.designs.iv.results import IVResult
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.export import as_text, export
-from bayes_mrdd.results.iv import IVResult
-from bayes_mrdd.text import bullets
+from bayes_mrdd.support.errors import listening
+from bayes_mrdd.support.text import bullets
 
 _said: list[str] = []
 

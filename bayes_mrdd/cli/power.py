@@ -6,8 +6,8 @@ from bayes_mrdd import power as planning
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given
 from bayes_mrdd.cli.output import show_table
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.text import read_value
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import read_value
 
 
 def _number(text: str) -> Any:

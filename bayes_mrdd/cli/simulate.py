@@ -10,12 +10,12 @@ import typer
 
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.output import say, show_table
-from bayes_mrdd.errors import DataError, check_choice
 from bayes_mrdd.results.export import export as write_table
 from bayes_mrdd.results.export import form_of
-from bayes_mrdd.simulate import grid, run
-from bayes_mrdd.simulate.designs import GENERATORS
-from bayes_mrdd.text import bullets, read_value
+from bayes_mrdd.simulate.runner import GENERATORS, run
+from bayes_mrdd.simulate.scenarios import grid
+from bayes_mrdd.support.errors import DataError, check_choice
+from bayes_mrdd.support.text import bullets, read_value
 
 
 def _running(text: str, metavar: str) -> Any:

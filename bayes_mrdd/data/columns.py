@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_mrdd.data.extent import Extent
-from bayes_mrdd.data.limits import LARGEST_VALUE
+from bayes_mrdd.data.files.dates import looks_like_a_date, read_dates
+from bayes_mrdd.data.files.numbers import NumberStyle, is_numeral, read_numerals
+from bayes_mrdd.data.files.read import read_table
+from bayes_mrdd.data.files.table import Wanted, no_such_column, repeated_column
+from bayes_mrdd.data.limits import LARGEST_VALUE, Extent
 from bayes_mrdd.data.sites import MISSING_WORDS, Sites, factorise, read_sites
 from bayes_mrdd.data.value_labels import LabelNotes, Labels, with_labels
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.notes import Notes
-from bayes_mrdd.reading.dates import looks_like_a_date, read_dates
-from bayes_mrdd.reading.numbers import NumberStyle, is_numeral, read_numerals
-from bayes_mrdd.reading.read import read_table
-from bayes_mrdd.reading.table import Wanted, no_such_column, repeated_column
-from bayes_mrdd.text import count, listing, read_value
+from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.text import count, listing, read_value
 
 MissingCodes = float | str | Iterable[float | str] | Mapping[Any, Any] | None
 

@@ -9,15 +9,12 @@ import pandas as pd
 
 from bayes_mrdd.data.limits import MOST_CATEGORIES, check_width
 from bayes_mrdd.data.sites import Sites
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.notes import Notes
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.text import count, listing
+from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.text import count, listing
 
 Predictor: TypeAlias = np.ndarray | pd.Categorical
 
 
-@stored("predictors")
 @dataclass(frozen=True)
 class Predictors:
     """A matrix with one named column a predictor."""

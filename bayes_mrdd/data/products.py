@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mrdd.storage.registry import stored
-
 # The share of a column's sum of squares below which what is left of it is rounding error.
 _NEGLIGIBLE = 1e-11
+FEW_PEOPLE = 5
+WHY = (
+    f"a group of under {FEW_PEOPLE} people, or one person who alone has some value of a 0/1 "
+    "column or a category"
+)
 
 
-@stored("products")
 @dataclass(frozen=True)
 class SiteProducts:
     """Counts, means and centred cross-products of some columns, site by site.
@@ -137,3 +139,11 @@ def invert(gram: np.ndarray) -> np.ndarray:
     size = np.sqrt(np.einsum("...aa->...a", gram))
     scale = size[..., :, None] * size[..., None, :]
     return np.linalg.inv(gram / scale) / scale
+
+
+def revealing(products: SiteProducts) -> np.ndarray:
+    """Which groups are tiny, or have a 0/1 column whose cross-products are one person's row."""
+    n, mean = products.n[:, None], products.mean
+    alone = np.isclose(np.minimum(mean, 1 - mean) * n, 1)
+    binary = np.isclose(np.einsum("jaa->ja", products.gram), n * mean * (1 - mean))
+    return (products.n < FEW_PEOPLE) | (alone & binary).any(axis=1)

@@ -1,6 +1,7 @@
 """What the estimators are given: a multisite regression, or one estimate a site."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,8 @@ import pandas as pd
 from bayes_mrdd.data.arms import ArmProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, determining, first_dependent, invert
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.text import count, listing
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import count, listing
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,18 @@ class SiteRegression:
         rss = gram[-1, -1] - coefficients @ gram[:-1, -1]
         return coefficients, float(np.sqrt(rss / (self.products.within_df - self.n_coefficients)))
 
+    @property
+    def places(self) -> dict[str, slice]:
+        """Where each of the models' variables stands among the coefficients."""
+        ends = [0, 1, 1 + len(self.slopes), self.n_unmoderated, self.n_coefficients]
+        names = "effect", "slope", "covariate_slope", "moderator_effect"
+        return {name: slice(*pair) for name, pair in zip(names, pairwise(ends), strict=True)}
 
-@stored("site_effects")
+    @property
+    def sigmas(self) -> tuple[str, ...]:
+        return ("sigma",) if self.arms is None else ("sigma_control", "sigma_treated")
+
+
 @dataclass(frozen=True)
 class SiteEffects:
     """One estimate a site.

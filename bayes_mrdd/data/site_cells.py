@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mrdd.data.arms import ArmProducts, Deviations
-from bayes_mrdd.data.instruments import SiteInstruments
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.rd_rows import ScoreTerms
+from bayes_mrdd.data.products import SiteProducts
 from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.rows import ScoreTerms
 from bayes_mrdd.data.sites import Sites
 
 
@@ -33,7 +33,7 @@ class SiteCells:
     gram: np.ndarray
     sites: Sites
     blocks: Sites
-    terms: ScoreTerms | None
+    terms: ScoreTerms
     covariates: tuple[str, ...]
     moderators: Predictors
     takeup: tuple[str, ...]
@@ -49,23 +49,14 @@ class SiteCells:
 
     def regression(self, moderated: bool = True, by_arm: bool = True) -> SiteRegression:
         moderators = self.moderators if moderated else self.moderators.none()
-        arms, (slopes, n_local) = self._arms(moderators), self._slopes
-        return SiteRegression(
-            arms.pooled() if self.terms else arms.blocked(),
-            self.sites.labels,
-            slopes,
-            self.covariates,
-            moderators,
-            n_local,
-            arms if by_arm else None,
-        )
+        arms, terms = self._arms(moderators), self.terms
+        products = arms.pooled() if terms.order else arms.blocked()
+        names = self.sites.labels, terms.names, self.covariates
+        return SiteRegression(products, *names, moderators, terms.n_local, arms if by_arm else None)
 
-    def instruments(self) -> SiteInstruments:
-        products, (slopes, n_local) = self._arms(self.moderators.none()).pooled(), self._slopes
-        spread = 2 * products.total_sd()[-1 - len(self.takeup) : -1]
-        unit = np.where(np.isnan(self.takeup_gaps), spread, self.takeup_gaps)
-        names = slopes, self.covariates, self.takeup
-        return SiteInstruments(products, self.sites.labels, *names, unit, self.moderators, n_local)
+    def pooled(self) -> SiteProducts:
+        """Of assignment and these columns, over both arms."""
+        return self._arms(self.moderators.none()).pooled()
 
     def deviations(self) -> Deviations:
         """Each cell gets as many rows as columns: a square root of its cross-products."""
@@ -78,10 +69,6 @@ class SiteCells:
         return Deviations(
             self.counts, self.means, rows, cell, self.sites.codes, self.covariates, False
         )
-
-    @property
-    def _slopes(self) -> tuple[tuple[str, ...], int]:
-        return (self.terms.names, self.terms.n_local) if self.terms else ((), 1)
 
     def _arms(self, moderators: Predictors) -> ArmProducts:
         """With assignment first, and its products with the moderators before the outcome."""

@@ -9,16 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.limits import check_site_count
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.notes import Notes
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.text import count, listing
+from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.text import count, listing
 
 MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _LIKE_A_GAP = re.compile(r"[-?]+|none|missing|-9+(\.0)?")
 
 
-@stored("sites")
 @dataclass(frozen=True)
 class Sites:
     """Each row's site as a position in `labels`, or -1 where it is missing."""

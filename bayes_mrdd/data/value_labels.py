@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.notes import Notes
-from bayes_mrdd.text import listing
+from bayes_mrdd.support.errors import Notes
+from bayes_mrdd.support.text import listing
 
 Labels = Mapping[Any, str]
 

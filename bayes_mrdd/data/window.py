@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mrdd.errors import DataError, check_choice, is_number
+from bayes_mrdd.support.errors import DataError, check_choice, is_number
 
 RULE_WORDS = {"below": "<", "at-or-below": "<=", "above": ">", "at-or-above": ">="}
 

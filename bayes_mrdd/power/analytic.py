@@ -2,21 +2,31 @@
 
 import math
 from bisect import bisect_left
-from typing import TYPE_CHECKING, Any
+from itertools import cycle
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.combinations import varying
-from bayes_mrdd.errors import DataError, check_choice, check_count, check_range, check_share
-from bayes_mrdd.power.grid import evaluate
 from bayes_mrdd.power.plan import Plan, read_plan
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    literal,
+)
+from bayes_mrdd.support.combinations import evaluate, varying
+from bayes_mrdd.support.errors import DataError, check_choice, check_count, check_range, check_share
 
 _MOST_SCHOOLS = 10**12
+_LABELS = {"effect": "Effect, in SDs of the outcome", "schools": "Schools"}
 
 
 def mde(*, schools: Any, power: Any = 0.8, **plan: Any) -> Any:
@@ -94,13 +104,12 @@ def multiplier(df: Any = math.inf, *, power: Any = 0.8, alpha: Any = 0.05, tails
     return evaluate(_multiplier, "multiplier", df=df, power=power, alpha=alpha, tails=tails)
 
 
-def curve(*, schools: Any, effect: Any = None, ax: "Axes | None" = None, **plan: Any) -> "Figure":
+def curve(*, schools: Any, effect: Any = None, ax: Axes | None = None, **plan: Any) -> Figure:
     """Plot power against the effect or the number of schools, whichever has more values.
 
     Without `effect`, it runs from zero to where power is nearly full. Any other input that is a
     list gives a line for each value. The inputs are those of `power`.
     """
-    from bayes_mrdd.plots.power import power_plot
 
     inputs = {"schools": schools, **plan}
     inputs |= varying(inputs)
@@ -184,3 +193,21 @@ def _schools(mde: float, power: float, rule: str, **inputs: Any) -> float:
 
 def _least(is_enough: Any) -> int:
     return 1 + bisect_left(range(1, _MOST_SCHOOLS), True, key=is_enough)
+
+
+@any_script
+def power_plot(table: pd.DataFrame, x: str, ax: Axes | None) -> Figure:
+    """A line for each combination of the table's other inputs."""
+    figure, ax = canvas(ax)
+    others = [name for name in table if name not in (x, "power")]
+    groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
+    colours, dashes = cycle([BLUE, ORANGE, GREEN, PINK, "black"]), cycle(["-", "--", "-.", ":"])
+    for (values, rows), colour, dash in zip(groups, colours, dashes, strict=False):
+        label = ", ".join(f"{name} = {value}" for name, value in zip(others, values, strict=True))
+        rows = rows.sort_values(x)
+        ax.plot(rows[x], rows["power"], color=colour, linestyle=dash, label=literal(label))
+    ax.axhline(0.8, color=GREY, linewidth=0.6)
+    ax.set(xlabel=_LABELS[x], ylabel="Power", ylim=(0, 1.01))
+    if others:
+        ax.legend(frameon=False)
+    return figure

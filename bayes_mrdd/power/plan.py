@@ -4,8 +4,8 @@ import difflib
 from dataclasses import dataclass, fields
 from typing import Any
 
-from bayes_mrdd.errors import DataError, check_choice, check_count, check_range, check_share
 from bayes_mrdd.power.scores import design_effect
+from bayes_mrdd.support.errors import DataError, check_choice, check_count, check_range, check_share
 
 # What each design assigns, and the variance components beside the students'.
 DESIGNS = {

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import optimize, stats
 
 from bayes_mrdd.data.window import centre_scores, read_rule
-from bayes_mrdd.errors import DataError, check_choice, check_range, check_share
-from bayes_mrdd.power.grid import evaluate
+from bayes_mrdd.support.combinations import evaluate
+from bayes_mrdd.support.errors import DataError, check_choice, check_range, check_share
 
 # The mean and variance of the scores on one side of the cutoff.
 Side = tuple[float, float]

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mrdd.bayes.settings import Seed, resolve_seed
-from bayes_mrdd.combinations import combinations, varying
-from bayes_mrdd.errors import (
+from bayes_mrdd.designs.sharp.study import SharpRD
+from bayes_mrdd.power.scores import read_scores
+from bayes_mrdd.sampling.settings import Seed, resolve_seed
+from bayes_mrdd.support.combinations import combinations, varying
+from bayes_mrdd.support.errors import (
     DataError,
     MrddWarning,
     check_choice,
@@ -22,9 +24,7 @@ from bayes_mrdd.errors import (
     check_share,
     warn,
 )
-from bayes_mrdd.power.scores import read_scores
-from bayes_mrdd.progress import Progress
-from bayes_mrdd.studies.sharp_rd import SharpRD
+from bayes_mrdd.support.progress import Progress
 
 _ESTIMATORS = ("firc2", "firc1", "firc3", "meta", "llr", "auto", "bayes")
 

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.errors import DataError
 from bayes_mrdd.reference.meta import WeightedFit
 from bayes_mrdd.reference.solution import Likelihood, Solution
-from bayes_mrdd.storage.registry import stored
+from bayes_mrdd.support.errors import DataError
 
 INTERVALS = {
     "q": "inverted Q test",
@@ -22,7 +21,6 @@ INTERVALS = {
 }
 
 
-@stored("q_interval")
 @dataclass(frozen=True)
 class QInterval:
     """All SDs at which Q is between its chi-square quantiles.
@@ -50,7 +48,6 @@ class QInterval:
         return lower, _crossing(lambda sd: low - q(sd), lower, step)
 
 
-@stored("profile_interval", omit=("_found",))
 @dataclass(frozen=True)
 class ProfileInterval:
     """All SDs that a likelihood-ratio test does not reject. `step` is a typical size."""
@@ -73,7 +70,6 @@ class ProfileInterval:
         return self._found[level]
 
 
-@stored("wald_interval")
 @dataclass(frozen=True)
 class WaldInterval:
     """The estimate plus or minus normal quantiles times its SE, cut off at zero."""

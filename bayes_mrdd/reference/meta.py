@@ -10,10 +10,8 @@ from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.solution import Solution, row_variances
-from bayes_mrdd.storage.registry import stored
 
 
-@stored("heterogeneity")
 class Heterogeneity(NamedTuple):
     """Cochran's Q test of the hypothesis that the effect does not vary between sites."""
 
@@ -48,7 +46,6 @@ class WeightedFit:
         return float(weights @ self.residuals**2 + shared @ shared)
 
 
-@stored("meta_likelihood")
 @dataclass(frozen=True)
 class MetaLikelihood:
     effects: SiteEffects

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from bayes_mrdd.data.products import invert
-from bayes_mrdd.errors import warn
-from bayes_mrdd.kernels import mixed
+from bayes_mrdd.multilevel import kernel
 from bayes_mrdd.reference.polish import polish
 from bayes_mrdd.reference.solution import row_variances
-from bayes_mrdd.storage.registry import stored
+from bayes_mrdd.support.errors import warn
 
 # A variance component whose removal adds less than this to the deviance is zero.
 _SAME_DEVIANCE = 1e-7
@@ -19,7 +18,6 @@ _SAME_DEVIANCE = 1e-7
 _ROUGH, _NO_GAIN = 1e-2, 1e-3
 
 
-@stored("mixed_likelihood", omit=("sigma",))
 class MixedLikelihood:
     """The deviance in terms of L, where the random coefficients have covariance sigma^2 L L'.
 
@@ -53,17 +51,17 @@ class MixedLikelihood:
         self.gram, self.n_random, self.df, self.sigma = gram, n_random, df, sigma
         self.restricted = ml_products is None
         self._constant, self._ml_products, self._n_zero_mean = constant, ml_products, n_zero_mean
-        self._data = mixed.arrange(_less_pooled_fit(gram, n_zero_mean), n_random)
+        self._data = kernel.arrange(_less_pooled_fit(gram, n_zero_mean), n_random)
         self._triangle = np.tril_indices(n_random)
         self._fixed = np.eye(gram.shape[1])[n_zero_mean:]
         self._pooled_sigma = np.sqrt(1 / invert(self._data[2])[-1, -1] / df)
         if ml_products is not None:
-            self._uncentred_zz = mixed.arrange(ml_products, n_random)[0]
+            self._uncentred_zz = kernel.arrange(ml_products, n_random)[0]
 
     def weighted_products(self, factor: np.ndarray) -> np.ndarray:
         """Cross-products of the predictors and the outcome under generalised least squares."""
-        data = mixed.arrange(self.gram, self.n_random)
-        return mixed.collapse(factor, self._fixed, *data)[1] @ self._fixed.T
+        data = kernel.arrange(self.gram, self.n_random)
+        return kernel.collapse(factor, self._fixed, *data)[1] @ self._fixed.T
 
     def variance(self, rss: float) -> float:
         return rss / self.df if self.sigma is None else self.sigma**2
@@ -72,7 +70,7 @@ class MixedLikelihood:
         self, factor: np.ndarray, sigma: float | None = None
     ) -> tuple[float, np.ndarray, float]:
         """The deviance and its gradients in L and log sigma. Sigma defaults to its best value."""
-        log_det, weighted, d_log_det, _ = mixed.collapse(factor, self._fixed, *self._data)
+        log_det, weighted, d_log_det, _ = kernel.collapse(factor, self._fixed, *self._data)
         try:
             root = np.linalg.cholesky(weighted @ self._fixed.T)
         except np.linalg.LinAlgError:
@@ -86,10 +84,10 @@ class MixedLikelihood:
             log_det += 2 * np.log(root.diagonal()[:-1]).sum()
         else:
             contrasts = contrasts[-1:]
-            log_det, _, d_log_det, _ = mixed.collapse(
+            log_det, _, d_log_det, _ = kernel.collapse(
                 factor, contrasts, self._uncentred_zz, *self._data[1:]
             )
-        d_squares = mixed.collapse(factor, contrasts, *self._data)[3]
+        d_squares = kernel.collapse(factor, contrasts, *self._data)[3]
         value = self.df * np.log(2 * np.pi * variance) + log_det + rss / variance + self._constant
         return float(value), d_log_det + d_squares, 2 * (self.df - rss / variance)
 

@@ -1,28 +1,55 @@
 """What Bayesian and frequentist results have in common."""
 
+import platform
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from bayes_mrdd import html
-from bayes_mrdd.checks.table import Check
-from bayes_mrdd.data.rd_rows import RDLabels
-from bayes_mrdd.errors import NeedsRows, check_flag, check_level, warn
-from bayes_mrdd.files import PathLike, replacing
+from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.rows import RDLabels
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
-from bayes_mrdd.results.archive import Archive, installed_versions
+from bayes_mrdd.results.checks import Check, Checks
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.plots import Plots
+from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.text import blocks, bullets, paragraph
+from bayes_mrdd.support import html
+from bayes_mrdd.support.errors import NeedsRows, check_flag, check_level, warn
+from bayes_mrdd.support.files import PathLike, replacing
+from bayes_mrdd.support.text import blocks, bullets, paragraph
 
-COLUMNS = ["estimate", "se", "lower", "upper"]
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+_PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 
 
-@stored("sample")
+@dataclass(frozen=True)
+class Archive:
+    """A result, with the columns that its study used if the user asked to save them."""
+
+    result: Any
+    rows: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class SubgroupArchive:
+    by: Any
+    archives: dict[Any, Archive]
+    notes: list[str]
+
+
+@cache
+def installed_versions() -> dict[str, str]:
+    return {"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+
+
 @dataclass(frozen=True)
 class Sample:
     """What a result knows of its study.
@@ -51,6 +78,16 @@ class Sample:
     doubts: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Source:
+    """What a study hands its result: the data, the design's checks, a model and its reference."""
+
+    kept: Kept
+    checks: Callable[[], Checks]
+    model: "Model | None"
+    reference: Callable[[], "Result"]
+
+
 class Result(ABC):
     """A fitted model.
 
@@ -72,12 +109,11 @@ class Result(ABC):
         Those of Python and of the packages that made the result.
     """
 
-    _STATE: ClassVar[tuple[str, ...]] = ("notes", "settings", "versions", "_digest", "_pictures")
-    plot: Any
+    _PLOTS: ClassVar[type[Plots]] = Plots
     settings: dict[str, Any]
     versions: dict[str, str]
-    # The study, which a loaded result lacks, and what stands in for its rows in a file.
-    _attached: Any = None
+    # A loaded result lacks its source. The other two stand in for its rows in a file.
+    _attached: Source | None = None
     _digest: str | None = None
     _pictures: Mapping[int, Any] = {}
 
@@ -89,6 +125,11 @@ class Result(ABC):
         self.notes = sample.notes
         self.heterogeneity = sample.heterogeneity
         self._sample = sample
+
+    @property
+    def plot(self) -> Any:
+        """Figures of this result."""
+        return self._PLOTS(self)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The main quantities, in the outcome's units.
@@ -148,8 +189,6 @@ class Result(ABC):
         level
             The intervals' probability.
         """
-        from bayes_mrdd.results.report import render
-
         with replacing(path) as temporary:
             temporary.write_text(render(self, level), encoding="utf-8")
 
@@ -171,24 +210,19 @@ class Result(ABC):
     def _archive(self, rows: bool) -> Archive:
         check_flag("rows", rows)
         if self._attached is not None:
-            self._digest = self._attached._digest()
+            self._digest = self._attached.kept.digest()
             self._pictures = self.plot._pictures_to_keep()
-        return Archive(self, self._study._taken_frame() if rows else None)
+        return Archive(self, self._source.kept.frame() if rows else None)
 
-    def _attach(self, study: Any, options: Mapping[str, Any], doubts: Sequence[str]) -> None:
-        """Record the study that has just made this result and its warnings, and run the checks."""
+    def _attach(self, source: Source, settings: dict[str, Any], doubts: Sequence[str]) -> None:
+        """Record how this result was just made, and with what warnings, and run the checks."""
         self._sample = replace(self._sample, doubts=tuple(dict.fromkeys(doubts)))
         self.notes += tuple(x for x in self._sample.doubts if x not in self.notes)
-        self._attached, self.versions = study, dict(installed_versions())
-        self.settings = {
-            "study": type(study).__name__,
-            "arguments": dict(study._arguments),
-            "options": dict(options),
-        }
+        self._attached, self.settings, self.versions = source, settings, dict(installed_versions())
         self._announce()
 
     @property
-    def _study(self) -> Any:
+    def _source(self) -> Source:
         if self._attached is None:
             raise NeedsRows(
                 "This needs the data, and the result was saved without them. "

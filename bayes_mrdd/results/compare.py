@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.bayes.compat import compare_loo
-from bayes_mrdd.errors import DataError, check_choice
-from bayes_mrdd.results.base import COLUMNS, Result
+from bayes_mrdd.results.base import Result
+from bayes_mrdd.results.display import side_by_side
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.sampling.compat import compare_loo
+from bayes_mrdd.support.errors import DataError, check_choice
 
 
 def compare(results: Mapping[str, Result], level: float = 0.95) -> pd.DataFrame:
@@ -32,14 +33,10 @@ def compare(results: Mapping[str, Result], level: float = 0.95) -> pd.DataFrame:
         raise DataError(
             "compare takes a dict of results, such as {'Bayes': fit, 'REML': estimate}."
         )
-    tables = {}
     for label, result in results.items():
         if not isinstance(result, Result):
             raise DataError(f"{label!r} is a {type(result).__name__}, not a Fit or an Estimate.")
-        tables[label] = result.summary(level)[COLUMNS].assign(n=result.n, n_sites=result.n_sites)
-    stacked = pd.concat(tables, names=["result", "quantity"]).swaplevel()
-    first_seen = pd.factorize(stacked.index.get_level_values("quantity"))[0]
-    return stacked.iloc[first_seen.argsort(kind="stable")]
+    return side_by_side(results, level)
 
 
 def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
@@ -62,7 +59,7 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
     values = list(fits.values()) if isinstance(fits, Mapping) else []
     if len(values) < 2 or not all(isinstance(fit, Fit) for fit in values):
         raise DataError("compare_models takes a dict of two or more Bayesian fits.")
-    first, *others = (fit._source.data_model for fit in values)
+    first, *others = (fit._law for fit in values)
     for other in others:
         pairs = zip(first.observed.values(), other.observed.values(), strict=False)
         if len(first.observed) != len(other.observed) or not all(
@@ -79,6 +76,6 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
                 "A model with fixed intercepts does not predict a new site's level, and one with "
                 "random intercepts does. Use by='row'."
             )
-    if len({fit._source.spec.family == "bernoulli" for fit in values}) > 1:
+    if len({fit._spec.family == "bernoulli" for fit in values}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
     return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

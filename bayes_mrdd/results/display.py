@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
 from bayes_mrdd.reference.meta import Heterogeneity
-from bayes_mrdd.text import number, p_value
+from bayes_mrdd.support.text import number, p_value
 
+COLUMNS = ["estimate", "se", "lower", "upper"]
 _FORMATS = {
     "r_hat": "{:.3f}",
     "ess_bulk": "{:.0f}",
@@ -90,3 +92,13 @@ def _in_words(row: pd.Series, column: str) -> str:
 
 def _precision(row: pd.Series) -> float:
     return (row["upper"] - row["lower"]) / 4 if math.isnan(row["se"]) else row["se"]
+
+
+def side_by_side(results: Mapping[Any, Any], level: float) -> pd.DataFrame:
+    tables = {
+        label: result.summary(level)[COLUMNS].assign(n=result.n, n_sites=result.n_sites)
+        for label, result in results.items()
+    }
+    stacked = pd.concat(tables, names=["result", "quantity"]).swaplevel()
+    first_seen = pd.factorize(stacked.index.get_level_values("quantity"))[0]
+    return stacked.iloc[first_seen.argsort(kind="stable")]

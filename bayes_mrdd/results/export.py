@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mrdd.errors import DataError, is_number, require_extra
-from bayes_mrdd.files import PathLike, replacing, writable
 from bayes_mrdd.results import display
-from bayes_mrdd.results.base import COLUMNS
-from bayes_mrdd.text import number
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.support.errors import DataError, is_number, require_extra
+from bayes_mrdd.support.files import PathLike, replacing, writable
+from bayes_mrdd.support.text import number
 
 FORMS = {".csv": "csv", ".xlsx": "xlsx", ".md": "markdown", ".tex": "latex"}
 _FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_mrdd.errors import DataError
+from bayes_mrdd.support.errors import DataError
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,15 +7,13 @@ from functools import partial
 from html import escape
 from typing import Any
 
-import matplotlib.pyplot as plt
 import pandas as pd
-from matplotlib.figure import Figure
 
-from bayes_mrdd import html
-from bayes_mrdd.checks.table import Checks, skipped
-from bayes_mrdd.errors import DataError, NeedsRows, listening
 from bayes_mrdd.results import display
-from bayes_mrdd.results.compare import compare
+from bayes_mrdd.results.checks import Checks, skipped
+from bayes_mrdd.results.style import Figure, pyplot
+from bayes_mrdd.support import html
+from bayes_mrdd.support.errors import DataError, NeedsRows, listening
 
 _FIGURES = {
     "rd": "The outcome by score, with the fitted jump",
@@ -56,7 +54,7 @@ def render(result: Any, level: float) -> str:
 def _render(result: Any, level: float) -> str:
     bayesian, summary = hasattr(result, "idata"), result.summary(level)
     try:
-        checks = {"The design": result._study.checks()}
+        checks = {"The design": result._source.checks()}
     except NeedsRows as cause:
         checks = {"The design": Checks([skipped("design", str(cause))])}
     if hasattr(result, "checks"):
@@ -93,11 +91,11 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
     if bayesian:
         results = {"Bayesian": result}
         try:
-            results["reference"] = reference = result._study._reference_for(result._source)
+            results["reference"] = reference = result._source.reference()
             remarks = [note for note in reference.notes if note not in result.notes]
         except DataError as error:
             remarks = [f"There is no frequentist reference. {error}"]
-    table = compare(results, level).drop(columns=["n", "n_sites"])
+    table = display.side_by_side(results, level).drop(columns=["n", "n_sites"])
     described = [f"{label}: {each.estimator}." for label, each in results.items()]
     return (
         html.table(display.cells(table))
@@ -125,6 +123,7 @@ def _checks(heading: str, checks: Checks) -> str:
 
 def _figure(draw: Callable[[], Figure], caption: str) -> str:
     """As an image, or nothing where the design has no such figure."""
+    plt = pyplot()
     try:
         with plt.ioff():
             figure = draw()

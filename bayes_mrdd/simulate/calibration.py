@@ -2,26 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.bayes.spec import Spec
-from bayes_mrdd.errors import DataError, check_count, warn
-from bayes_mrdd.files import PathLike
+from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal, pyplot
+from bayes_mrdd.sampling.priors import Spec
 from bayes_mrdd.simulate.engine.cluster import Cluster
 from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
 from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
 from bayes_mrdd.simulate.outcome import Outcome
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.studies.base import Study
-from bayes_mrdd.text import count
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bayes_mrdd.study.base import Study
+from bayes_mrdd.support.errors import DataError, check_count, warn
+from bayes_mrdd.support.files import PathLike
+from bayes_mrdd.support.text import count
 
 # Ranks among 99 draws take 100 values, which fall evenly into the bins.
 _RANKS, _BINS = 100, 10
@@ -29,7 +26,6 @@ _LEAST_A_BIN = 5
 _QUANTITIES = ("effect", "effect_sd", "logit_effect", "logit_effect_sd", "ate")
 
 
-@stored("calibration")
 class Calibration(Outcome):
     """The outcome of `calibrate`.
 
@@ -69,7 +65,7 @@ class Calibration(Outcome):
         columns["verdict"] = verdict if len(self.ranks) >= _BINS * _LEAST_A_BIN else "skipped"
         return pd.DataFrame(columns, self.ranks.columns).rename_axis("quantity")
 
-    def plot(self, axes: Any = None) -> "Figure":
+    def plot(self, axes: Any = None) -> Figure:
         """A histogram of ranks for each quantity. A U means intervals that are too narrow.
 
         Parameters
@@ -77,7 +73,6 @@ class Calibration(Outcome):
         axes
             Axes to draw on, one for each quantity.
         """
-        from bayes_mrdd.plots.simulation import rank_plot
 
         return rank_plot(self._counts(), _RANKS, axes)
 
@@ -127,8 +122,9 @@ def calibrate(
     if not isinstance(study, Study) or not (distort is None or callable(distort)):
         raise DataError("calibrate takes a study, such as a SharpRD; distort must be a function.")
     check_count("draws", draws, _RANKS // 2)
-    spec, frame = study._spec(name, family, priors), study._taken_frame().reset_index(drop=True)
-    if study._data_model(spec).unit == "site" and study.n > study.n_sites:
+    model, frame = study._choose(name, family, priors), study._kept.frame().reset_index(drop=True)
+    spec = model.spec
+    if model.law().unit == "site" and study.n > study.n_sites:
         raise DataError("'meta' models site estimates, so calibrate it on a SiteEstimates study.")
     # Simulated values are never missing codes, and the design stays as it was chosen.
     fixed = {"missing": None, "treatment": None, "bandwidth": getattr(study, "bandwidth", None)}
@@ -148,7 +144,7 @@ def calibrate(
         pd.DataFrame.from_dict(ranks, orient="index").rename_axis("seed"),
         pd.Series(errors, name="error", dtype=object).rename_axis("seed"),
         sum(bool(x.get("warnings")) for x in records.values()),
-        {"model": study._estimator(spec), "study": study._describe(), "seed": int(seed)},
+        {"model": model.description, "study": study._describe(), "seed": int(seed)},
     )
     if len(calibration.failures):
         warn(calibration.notes[0])
@@ -166,7 +162,8 @@ class _Job:
 
     def __call__(self, replicate: Replicate) -> Callable[[str], Record]:
         spec, rng = self.spec, np.random.default_rng(replicate.seed)
-        frame, truth = self.kind(self.frame, **self.arguments)._simulate_from_priors(spec, rng)
+        model = self.kind(self.frame, **self.arguments)._choose(spec.name, spec.family, spec.priors)
+        frame, truth = model.simulate_from_priors(rng)
         study = self.kind(self.distort(frame) if self.distort else frame, **self.arguments)
 
         def rank(name: str) -> Record:
@@ -182,3 +179,24 @@ class _Job:
             return {"ranks": ranks}
 
         return rank
+
+
+@any_script
+def rank_plot(counts: pd.DataFrame, ranks: int, axes: Any) -> Figure:
+    """`counts` has a row a bin and a column a quantity."""
+    bins, columns = counts.shape
+    if axes is None:
+        size = (3.4 * columns, 2.8)
+        axes = pyplot().subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
+    if np.size(axes) != columns:
+        raise DataError(f"Give one Axes for each of the {columns} quantities.")
+    edges = np.linspace(0, ranks, bins + 1)[:-1]
+    for ax, (name, heights) in zip(np.ravel(axes), counts.items(), strict=True):
+        figure, ax = canvas(ax)
+        ax.axhspan(
+            *stats.binom.interval(0.99, heights.sum(), 1 / bins), color=GREY, alpha=0.3, lw=0
+        )
+        ax.bar(edges, heights, ranks / bins, align="edge", color=BLUE, edgecolor="white", alpha=0.8)
+        ax.set(xlabel=f"Rank of the true {literal(name)}", xlim=(0, ranks))
+    np.ravel(axes)[0].set_ylabel("Replicates (99% band)")
+    return figure

@@ -1,15 +1,15 @@
 """What a simulation study and a calibration have in common."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
-from bayes_mrdd import html
-from bayes_mrdd.files import PathLike
-from bayes_mrdd.results.archive import installed_versions
+from bayes_mrdd.results.base import installed_versions
 from bayes_mrdd.storage import container
-from bayes_mrdd.text import blocks, bullets, paragraph
+from bayes_mrdd.support import html
+from bayes_mrdd.support.files import PathLike
+from bayes_mrdd.support.text import blocks, bullets, paragraph
 
 
 class Outcome(ABC):
@@ -23,7 +23,6 @@ class Outcome(ABC):
         What was simulated, with the seed; and the versions of Python and the packages.
     """
 
-    _STATE: ClassVar[tuple[str, ...]] = ("versions",)
     notes: tuple[str, ...]
 
     def __init__(self, settings: dict[str, Any]) -> None:

@@ -2,26 +2,34 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.errors import check_choice
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    literal,
+)
 from bayes_mrdd.simulate.outcome import Outcome
-from bayes_mrdd.storage.registry import stored
-from bayes_mrdd.text import count, number
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from bayes_mrdd.support.errors import check_choice
+from bayes_mrdd.support.text import count, number
 
 _INDEX = ["quantity", "scenario", "estimator"]
 _MEASURES = ("bias", "rmse", "coverage", "width")
 _COUNTS = ["fits", "failed", "warned", "no_interval"]
+_LABELS = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "width": "Mean interval width"}
 
 
-@stored("simulation")
 class Simulation(Outcome):
     """The outcome of `run`.
 
@@ -79,8 +87,8 @@ class Simulation(Outcome):
         quantity: str | None = None,
         *,
         estimators: Iterable[str] | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
+        ax: Axes | None = None,
+    ) -> Figure:
         """One measure by scenario and estimator, with 95% Monte Carlo intervals.
 
         Parameters
@@ -94,7 +102,6 @@ class Simulation(Outcome):
         ax
             Axes to draw on.
         """
-        from bayes_mrdd.plots.simulation import performance_plot
 
         table = self.summary()
         known = list(table.index.unique("quantity"))
@@ -161,3 +168,28 @@ def _failure_notes(failures: pd.DataFrame) -> tuple[str, ...]:
         f"{name!r} failed {count(len(errors), 'time')}, most often with {errors.mode()[0]}"
         for name, errors in by_estimator
     )
+
+
+@any_script
+def performance_plot(
+    table: pd.DataFrame, measure: str, quantity: str, level: float, ax: Axes | None
+) -> Figure:
+    """`table` has a row for each scenario and estimator."""
+    scenarios, estimators = table.index.unique("scenario"), table.index.unique("estimator")
+    figure, ax = canvas(ax, 7.5, 1.3 + len(scenarios) * (0.14 + 0.08 * len(estimators)))
+    looks = zip(cycle([BLUE, ORANGE, GREEN, PINK, "black", GREY]), cycle("os^DvPX"))
+    handles = []
+    for i, (name, (colour, marker)) in enumerate(zip(estimators, looks, strict=False)):
+        rows = table.xs(name, level="estimator").reindex(scenarios).replace(np.inf, np.nan)
+        y = np.arange(len(scenarios)) + 0.7 * ((i + 0.5) / len(estimators) - 0.5)
+        margin = 1.96 * rows[f"{measure}_mcse"]
+        handles.append(ax.errorbar(rows[measure], y, xerr=margin, fmt=marker, color=colour, ms=4))
+    for row in range(0, len(scenarios), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.1, linewidth=0)
+    ax.axvline(level if measure == "coverage" else 0, color="black", linewidth=0.6, linestyle=":")
+    ax.set_yticks(range(len(scenarios)), [literal(name) for name in scenarios])
+    ax.set_ylim(len(scenarios) - 0.5, -0.5)
+    ax.set_xlabel(f"{_LABELS[measure]} for {literal(quantity)}, with 95% Monte Carlo intervals")
+    labels = [literal(name) for name in estimators]
+    ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure

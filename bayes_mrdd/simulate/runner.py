@@ -1,26 +1,39 @@
 """A simulation study: many data sets from each scenario, and each estimator on all of them."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from bayes_mrdd.errors import DataError, check_level, warn
-from bayes_mrdd.files import PathLike
-from bayes_mrdd.simulate.designs import simulate_study
+from bayes_mrdd.designs.iv.simulate import noncompliance
+from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+from bayes_mrdd.designs.latent.simulate import LatentTruth, latent_rd
+from bayes_mrdd.designs.latent.study import LatentRD
+from bayes_mrdd.designs.sharp.simulate import sharp_rd
+from bayes_mrdd.designs.sharp.study import SharpRD
+from bayes_mrdd.designs.trial.simulate import trial
+from bayes_mrdd.designs.trial.study import Trial
 from bayes_mrdd.simulate.engine.cluster import Cluster
 from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
 from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
-from bayes_mrdd.simulate.estimators import Estimator, read_estimators
 from bayes_mrdd.simulate.performance import Simulation
-from bayes_mrdd.simulate.scenarios import Scenarios, read_scenarios
-from bayes_mrdd.text import listing
+from bayes_mrdd.simulate.scenarios import Estimator, Scenarios, read_estimators, read_scenarios
+from bayes_mrdd.support.errors import DataError, check_level, is_number, warn
+from bayes_mrdd.support.files import PathLike
+from bayes_mrdd.support.text import listing
 
 _LABELS = ["scenario", "estimator", "seed"]
 _VALUES = ["quantity", "truth", "estimate", "se", "lower", "upper"]
+GENERATORS: dict[str, Callable[..., Any]] = {
+    x.__name__: x for x in (sharp_rd, noncompliance, trial, latent_rd)
+}
+_COLUMNS: dict[str, Any] = {"outcome": "outcome", "site": "site"}
+_WINDOW: dict[str, Any] = {"running": "score", "cutoff": 0, "treated": "<", "bandwidth": 1}
 
 
 def run(
@@ -140,3 +153,47 @@ def _gather(planned: list[Replicate], journal: Journal) -> tuple[pd.DataFrame, p
         pd.DataFrame(rows, columns=[*_LABELS, *_VALUES, "warnings"]),
         pd.DataFrame(failures, columns=[*_LABELS, "error"]),
     )
+
+
+def simulate_study(
+    generator: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    seed: int,
+    study: Callable[[Any], Any] | None,
+) -> tuple[Any, dict[str, float]]:
+    """What the estimators are given, and the true value of each quantity."""
+    made = generator(seed=seed, **arguments)
+    bound = inspect.signature(generator).bind_partial(**arguments)
+    bound.apply_defaults()
+    settings = {**bound.arguments, **bound.kwargs}
+    stated = {name: settings[name] for name in ("effect", "effect_sd") if name in settings}
+    data, truth = made if isinstance(made, tuple) and len(made) == 2 else (made, stated)
+    built = study(data) if study else _usual_study(generator, data, truth, settings)
+    return built, _read_truth(truth.estimands if isinstance(truth, LatentTruth) else truth)
+
+
+def _usual_study(generator: Any, data: Any, truth: Any, settings: Mapping[str, Any]) -> Any:
+    generator = generator.func if isinstance(generator, partial) else generator
+    if generator is sharp_rd:
+        return SharpRD(data, **_COLUMNS, **_WINDOW)
+    if generator is noncompliance and settings["design"] == "rd":
+        return FuzzyRD(data, **_COLUMNS, **_WINDOW, takeup="takeup")
+    if generator is noncompliance:
+        return TrialIV(data, **_COLUMNS, assigned="assigned", takeup="takeup")
+    if generator is trial:
+        block = "block" if settings["blocks"] > 1 else None
+        return Trial(data, **_COLUMNS, assigned="assigned", block=block)
+    if generator is latent_rd:
+        rule = {"cutoff": truth.cutoff, "treated": settings["treated"]}
+        return LatentRD(data, **_COLUMNS, **rule, items=truth.items, design=settings["design"])
+    return data
+
+
+def _read_truth(truth: Any) -> dict[str, float]:
+    values = dict(truth) if isinstance(truth, Mapping | pd.Series) else {}
+    if not values or not all(map(is_number, values.values())):
+        raise DataError(
+            "The truth is not known. The generator must return (data, {'effect': ...}), or take "
+            "numbers named effect or effect_sd."
+        )
+    return {str(name): float(value) for name, value in values.items()}

@@ -1,18 +1,88 @@
-"""Values as JSON, with their numbers in two long arrays. Only registered classes are rebuilt."""
+"""Values as JSON, with their numbers in two long arrays. Only the schema's classes are rebuilt."""
 
+import datetime as dt
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.errors import warn
-from bayes_mrdd.storage import labels
-from bayes_mrdd.storage.registry import BY_CLASS, BY_NAME
+from bayes_mrdd.support.errors import warn
 
 POOLS = {"floats": np.float64, "integers": np.int64}
+
+
+def _timestamp(parts: list[str]) -> pd.Timestamp:
+    moment = pd.Timestamp(parts[0]).as_unit(parts[1])
+    return moment.tz_convert(parts[2]) if parts[2] else moment
+
+
+# A subclass stands before its base.
+KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "NA": (type(pd.NA), str, lambda _: pd.NA),
+    "NaT": (type(pd.NaT), str, lambda _: pd.NaT),
+    "timestamp": (
+        pd.Timestamp,
+        lambda x: [x.isoformat(), x.unit, getattr(x.tz, "key", "")],
+        _timestamp,
+    ),
+    "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
+    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
+    "timedelta": (dt.timedelta, lambda x: pd.Timedelta(x).isoformat(), pd.Timedelta),
+    "period": (
+        pd.Period,
+        lambda x: [x.ordinal, x.freqstr],
+        lambda x: pd.Period(ordinal=x[0], freq=x[1]),
+    ),
+    "interval": (pd.Interval, lambda x: [x.left, x.right, x.closed], lambda x: pd.Interval(*x)),
+    "decimal": (Decimal, str, Decimal),
+    "uuid": (UUID, str, UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a class is saved. The names are separated by spaces, each `saved` or `saved=current`.
+
+    `arguments` go to the constructor, and the object keeps each as `x` or `_x`. `state` is set
+    afterwards, where it was present.
+    """
+
+    name: str
+    kind: type
+    arguments: str
+    state: str = ""
+
+    def take_apart(self, value: Any) -> dict[str, Any]:
+        own, names = getattr(value, "__dict__", {}), _names(self.arguments).items()
+        parts = {key: own[f"_{x}"] if f"_{x}" in own else getattr(value, x) for key, x in names}
+        return parts | {key: own[x] for key, x in _names(self.state).items() if x in own}
+
+    def put_together(self, parts: dict[str, Any]) -> Any:
+        value = self.kind(**{x: parts[key] for key, x in _names(self.arguments).items()})
+        for key in parts.keys() & (state := _names(self.state)):
+            setattr(value, state[key], parts[key])
+        return value
+
+
+def _names(listed: str) -> dict[str, str]:
+    return {entry.split("=")[0]: entry.split("=")[-1] for entry in listed.split()}
+
+
+def register(records: Mapping[str, tuple]) -> None:
+    for name, (kind, *fields) in records.items():
+        BY_NAME[name] = BY_CLASS[kind] = Record(name, kind, *fields)
+
+
+BY_NAME: dict[str, Record] = {}
+BY_CLASS: dict[type, Record] = {}
 
 
 class Encoder:
@@ -57,7 +127,7 @@ class Encoder:
             return ["tree", len(self.trees) - 1]
         if isinstance(value, Mapping):
             return ["dict", *(self.encode(x) for pair in value.items() for x in pair)]
-        for name, (kind, to_plain, _) in labels.KINDS.items():
+        for name, (kind, to_plain, _) in KINDS.items():
             if isinstance(value, kind):
                 return ["label", name, self.encode(to_plain(value))]
         if type(value).__module__.startswith("bayes_mrdd"):
@@ -127,7 +197,7 @@ class Decoder:
             case ["tree", position]:
                 return self._trees[position]
             case ["label", name, plain]:
-                return labels.KINDS[name][2](self.decode(plain))
+                return KINDS[name][2](self.decode(plain))
             case list():
                 raise ValueError(f"unknown entry {node[:1]}")
         return node

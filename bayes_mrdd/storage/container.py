@@ -9,31 +9,30 @@ import io
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.files import PathLike, location, replacing
 from bayes_mrdd.storage.codec import POOLS, Decoder, Encoder
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.files import PathLike, location, replacing
 
 FORMAT = 1
 _GROUP = "bayes_mrdd"
 _SEAL = re.compile(rb"\nbayes_mrdd format (\d+) sha256 ([0-9a-f]{64})\n\Z")
+_SAFE_NAME = re.compile(r"[A-Za-z][\w .+-]{0,200}(?<! )", re.ASCII)
 
 
 def write(path: PathLike, value: Any, facts: Mapping[str, Any]) -> None:
     """`facts` become the file's attributes, for other programs to read."""
     import xarray as xr
 
-    from bayes_mrdd.storage import trees
-
     encoder = Encoder()
     manifest = {"value": encoder.encode(value), "trees": []}
     groups: dict[str, xr.Dataset] = {}
     for i, tree in enumerate(encoder.trees, 1):
-        own, about = trees.flatten(tree, f"fit_{i}_" if len(encoder.trees) > 1 else "")
+        own, about = flatten(tree, f"fit_{i}_" if len(encoder.trees) > 1 else "")
         groups |= own
         manifest["trees"].append(encoder.encode(about))
     packed = np.frombuffer(zlib.compress(json.dumps(manifest, allow_nan=False).encode()), np.uint8)
@@ -54,8 +53,6 @@ def write(path: PathLike, value: Any, facts: Mapping[str, Any]) -> None:
 def read(path: PathLike) -> Any:
     import xarray as xr
 
-    from bayes_mrdd.storage import trees
-
     content = io.BytesIO(_unseal(path))
     try:
         with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as file:
@@ -63,7 +60,7 @@ def read(path: PathLike) -> Any:
         manifest = json.loads(zlib.decompress(groups[_GROUP]["manifest"].values.tobytes()))
         pools = {name: groups[_GROUP][name].values for name in POOLS}
         abouts = map(Decoder(pools, []).decode, manifest["trees"])
-        return Decoder(pools, [trees.restore(groups, x) for x in abouts]).decode(manifest["value"])
+        return Decoder(pools, [restore(groups, x) for x in abouts]).decode(manifest["value"])
     except (KeyError, ValueError, TypeError, OSError, zlib.error) as error:
         raise DataError(f"Cannot load '{path}': its contents make no sense ({error!r}).") from error
 
@@ -96,3 +93,51 @@ def _as_attribute(fact: Any) -> str:
         return fact if isinstance(fact, str) else json.dumps(fact, default=str)
     except TypeError:
         return ascii(fact)
+
+
+def flatten(tree: Any, prefix: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The groups to write, and what restores them."""
+    groups, about = {}, {}
+    for name, group in tree.children.items():
+        dataset = group.to_dataset()
+        safe = _safe_names(map(str, dict.fromkeys([*dataset.variables, *dataset.dims])))
+        exact = {k: x.values for k, x in dataset.coords.items() if x.dtype.kind not in "fiu"}
+        shown = {k: (dataset[k].dims, _as_text(values)) for k, values in exact.items()}
+        written = dataset.assign_coords(shown).rename(safe).drop_encoding()
+        written.attrs = {k: v for k, v in dataset.attrs.items() if _is_plain(v)}
+        groups[prefix + name] = written
+        about[name] = {
+            "group": prefix + name,
+            "names": {new: old for old, new in safe.items()},
+            "labels": exact,
+            "attributes": dict(dataset.attrs),
+        }
+    return groups, about
+
+
+def restore(groups: Mapping[str, Any], about: Mapping[str, Any]) -> Any:
+    import xarray as xr
+
+    children = {}
+    for name, entry in about.items():
+        dataset = groups[entry["group"]].rename(entry["names"]).drop_encoding()
+        labels = {k: (dataset[k].dims, values) for k, values in entry["labels"].items()}
+        children[name] = dataset.assign_coords(labels).drop_attrs(deep=False)
+        children[name].attrs = entry["attributes"]
+    return xr.DataTree.from_dict(children)
+
+
+def _safe_names(names: Iterable[str]) -> dict[str, str]:
+    return {x: f"renamed_{i}" for i, x in enumerate(names) if not _SAFE_NAME.fullmatch(x)}
+
+
+def _as_text(labels: np.ndarray) -> np.ndarray:
+    """For other programs to show. Labels such as 7 and "7" stay distinct."""
+    texts = [str(label) for label in labels.flat]
+    if len(set(texts)) < len(texts) or not all(map(str.isprintable, texts)):
+        texts = [repr(label) for label in labels.ravel().tolist()]
+    return np.array(texts, dtype=object).reshape(labels.shape)
+
+
+def _is_plain(value: object) -> bool:
+    return type(value) in (str, float) or (type(value) is int and abs(value) < 2**63)

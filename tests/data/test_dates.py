@@ -83,7 +83,7 @@ def test_a_result_on_dates_is_saved_with_its_rows_and_without(cutoff, tmp_path):
     found.save(tmp_path / "rows.nc", rows=True)
     found.save(tmp_path / "bare.nc")
     for loaded in (mrdd.load(tmp_path / "rows.nc"), mrdd.load(tmp_path / "bare.nc", data=frame)):
-        pd.testing.assert_frame_equal(loaded._study.reference("llr").summary(), found.summary())
+        np.testing.assert_array_equal(loaded._source.kept.rows.x, found._source.kept.rows.x)
 
 
 @pytest.mark.parametrize(

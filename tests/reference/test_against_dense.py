@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.reference.auto import choose_model
+from bayes_mrdd.designs.sharp.reference import choose_model
 from tests.support import has_note, sharp, simulated, trial_study
 from tests.sweeps import SCALES, SEEDS, SIZES
 

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.storage.registry import BY_NAME
+from bayes_mrdd.schema import RECORDS
 from tests.support import SIMULATED, noncompliant, simulated_latent, with_hours
 
 LABELS = [7, "7", "NA", "<b>é/ü\n", "=1+1", (1, "a"), datetime.date(2020, 2, 29), 2.5]
@@ -86,7 +86,10 @@ def as_record(table):
 
 
 def schema():
-    return {name: [*record.arguments, *record.state] for name, record in sorted(BY_NAME.items())}
+    return {
+        name: [x.split("=")[0] for x in " ".join(fields).split()]
+        for name, (_, *fields) in sorted(RECORDS.items())
+    }
 
 
 def main(folder, names):

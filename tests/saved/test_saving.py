@@ -93,7 +93,7 @@ def test_the_format_is_the_recorded_one_and_its_files_come_from_both_pymcs():
     assert {file.stem for file in folder.glob("*.nc")} == set(make.KINDS)
     assert {mrdd.load(file).versions["pymc"][0] for file in folder.glob("*_fit.nc")} == {"5", "6"}
     kept = mrdd.load(folder / "sharp_llr.nc")
-    assert kept._study._digest() == kept._digest
+    assert kept._source.kept.digest() == kept._digest
 
 
 def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.simulate import calibrate
+from bayes_mrdd.simulate.calibration import calibrate
 from tests.support import iv_study, noncompliant, sharp, simulated, simulated_latent, trial_study
 
 
@@ -36,9 +36,7 @@ def test_ranks_are_uniform_and_a_wrong_likelihood_is_caught():
 )
 def test_simulated_responses_land_in_the_rows_that_they_were_drawn_for(make):
     study = make()
-    frame = study._simulate_from_priors(
-        study._spec(None, "gaussian", None), np.random.default_rng(1)
-    )[0]
+    frame = study._choose(None, "gaussian", None).simulate_from_priors(np.random.default_rng(1))[0]
     again = type(study)(frame, **study._arguments)
     np.testing.assert_array_equal(again._rows.sites.codes, study._rows.sites.codes)
     np.testing.assert_array_equal(again._rows.outcome, frame["outcome"])

@@ -14,8 +14,9 @@ from scipy import stats
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.cli import main
-from bayes_mrdd.simulate import grid, run
 from bayes_mrdd.simulate.engine.identity import key
+from bayes_mrdd.simulate.runner import run
+from bayes_mrdd.simulate.scenarios import grid
 from tests.support import iv_study, sharp
 
 

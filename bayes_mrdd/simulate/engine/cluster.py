@@ -9,7 +9,7 @@ from functools import partial
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-from bayes_mrdd.errors import DataError, check_count, require_extra
+from bayes_mrdd.support.errors import DataError, check_count, require_extra
 
 # A process that compiles a model peaks at a little under this.
 _BYTES_A_PROCESS = 2**30

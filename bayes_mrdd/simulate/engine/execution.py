@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mrdd.errors import DataError, MrddWarning, check_count
-from bayes_mrdd.progress import Progress
 from bayes_mrdd.simulate.engine.cluster import Cluster, WorkerDied
 from bayes_mrdd.simulate.engine.identity import key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
-from bayes_mrdd.text import count
+from bayes_mrdd.support.errors import DataError, MrddWarning, check_count
+from bayes_mrdd.support.progress import Progress
+from bayes_mrdd.support.text import count
 
 _TRIAL_RUNS = 10
 # Neither catching warnings nor compiling is safe in two threads at once.

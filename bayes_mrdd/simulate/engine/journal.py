@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from bayes_mrdd.errors import DataError
-from bayes_mrdd.files import PathLike, location, writable
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.files import PathLike, location, writable
 
 Record = dict[str, Any]
 

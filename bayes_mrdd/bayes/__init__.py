@@ -1,1 +1,0 @@
-"""PyMC model builders, their priors and the sampler."""

@@ -1,1 +1,0 @@
-"""Checks that say when not to believe a result."""

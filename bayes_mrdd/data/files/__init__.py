@@ -1,0 +1,1 @@
+"""Files and other libraries' frames, as tables whose cells are not yet interpreted."""

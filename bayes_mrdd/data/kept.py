@@ -1,0 +1,69 @@
+"""What a study keeps of its data, and the checksum of them that a saved result holds."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.support.errors import NeedsRows
+
+NO_ROWS = (
+    "This needs individuals' rows, and the study has only their sums. "
+    "Make it from a frame or one file, or from a sample of the rows."
+)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """`selected` are checked rows, with the `columns` as they were read and the frame's `index`.
+
+    In a study without rows, they are the cells that stand in for them.
+    """
+
+    selected: Any
+    columns: Mapping[Any, Any] = field(default_factory=dict)
+    index: pd.Index | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.index is not None
+
+    @property
+    def rows(self) -> Any:
+        if not self.has_rows:
+            raise NeedsRows(NO_ROWS)
+        return self.selected
+
+    def frame(self) -> pd.DataFrame:
+        """A frame that makes the study again."""
+        if not self.has_rows:
+            raise NeedsRows(NO_ROWS)
+        each = [
+            x.as_column() if isinstance(x, Sites) else pd.Series(x) for x in self.columns.values()
+        ]
+        names = pd.Index(list(self.columns), tupleize_cols=False)
+        return pd.concat(each, axis=1).set_axis(self.index).set_axis(names, axis="columns")
+
+    def digest(self) -> str:
+        """Tells whether other data are the same, and gives nothing of them away."""
+        cells, columns = self.selected, list(self.columns.values())
+        if not self.has_rows:
+            # The last digits of sums depend on how the rows were split.
+            columns = [cells.blocks, cells.counts, cells.means.astype("f4")]
+        return hashlib.sha256(b"".join(sorted({_one(column) for column in columns}))).hexdigest()
+
+
+def _one(column: Any) -> bytes:
+    labels: list[Any] = []
+    if isinstance(column, Sites):
+        column, labels = column.codes, column.labels.tolist()
+    elif isinstance(column, pd.Categorical):
+        column, found = pd.factorize(column)
+        labels = found.tolist()
+    # Adding zero, and replacing NaN, leaves each value one pattern of bits.
+    values = np.nan_to_num(np.asarray(column, dtype="<f8") + 0.0, nan=np.inf)
+    return hashlib.sha256(values.tobytes() + ascii(list(map(str, labels))).encode()).digest()

@@ -1,0 +1,1 @@
+"""A folder for each design. None imports another."""

@@ -1,0 +1,1 @@
+"""Fuzzy RD, and trials with noncompliance."""

@@ -1,0 +1,307 @@
+"""What a fuzzy RD and a trial with noncompliance share."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.regression import SiteEffects, check_moderators
+from bayes_mrdd.data.rows import RDLabels
+from bayes_mrdd.designs.iv import checks
+from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
+from bayes_mrdd.designs.iv.data import SiteInstruments, instruments
+from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
+from bayes_mrdd.designs.iv.reference.strength import (
+    WEAK_F,
+    AndersonRubin,
+    cragg_donald,
+    first_stage_table,
+    squared_t,
+)
+from bayes_mrdd.designs.iv.results import IVContext, IVEstimate, IVFit, describe_set
+from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+from bayes_mrdd.reference.meta import fit_meta
+from bayes_mrdd.reference.solution import VCOVS, Solution
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.checks import Check
+from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.study import pooling
+from bayes_mrdd.study.base import (
+    Study,
+    choose_options,
+    remembers_study,
+    warn_of_few_sites,
+    with_doubt,
+    with_notes,
+)
+from bayes_mrdd.support.errors import DataError, Notes, check_choice
+from bayes_mrdd.support.text import count, listing, number, sizes
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+_A = {"method": ("reml", "ml", "dl"), "interval": tuple(INTERVALS)}
+_Q: dict[str, tuple[str, ...]] = {"interval": ("q", "q_profile")}
+_VCOV = {"vcov": tuple(VCOVS)}
+_EFFECT_INTERVAL: dict[str, tuple[str, ...]] = {
+    "effect_interval": ("auto", "wald", "anderson_rubin")
+}
+REFERENCES: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
+    "b": ("the mean ITT effect over mean compliance, by REML", _Q | _EFFECT_INTERVAL),
+    "a": ("two-stage least squares in each site, then a random-effects meta-analysis", _A),
+    "c": ("the sites' ITT effects regressed on their compliance, with random effects, by REML", _Q),
+    "a_unweighted": ("two-stage least squares in each site, then the plain mean", _A),
+    "a_fixed": ("two-stage least squares in each site, then the precision-weighted mean", _VCOV),
+    "b_fixed": ("two-stage least squares with one instrument", _VCOV | _EFFECT_INTERVAL),
+    "c_fixed": ("two-stage least squares with an instrument for each site", _VCOV),
+    "c_uncorrected": ("a mixed model on take-up as fitted by site", _Q),
+    "c_appendix": ("c_uncorrected, with its variances estimated again from actual take-up", _Q),
+}
+
+
+class IVStudy(Study[IVFit]):
+    """A study in which assignment is an instrument for take-up."""
+
+    _MODELS: ClassVar = {
+        "independent": "random compliance and effect of take-up, independent between sites",
+        "correlated": "random compliance and effect of take-up, correlated between sites",
+    }
+    # Each site adds a sampled variable. With fewer draws, some R-hat would exceed 1.01 by chance.
+    _DRAWS = 2000
+    # Why assignment can be ignored, as a sentence.
+    _ASSIGNMENT: ClassVar[str]
+    _axes: RDLabels | None = None
+
+    def _set_data(self, notes: Notes) -> None:
+        data = instruments(self._kept.selected)
+        check_instruments(data, self._outcome)
+        self._data, self._own = data, within_sites.fit_each_site(data)
+        self._first_stage = first_stage_table(data, self._own)
+        self.n, self.n_sites = int(data.products.n.sum()), len(data.sites)
+        self.n_treated = self._kept.selected.n_treated
+        self.notes = (*notes, *checks.study_notes(data, self._first_stage))
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """How strongly assignment moves each kind of take-up.
+
+        `compliance` and `f` are the coefficient of assignment and its classical F in one
+        regression with site intercepts. `f_by_site` is the joint F with a coefficient for each
+        site. `weak_sites` counts the sites whose own F is under 10.
+        """
+        return self._first_stage.copy()
+
+    @remembers_study
+    def reference(
+        self,
+        name: str | None = None,
+        *,
+        method: str | None = None,
+        interval: str | None = None,
+        vcov: str | None = None,
+        effect_interval: str | None = None,
+    ) -> IVEstimate:
+        """A frequentist estimate, by an option of Raudenbush, Reardon and Nomi (2012).
+
+        Parameters
+        ----------
+        name
+            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; or with
+            one effect for all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up
+            need one of the C options, and default to "c".
+        method
+            For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
+        interval
+            For `effect_sd`: "q" (the default) or "q_profile"; for option A also "profile" or
+            "wald".
+        vcov
+            For the fixed options: "classical" (the default), or clustered by site, "cr1" or "cr2".
+        effect_interval
+            For option B: "wald", "anderson_rubin", or by default "auto", which is Wald unless
+            the first-stage F is under 10.
+
+        Warns
+        -----
+        MrddWarning
+            If the instrument is weak for this estimator, or there are under 10 sites.
+        """
+        several = len(self._data.takeup) > 1
+        name = ("c" if several else "b") if name is None else name
+        check_choice("The reference's name", name, REFERENCES)
+        if several and name[0] != "c":
+            raise DataError(
+                f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
+                "apart. Use 'c' or 'c_fixed'."
+            )
+        given = {"method": method, "interval": interval, "vcov": vcov}
+        options = choose_options(
+            name, REFERENCES[name][1], **given, effect_interval=effect_interval
+        )
+        option = {"a": self._option_a, "b": self._option_b, "c": self._option_c}[name[0]]
+        return option(name, options)
+
+    def _option_a(self, name: str, options: dict[str, str]) -> IVEstimate:
+        effects = within_sites.site_effects(self._data, self._own)
+        weak = int(self._own.weak[self._data.sites.get_indexer(effects.sites)].sum())
+        doubt = checks.weak_in_sites(weak, len(effects.sites), name == "a_unweighted")
+        sample, interval = with_doubt(self._sample(name), doubt), None
+        if name == "a_fixed":
+            solution = within_sites.precision_weighted(effects, options["vcov"])
+        else:
+            pool = fit_meta if name == "a" else within_sites.unweighted
+            solution = pool(effects, options["method"])
+            interval = make_interval(options["interval"], solution, effects)
+        estimator, context = self._describe_reference(name, options), self._context(name)
+        return IVEstimate(name, estimator, sample, context, [solution], interval)
+
+    def _option_b(self, name: str, options: dict[str, str]) -> IVEstimate:
+        data, context, interval = self._data, self._context(name), None
+        # Also the check that there is a first stage on average.
+        solution = two_stage.one_instrument(data, options.get("vcov", "classical"))
+        if name == "b_fixed":
+            compliance, itt = (two_stage.pooled_jump(data, w, options["vcov"]) for w in np.eye(2))
+            context = replace(context, anderson_rubin=AndersonRubin(data, options["vcov"]))
+        else:
+            noisy = data.with_noise_floor()
+            compliance, itt = (random_coefficients.random_jump(noisy, w) for w in np.eye(2))
+            raw, variance, _ = within_sites.site_ratios(self._own)
+            solution = random_coefficients.option_b(itt, compliance, data.design, raw, variance)
+            interval = make_interval(options["interval"], solution, self._raw_effects[0])
+        sample, f = self._sample(name), squared_t(compliance)
+        if f < WEAK_F and context.anderson_rubin:
+            in_words = describe_set(context.anderson_rubin.intervals(0.95))
+            sample = with_doubt(sample, checks.weak_on_average(f, in_words))
+        kind = options["effect_interval"]
+        robust = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
+        estimator = self._describe_reference(name, options)
+        estimator += f". Interval for effect: {'Anderson-Rubin' if robust else 'Wald'}"
+        forms = {"itt": itt, "compliance": compliance}
+        return IVEstimate(name, estimator, sample, context, [solution], interval, forms, robust)
+
+    def _option_c(self, name: str, options: dict[str, str]) -> IVEstimate:
+        doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
+        sample, interval = with_doubt(self._sample(name), doubt), None
+        if name == "c_fixed":
+            solutions = two_stage.instruments_by_site(self._data, options["vcov"])
+        elif name == "c":
+            solutions = random_coefficients.option_c(self._net_of_slopes)
+        else:
+            solutions = random_coefficients.uncorrected_c(self._data)
+        if name == "c_appendix":
+            corrected = random_coefficients.appendix_c(self._data, solutions)
+            sample, solutions = _compare_corrections(sample, solutions, corrected), corrected
+        if "interval" in options:
+            interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
+        estimator, context = self._describe_reference(name, options), self._context(name)
+        return IVEstimate(name, estimator, sample, context, solutions, interval)
+
+    def _describe_reference(self, name: str, options: dict[str, str]) -> str:
+        method = f" by {pooling.METHODS[options['method']]}" if "method" in options else ""
+        parts = [f"Option {name}{method}: {REFERENCES[name][0]}"]
+        if "vcov" in options:
+            parts.append(f"Standard errors: {VCOVS[options['vcov']]}")
+        if "interval" in options and self._raw_effects[0]:
+            parts.append(f"Interval for effect_sd: {INTERVALS[options['interval']]}")
+        return ". ".join(parts)
+
+    def _model(self, name: str, family: str) -> "Model":
+        from bayes_mrdd.designs.iv.model import IV
+
+        exact = tuple(self._first_stage.index[np.isinf(self._first_stage["f_by_site"])])
+        return IV(self._data.with_noise_floor(), exact)
+
+    def _fit(self, model: "Model", settings: Settings) -> IVFit:
+        doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=True)
+        sample = with_doubt(self._sample(model.name), doubt)
+        if model.name == "correlated":
+            sample = with_notes(sample, *checks.correlation_notes(self._data))
+        return IVFit._of(model, sample, settings, self._context(model.name))
+
+    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+        return {}
+
+    def _design_checks(self) -> list[Check]:
+        distinct = cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
+        return [checks.first_stage(self._first_stage, distinct)]
+
+    def _context(self, name: str) -> IVContext:
+        listed = assumptions(name, self._ASSIGNMENT, several=len(self._data.takeup) > 1)
+        return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
+
+    @cached_property
+    def _net_of_slopes(self) -> SiteInstruments:
+        data = self._data.net_of_site_slopes()
+        if self._data.slopes:
+            try:
+                check_moderators(data.moderators.values, data.moderators.names)
+                check_instruments(data, self._outcome)
+            except DataError as error:
+                raise DataError(f"Option C gives each site lines of its own. {error}") from None
+        return data
+
+    @cached_property
+    def _anderson_rubin(self) -> AndersonRubin | None:
+        return AndersonRubin(self._data) if len(self._data.takeup) == 1 else None
+
+    @cached_property
+    def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
+        """Option A's site estimates, if there are any, and notes on the sites without one."""
+        if len(self._data.takeup) > 1:
+            return None, []
+        notes = [
+            f"Option A, the raw estimates and Q leave out {count(where.sum(), 'site')} with "
+            f"{reason}: {listing(self._data.sites[where], None)}."
+            for reason, where in within_sites.site_ratios(self._own)[2].items()
+            if where.any()
+        ]
+        effects, why_not = pooling.if_any(lambda: within_sites.site_effects(self._data, self._own))
+        return effects, why_not or notes
+
+    def _sample(self, name: str) -> Sample:
+        data, (effects, notes) = self._data, self._raw_effects
+        n = pd.Series(data.products.n, data.sites)
+        if name.startswith("a") and effects:
+            n = n[n.index.isin(effects.sites)]
+        if name == "c" and not (used := n.index.isin(self._net_of_slopes.sites)).all():
+            lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
+            reason = f"too few scores for lines of their own: {listing(n.index[~used], None)}"
+            n, notes = n[used], [*notes, f"Option C leaves out {lost} with {reason}."]
+        notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
+        about: dict[str, Any] = {"moderators": data.moderators.names, "axes": self._axes}
+        about["notable_sd"] = notable, "a tenth of the outcome's SD for a full dose"
+        description = f"{self._describe_design()}: {sizes(n.sum(), len(n))}."
+        sample = self._sampled(description, n, effects, notes, **about)
+        if name.endswith("_fixed") and sample.heterogeneity and sample.heterogeneity.p < 0.05:
+            sample = with_notes(sample, _VARYING)
+        return warn_of_few_sites(sample, len(n))
+
+    def _describe(self) -> str:
+        f = ", ".join(f"{x:,.1f}" for x in self._first_stage["f"])
+        return (
+            f"{self._describe_design()}: {sizes(self.n, self.n_sites)}, {self.n_treated:,} of the "
+            f"rows assigned. First-stage F: {f}."
+        )
+
+    @abstractmethod
+    def _describe_design(self) -> str: ...
+
+
+_VARYING = (
+    "The Q test finds that effects vary, so a classical standard error holds for these sites at "
+    "best. To speak of other sites, use vcov='cr2' or the random version."
+)
+
+
+def _compare_corrections(sample: Sample, before: list[Solution], after: list[Solution]) -> Sample:
+    old, new = (np.array([solution.effect_sd for solution in x]) for x in (before, after))
+    message = (
+        f"The appendix's correction takes effect_sd from {', '.join(map(number, old))} to "
+        f"{', '.join(map(number, new))}. It uses actual take-up, so it counts selection into "
+        "take-up as variation in the effect."
+    )
+    if np.any(new > 1.25 * old + [solution.se[0] for solution in before]):
+        return with_doubt(sample, f"{message} Prefer 'c' or the Bayesian fit.")
+    return with_notes(sample, message)

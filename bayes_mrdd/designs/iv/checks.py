@@ -1,0 +1,194 @@
+"""Can the effect of take-up be estimated, how strong is the instrument, and what is assumed?"""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.products import first_dependent
+from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.reference.strength import WEAK_F, cragg_donald, equal_compliance
+from bayes_mrdd.results.checks import Check, verdict
+from bayes_mrdd.study.identification import check_regression
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import count, listing, p_value
+
+_NEGLIGIBLE = 1e-11
+# Mediators count as told apart if the test of that passes at this level.
+_ALPHA = 0.01
+_BIAS = "biased toward a plain comparison by take-up, and its interval is too narrow"
+LOTTERY = "Within each site, assignment is as good as random."
+CUTOFF = (
+    "Within each site, the fitted lines describe the outcome and take-up near the cutoff, and "
+    "nothing but assignment changes there. The effect is then that of compliers at the cutoff."
+)
+_EVERY_SITE = "Assignment moves take-up in every site used."
+_ON_AVERAGE = "Assignment moves take-up on average over the sites."
+_INDEPENDENT = "Sites with more compliance have no larger or smaller effects."
+_LINEAR = "A site's effect is related to its compliance by a line, if at all."
+_ONE_EFFECT = "The effect is the same in every site; if not, this is a weighted mean of effects."
+_NO_SELECTION = "For effect_sd: people do not select into take-up."
+_SMALL_EFFECT = "For effect_sd: the effect is small beside the outcome's noise."
+_NORMAL = "Compliance and effects vary normally between sites."
+
+_OWN = {
+    "a_unweighted": (_EVERY_SITE,),
+    "a": (_EVERY_SITE, _INDEPENDENT),
+    "a_fixed": (_EVERY_SITE, _ONE_EFFECT),
+    "b": (_ON_AVERAGE, _INDEPENDENT),
+    "b_fixed": (_ON_AVERAGE, _ONE_EFFECT),
+    "c": (_INDEPENDENT,),
+    "c_appendix": (_INDEPENDENT, _NO_SELECTION),
+    "c_uncorrected": (_INDEPENDENT, _SMALL_EFFECT),
+    "c_fixed": (_ONE_EFFECT,),
+    "independent": (_INDEPENDENT, _NORMAL),
+    "correlated": (_LINEAR, _NORMAL),
+}
+
+
+def check_instruments(data: SiteInstruments, outcome: str) -> None:
+    k, p = len(data.takeup), data.n_exogenous
+    check_regression(data.regression(np.eye(k + 1)[k]), outcome)
+    _check_site_jumps(data)
+    gram, forms = data.products.gram.sum(axis=0), data.reduced_forms
+    for i, name in enumerate(data.takeup):
+        if forms.explained[i, i] <= _NEGLIGIBLE * gram[p + i, p + i]:
+            detail = "is constant within" if gram[p + i, p + i] == 0 else "is unmoved by it in"
+            raise DataError(
+                f"There is no first stage: assignment must move take-up, but {name!r} {detail} "
+                "every site. Check the column, or estimate the effect of assignment itself."
+            )
+    if k > 1:
+        _check_distinct(data)
+    if _outcome_noise(forms.residual, np.diag(gram)[p:]) <= _NEGLIGIBLE:
+        raise DataError(
+            f"The outcome {outcome!r} follows exactly from take-up and the predictors, so it has "
+            "no noise to model."
+        )
+
+
+def _outcome_noise(residual: np.ndarray, sizes: np.ndarray) -> float:
+    """The share of the outcome's sum of squares that take-up and the predictors leave."""
+    shares = residual / np.sqrt(np.outer(sizes, sizes))
+    # A kind of take-up with no noise explains nothing; the ridge keeps its rounding error out.
+    noise = shares[:-1, :-1] + 1e-13 * np.eye(len(sizes) - 1)
+    return float(shares[-1, -1] - shares[-1, :-1] @ np.linalg.solve(noise, shares[-1, :-1]))
+
+
+def _check_site_jumps(data: SiteInstruments) -> None:
+    """The controls keep some variation once each site has its own coefficient of assignment."""
+    products, p = data.products, data.n_exogenous
+    if products.within_df <= len(data.sites) + p + len(data.takeup):
+        raise DataError(
+            f"{count(products.n.sum(), 'row')} are too few to give each of "
+            f"{count(len(data.sites), 'site')} an intercept and a compliance of its own."
+        )
+    gram = products.gram[:, :p, :p]
+    rest = gram.sum(axis=0) - (gram[:, 0] / gram[:, :1, 0]).T @ gram[:, 0]
+    dependent = first_dependent(rest[1:, 1:], np.einsum("jaa->a", gram)[1:])
+    if dependent is not None:
+        raise DataError(
+            f"The slope on {(*data.slopes, *data.covariates)[dependent]!r} cannot be told from "
+            "the sites' own effects of assignment: it does not vary enough within a site's arms."
+        )
+
+
+def _check_distinct(data: SiteInstruments) -> None:
+    names, needed = listing(data.takeup, None), len(data.takeup) * data.design.shape[1] + 1
+    cannot = f"The effects of {names} cannot be told apart"
+    if len(data.sites) < needed:
+        raise DataError(f"{cannot} with {count(len(data.sites), 'site')}; that takes {needed}.")
+    test = cragg_donald(data)
+    if test.p > _ALPHA:
+        raise DataError(
+            f"{cannot}. That needs sites where assignment moves them in different proportions, "
+            f"and here the proportions differ no more than by chance (Cragg-Donald F = "
+            f"{max(test.f, 0):.2f}, {p_value(test.p)}). Combine them, or leave one out."
+        )
+
+
+def study_notes(data: SiteInstruments, first_stage: pd.DataFrame) -> list[str]:
+    notes = [
+        f"In every site, {name!r} follows exactly from assignment. Where a model needs noise in "
+        "it, a thousandth of its SD is assumed."
+        for name in first_stage.index[np.isinf(first_stage["f_by_site"])]
+    ]
+    weak = int(first_stage["weak_sites"].iloc[0])
+    if weak and len(data.takeup) == 1:
+        notes.append(
+            f"The site's own first-stage F is under {WEAK_F} in {weak:,} of "
+            f"{count(len(data.sites), 'site')}. Raw estimates are unreliable there, which also "
+            "blunts the Q test."
+        )
+    return notes
+
+
+def correlation_notes(data: SiteInstruments) -> list[str]:
+    return [
+        f"Compliance in {name!r} differs between sites no more than by chance, so its correlation "
+        "with the effect rests on the prior and may sample slowly. Prefer 'independent'."
+        for k, name in enumerate(data.takeup)
+        if equal_compliance(data, k).p > 0.05
+    ]
+
+
+def weak_on_average(f: float, interval: str) -> str:
+    return (
+        f"The instrument is weak: the first-stage F is {f:.3g}, under {WEAK_F}. The standard "
+        f"error ignores that. The 95% Anderson-Rubin set, which allows for it, is {interval}."
+    )
+
+
+def weak_in_sites(weak: int, used: int, unweighted: bool) -> str:
+    """One weak site can wreck a plain mean; a weighted one suffers if they are the most."""
+    if weak <= (0 if unweighted else used / 2):
+        return ""
+    harm = "can be far off" if unweighted else f"is {_BIAS}"
+    return (
+        f"The instrument is weak in {weak:,} of the {count(used, 'site')} used (F under {WEAK_F}), "
+        f"so option A {harm}. Prefer the Bayesian fit or option B."
+    )
+
+
+def weak_by_site(data: SiteInstruments, first_stage: pd.DataFrame, bayesian: bool) -> str:
+    """For the estimators that give each site an instrument of its own.
+
+    The Bayesian model pools those, so a strong mean is enough for it.
+    """
+    if len(data.takeup) > 1:
+        f = cragg_donald(data).f
+        found = f"The instruments are weak for telling {listing(data.takeup, None)} apart"
+        found += f": the Cragg-Donald F is {f:.3g}, under {WEAK_F}."
+    else:
+        pooled, f = first_stage[["f", "f_by_site"]].iloc[0]
+        found = f"The instrument is weak: its first-stage F is {pooled:.3g} pooled over sites, and"
+        if not bayesian:
+            found = "The instruments are weak: the first-stage F is"
+        found += f" {f:.3g} with an instrument for each site."
+        f = max(f, pooled) if bayesian else f
+    if f >= WEAK_F:
+        return ""
+    if bayesian:
+        return f"{found} The interval is wide for that reason, and leans on the prior."
+    return f"{found} Option C is then {_BIAS}. Prefer the Bayesian fit."
+
+
+def assumptions(name: str, assignment: str, several: bool) -> tuple[str, ...]:
+    common = (
+        "One person's assignment or take-up does not affect another.",
+        "Assignment affects the outcome only through take-up (exclusion).",
+        assignment,
+        "Within a site, assignment moves nobody's take-up the opposite way (monotonicity), or how "
+        "far it moves a person is unrelated to their effect.",
+    )
+    mediators = (
+        "No kind of take-up acts through another, and their effects add up.",
+        "A site's compliance in one kind of take-up is unrelated to its effect of another.",
+    )
+    return common + _OWN[name] + (mediators if several else ())
+
+
+def first_stage(table: pd.DataFrame, distinct_f: float | None) -> Check:
+    """`distinct_f` is Cragg and Donald's, for several kinds of take-up."""
+    f = float(table["f"].iloc[0]) if distinct_f is None else distinct_f
+    kind = "first-stage" if distinct_f is None else "Cragg-Donald"
+    finding = f"under {WEAK_F}: the instrument is weak" if f < WEAK_F else "which is strong"
+    return Check("first_stage", verdict(f < WEAK_F), f"The {kind} F is {f:,.1f}, {finding}.", table)

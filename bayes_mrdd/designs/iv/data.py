@@ -1,0 +1,165 @@
+"""What the IV estimators are given: cross-products of assignment, take-up and the outcome."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.products import SiteProducts, invert, reduce_rows, sweep
+from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.site_cells import SiteCells
+
+# The least residual variance of take-up, as a share of its variance within sites.
+_NOISE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class ReducedForms:
+    """Least squares of each response on site intercepts, assignment by site and pooled controls.
+
+    Attributes
+    ----------
+    jumps : (sites, responses)
+        The coefficients of assignment.
+    controls : (controls, responses)
+    residual : (responses, responses)
+        The residuals' cross-products, on `df` degrees of freedom.
+    explained : (responses, responses)
+        What assignment takes off those cross-products.
+    """
+
+    jumps: np.ndarray
+    controls: np.ndarray
+    residual: np.ndarray
+    explained: np.ndarray
+    df: int
+
+
+@dataclass(frozen=True)
+class SiteInstruments:
+    """A study with noncompliance, reduced to cross-products. Every site has both arms.
+
+    The columns of `products` are assignment; the controls, which are `slopes` and then
+    `covariates`; and the responses, which are each kind of `takeup` and then the outcome.
+
+    Attributes
+    ----------
+    takeup_unit
+        A full dose: the gap between take-up's values if it has two, or else two SDs.
+    n_local
+        How many leading columns may have a coefficient that differs between sites.
+    """
+
+    products: SiteProducts
+    sites: pd.Index
+    slopes: tuple[str, ...]
+    covariates: tuple[str, ...]
+    takeup: tuple[str, ...]
+    takeup_unit: np.ndarray
+    moderators: Predictors
+    n_local: int
+
+    @property
+    def n_exogenous(self) -> int:
+        """The number of columns before the responses."""
+        return 1 + len(self.slopes) + len(self.covariates)
+
+    @property
+    def design(self) -> np.ndarray:
+        """A constant and the moderators, with one row a site."""
+        return np.column_stack([np.ones(len(self.sites)), self.moderators.values])
+
+    def column(self, position: int) -> np.ndarray:
+        """(sites, columns): the weights that pick one column in every site."""
+        return np.tile(np.eye(self.products.mean.shape[1])[position], (len(self.sites), 1))
+
+    def response(self, weights: np.ndarray) -> np.ndarray:
+        """(sites, columns): the weights of a combination of the responses."""
+        return np.tile(np.append(np.zeros(self.n_exogenous), weights), (len(self.sites), 1))
+
+    def controls(self) -> list[np.ndarray]:
+        return [self.column(position) for position in range(1, self.n_exogenous)]
+
+    def moderated(self, columns: list[np.ndarray]) -> list[np.ndarray]:
+        """Each moderator times each of these columns."""
+        return [w[:, None] * column for w in self.moderators.values.T for column in columns]
+
+    def regression(self, weights: np.ndarray) -> SiteRegression:
+        """The regression on assignment of a combination of the responses."""
+        assigned = [self.column(0)]
+        columns = [*assigned, *self.controls(), *self.moderated(assigned), self.response(weights)]
+        return SiteRegression(
+            self.products.combine(columns),
+            self.sites,
+            self.slopes,
+            self.covariates,
+            self.moderators,
+            self.n_local,
+        )
+
+    def with_noise_floor(self) -> "SiteInstruments":
+        """As if take-up had a trace of independent noise, since a likelihood needs some."""
+        products, gram = self.products, self.products.gram.copy()
+        for k in range(self.n_exogenous, gram.shape[1] - 1):
+            variance = gram[:, k, k].sum() / products.within_df
+            gram[:, k, k] += _NOISE_FLOOR * variance * (products.n - 1)
+        return replace(self, products=replace(products, gram=gram))
+
+    def net_of_site_slopes(self) -> "SiteInstruments":
+        """With each site's own lines in the score taken out, for the sites that have such lines.
+
+        A slope uses up one of the site's rows. Squared terms stay, as pooled covariates.
+        """
+        products, q = self.products, self.n_local
+        usable = products.full_rank(q)
+        gram = sweep(products.gram, range(1, q), np.einsum("jaa->ja", products.gram))[0]
+        kept = np.r_[0, q : gram.shape[1]]
+        n, mean = products.n[usable] - (q - 1), products.mean[np.ix_(usable, kept)]
+        return replace(
+            self,
+            products=SiteProducts(n, mean, gram[np.ix_(usable, kept, kept)]),
+            sites=self.sites[usable],
+            slopes=(),
+            covariates=(*self.slopes[q - 1 :], *self.covariates),
+            moderators=Predictors(self.moderators.values[usable], self.moderators.names),
+            n_local=1,
+        )
+
+    @cached_property
+    def reduced_forms(self) -> ReducedForms:
+        gram, n_controls = self.products.gram, self.n_exogenous - 1
+        on_assignment = gram[:, 0, 1:] / gram[:, :1, 0]
+        everything = gram[:, 1:, 1:].sum(axis=0)
+        controls, residual = _regress(everything - on_assignment.T @ gram[:, 0, 1:], n_controls)
+        return ReducedForms(
+            jumps=on_assignment[:, n_controls:] - on_assignment[:, :n_controls] @ controls,
+            controls=controls,
+            residual=residual,
+            explained=_regress(everything, n_controls)[1] - residual,
+            df=self.products.within_df - len(self.sites) - n_controls,
+        )
+
+
+def _regress(gram: np.ndarray, leading: int) -> tuple[np.ndarray, np.ndarray]:
+    """The other columns on the leading ones: coefficients and residual cross-products."""
+    coefficients = invert(gram[:leading, :leading]) @ gram[:leading, leading:]
+    return coefficients, gram[leading:, leading:] - gram[leading:, :leading] @ coefficients
+
+
+def instruments(kept: Rows | SiteCells) -> SiteInstruments:
+    if isinstance(kept, Rows):
+        columns = [kept.treated, kept.controls, (doses := kept.takeup.values), kept.outcome]
+        products = reduce_rows(np.column_stack(columns), kept.sites.codes)
+        low, high = doses.min(axis=0), doses.max(axis=0)
+        gaps = np.where(((doses == low) | (doses == high)).all(axis=0), high - low, np.nan)
+        names = kept.terms.names, kept.covariates.names, kept.takeup.names
+    else:
+        products, gaps = kept.pooled(), kept.takeup_gaps
+        names = kept.terms.names, kept.covariates, kept.takeup
+    unit = np.where(np.isnan(gaps), 2 * products.total_sd()[-1 - len(gaps) : -1], gaps)
+    return SiteInstruments(
+        products, kept.sites.labels, *names, unit, kept.moderators, kept.terms.n_local
+    )

@@ -1,0 +1,171 @@
+"""`result.plot` for a study with noncompliance."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.designs.iv.reference.random_coefficients import random_jump
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.estimate import t_rows
+from bayes_mrdd.results.figures import RDPicture, effect_sd_plot, forest_plot, picture, rd_plot
+from bayes_mrdd.results.plots import BINS, Plots
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    literal,
+    site_canvas,
+)
+from bayes_mrdd.support.errors import DataError, check_level
+from bayes_mrdd.support.text import number
+
+
+class IVPlots(Plots):
+    """Figures of an IV result. Where there are several kinds of take-up, `takeup` names one."""
+
+    def forest(
+        self, *, takeup: str | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Figure:
+        """Each site's raw effect of take-up beside its shrunken one, sorted by the shrunken."""
+
+        result = self._result
+        k = result._which(takeup)
+        effect = result.summary(level).loc[result._row_name("effect", k)]
+        if np.isinf(effect["upper"]):
+            raise DataError("The instrument is so weak that the intervals have no ends to draw.")
+        return forest_plot(result.sites(level, result.takeup[k]), effect, level, self._label(k), ax)
+
+    def itt(
+        self, *, takeup: str | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Figure:
+        """Each site's ITT effect against its compliance. The line's slope is the mean effect.
+
+        With several kinds of take-up, what the others explain is first taken off the ITT effects.
+        """
+
+        result, own = self._result, self._result._context.own
+        k, summary = result._which(takeup), result.summary(level)
+        effects = summary.loc[[result._row_name("effect", i) for i in range(len(result.takeup))]]
+        contrast = np.append(-effects["estimate"], 1)
+        contrast[k] = 0
+        itt_se = np.sqrt(np.maximum(own.covariance @ contrast @ contrast, 0))
+        points = own.jumps[:, k], own.se[:, k], own.jumps @ contrast, itt_se
+        if np.isnan(points[0]).all():
+            raise DataError("No site has the rows for a regression of its own.")
+        names = result.takeup[k], str(self._sample.outcome)
+        return itt_plot(*points, effects.iloc[k], level, *names, len(effects) > 1, ax)
+
+    def first_stage(
+        self,
+        *,
+        takeup: str | None = None,
+        bins: int = BINS,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Take-up by score in a fuzzy RD, drawn as in `rd`; in a trial, by site and arm."""
+        k = self._result._which(takeup)
+        if self._sample.axes is not None:
+            return self._jump(k, bins, level, ax)
+
+        data = self._result._context.data
+        control, treated = data.products.arm_means(data.n_exogenous + k)
+        return takeup_by_arm_plot(control, treated, data.sites, data.takeup[k], ax)
+
+    def rd(self, *, bins: int = BINS, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """Mean outcomes in `bins` bins a side, with lines that jump by option B's ITT effect."""
+        return self._jump(len(self._result.takeup), bins, level, ax)
+
+    def effect_sd(
+        self, *, takeup: str | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Figure:
+        """A fit's posterior of the cross-site SD, against its prior."""
+        check_level(level)
+        k, prior = self._fit._which(takeup), self._fit.priors.get("effect_sd")
+        draws = self._fit._of_takeup("effect_sd", k).ravel()
+        return effect_sd_plot(draws, prior and prior.entry(k), level, self._label(k), ax)
+
+    def _jump(self, response: int, bins: int, level: float, ax: Axes | None) -> Figure:
+
+        check_level(level)
+        shown, axes, takeup = self._picture(response, bins), self._axes(), self._result.takeup
+        axes = replace(axes, outcome=[*takeup, axes.outcome][response])
+        jump = self._random_jump(response)
+        row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
+        return rd_plot(shown, axes, row, level, ax, fuzzy=True)
+
+    def _from_rows(self, rows: Rows, response: int, bins: int) -> RDPicture:
+        rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
+        jump = self._random_jump(response)
+        return picture(rows, jump.coefficients[0], jump.site_effect, bins)
+
+    def _random_jump(self, response: int) -> Solution:
+        data = self._result._context.data
+        return random_jump(data.with_noise_floor(), np.eye(len(data.takeup) + 1)[response])
+
+    def _label(self, k: int) -> str:
+        return f"{self._sample.outcome} per unit of {self._result.takeup[k]}"
+
+
+@any_script
+def itt_plot(
+    compliance: np.ndarray,
+    compliance_se: np.ndarray,
+    itt: np.ndarray,
+    itt_se: np.ndarray,
+    effect: pd.Series,
+    level: float,
+    takeup: str,
+    outcome: str,
+    net_of_others: bool,
+    ax: Axes | None,
+) -> Figure:
+    figure, ax = canvas(ax)
+    typical = np.nanmedian(itt_se) or 1.0
+    area = 25 * np.clip(typical / np.maximum(itt_se, typical / 9), 0.3, 3) ** 2
+    ax.scatter(compliance, itt, area, BLUE, alpha=0.6, linewidths=0, label="Site, ± 1 SE")
+    # The points set the scale, and not a small site's long error bars.
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    faint = min(0.4, 15 / len(itt))
+    ax.errorbar(
+        compliance, itt, itt_se, compliance_se, "none", ecolor=GREY, lw=0.7, alpha=faint, zorder=0
+    )
+
+    x = np.array([ax.get_xlim()[0], 0, ax.get_xlim()[1]])
+    slope = number(effect["estimate"], 10 * effect["se"])
+    ax.plot(x, effect["estimate"] * x, color=ORANGE, label=f"Mean effect: slope {slope}")
+    if np.isfinite(effect["upper"]):
+        band = effect["lower"] * x, effect["upper"] * x
+        label = f"{100 * level:g}% interval"
+        ax.fill_between(x, *band, color=ORANGE, alpha=0.15, linewidth=0, label=label)
+    for line in (ax.axhline, ax.axvline):
+        line(0, color="black", linewidth=0.6, linestyle=":")
+    net = "\nless what other take-up explains" if net_of_others else ""
+    ax.set_xlabel(f"Compliance: the effect of assignment on {literal(takeup)}")
+    ax.set_ylabel(f"ITT effect on {literal(outcome)}{net}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return figure
+
+
+@any_script
+def takeup_by_arm_plot(
+    control: np.ndarray, treated: np.ndarray, sites: pd.Index, takeup: str, ax: Axes | None
+) -> Figure:
+    order = np.argsort(treated - control, kind="stable")
+    figure, ax, size = site_canvas(ax, sites[order], "compliance")
+    y = np.arange(len(sites))
+    ax.hlines(y, control[order], treated[order], color=GREY, linewidth=size / 5)
+    ax.plot(control[order], y, "s", color=BLUE, markersize=size, label="Not assigned")
+    ax.plot(treated[order], y, "o", color=ORANGE, markersize=size, label="Assigned")
+    ax.set_xlabel(f"Mean {literal(takeup)}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""Options A, B and C of Raudenbush, Reardon and Nomi (2012)."""

@@ -1,0 +1,112 @@
+"""Option A: two-stage least squares in each site, and then a mean of the sites' estimates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.products import invert, sweep
+from bayes_mrdd.data.regression import SiteEffects, check_moderators
+from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.reference.meta import WeightedFit, fit_meta
+from bayes_mrdd.reference.solution import Solution, clustered, constant_effect
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class OwnFits:
+    """Each site's regressions on its own rows alone, NaN where it has too few.
+
+    Attributes
+    ----------
+    jumps : (sites, responses)
+        The coefficients of assignment: compliance, and last the ITT effect.
+    covariance : (sites, responses, responses)
+        Their classical covariance.
+    size : (sites, responses)
+        The variance that each would have if the regression explained nothing.
+    """
+
+    jumps: np.ndarray
+    covariance: np.ndarray
+    size: np.ndarray
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.einsum("jaa->ja", self.covariance), 0))
+
+    @property
+    def weak(self) -> np.ndarray:
+        """(sites, take-up): where the site's own first-stage F is under 10."""
+        return self.jumps[:, :-1] ** 2 <= 10 * self.se[:, :-1] ** 2
+
+
+def fit_each_site(data: SiteInstruments) -> OwnFits:
+    """A covariate that is constant in a site, as a rare category is, leaves its regression."""
+    products, p = data.products, data.n_exogenous
+    sizes = np.einsum("jaa->ja", products.gram)
+    rest, rank = sweep(products.gram, range(1, p), sizes)
+    df = products.n - rank - 2
+    usable = products.full_rank(1 + len(data.slopes)) & (rest[:, 0, 0] > 1e-9 * sizes[:, 0])
+    precision = np.where(usable & (df > 0), rest[:, 0, 0], np.nan)
+    jumps = rest[:, 0, p:] / precision[:, None]
+    residual = rest[:, p:, p:] - rest[:, p:, :1] * jumps[:, None]
+    scale = 1 / (precision * df)
+    return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, p:])
+
+
+def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Each site's ITT effect over its compliance, and its variance; NaN where there is none.
+
+    Also the sites without one, by the reason.
+    """
+    compliance, itt = own.jumps.T
+    unmoved = compliance**2 <= _NEGLIGIBLE * own.size[:, 0]
+    compliance = np.where(unmoved, np.nan, compliance)
+    ratio = itt / compliance
+    contrast = np.column_stack([-ratio, np.ones(len(ratio))])
+    noise = np.einsum("ja,jab,jb->j", contrast, own.covariance, contrast)
+    exact = noise <= _NEGLIGIBLE * own.size[:, 1]
+    reasons = {
+        "too few rows, or too little variation, for a regression of their own": np.isnan(itt),
+        "no compliance": unmoved,
+        "no residual variation in the outcome": exact,
+    }
+    return np.where(exact, np.nan, ratio), np.where(exact, np.nan, noise / compliance**2), reasons
+
+
+def site_effects(data: SiteInstruments, own: OwnFits) -> SiteEffects:
+    ratio, variance, _ = site_ratios(own)
+    usable = ~np.isnan(ratio)
+    moderators = Predictors(data.moderators.values[usable], data.moderators.names)
+    check_moderators(moderators.values, moderators.names)
+    no_shared_error = np.empty((usable.sum(), 0))
+    return SiteEffects(
+        ratio[usable], variance[usable], no_shared_error, data.sites[usable], moderators
+    )
+
+
+def precision_weighted(effects: SiteEffects, vcov: str) -> Solution:
+    fit, design = WeightedFit(effects, 0), effects.design
+    if vcov == "classical":
+        return constant_effect(fit.coefficients, fit.covariance, effects.df, design)
+    grams = np.einsum("j,ja,jb->jab", fit.weights, design, design)
+    scores = design * (fit.weights * fit.residuals)[:, None]
+    reported = list(range(design.shape[1]))
+    covariance, df = clustered(grams, scores, reported, vcov, len(design), effects.df)
+    return constant_effect(fit.coefficients, covariance, df, design)
+
+
+def unweighted(effects: SiteEffects, method: str) -> Solution:
+    """The plain mean. The cross-site SD and the sites' effects are the weighted fit's."""
+    weighted = fit_meta(effects, method)
+    weights = invert(effects.design.T @ effects.design) @ effects.design.T
+    variance = effects.variance + (weighted.effect_sd or 0.0) ** 2
+    return replace(
+        weighted,
+        coefficients=weights @ effects.estimate,
+        covariance=(weights * variance) @ weights.T,
+        deviance=None,
+        aic=None,
+    )

@@ -1,0 +1,264 @@
+"""The fits and estimates of a study with noncompliance."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.products import WHY, revealing
+from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.plots import IVPlots
+from bayes_mrdd.designs.iv.reference.strength import AndersonRubin, Intervals
+from bayes_mrdd.designs.iv.reference.within_sites import OwnFits
+from bayes_mrdd.reference.intervals import Interval
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results import display
+from bayes_mrdd.results.base import Archive, Result, Sample
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate, point_row, t_rows
+from bayes_mrdd.results.fit import Fit, describe_draws
+from bayes_mrdd.support.errors import DataError, check_choice, check_level, warn
+from bayes_mrdd.support.text import blocks, bullets, listing, number
+
+if TYPE_CHECKING:
+    pass
+
+
+@dataclass(frozen=True)
+class IVContext:
+    """What an IV result needs of its study. `anderson_rubin` is None with several mediators."""
+
+    data: SiteInstruments
+    own: OwnFits
+    first_stage: pd.DataFrame
+    assumptions: tuple[str, ...]
+    anderson_rubin: AndersonRubin | None
+
+
+class IVResult(Result):
+    """What the fits and estimates of `FuzzyRD` and `TrialIV` add to a result.
+
+    With several kinds of take-up, the summary's rows carry their names, as in ``effect[hours]``.
+    """
+
+    _PLOTS = IVPlots
+    _context: IVContext
+
+    @property
+    def takeup(self) -> tuple[str, ...]:
+        """The names of the take-up columns."""
+        return self._context.data.takeup
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What this estimate rests on, in sentences."""
+        return self._context.assumptions
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The instrument's strength, as in the study's `first_stage`."""
+        return self._context.first_stage.copy()
+
+    def anderson_rubin(self, level: float = 0.95) -> Intervals:
+        """The mean effects that a test cannot reject, however weak the instrument.
+
+        The test is that of option B's mixed model, or for "b_fixed" its own.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        list of (lower, upper)
+            One interval; or, if mean compliance is not clearly different from zero, the whole
+            line or two intervals that run to infinity.
+        """
+        check_level(level)
+        if self._context.anderson_rubin is None:
+            raise DataError("The Anderson-Rubin interval is for one kind of take-up, not several.")
+        return self._context.anderson_rubin.intervals(level)
+
+    def sites(self, level: float = 0.95, takeup: str | None = None) -> pd.DataFrame:
+        """Each site's effect of take-up, indexed by the site's label.
+
+        Parameters
+        ----------
+        level
+            The intervals' probability.
+        takeup
+            Which kind of take-up, if there are several. By default they are stacked, and the
+            index is (takeup, site).
+
+        Returns
+        -------
+        pandas.DataFrame
+            The site's `n`; from its own rows alone, `raw_itt`, `raw_compliance` and their ratio
+            `raw`, each with an SE; and the model's shrunken `estimate`, `se`, `lower`, `upper`.
+        """
+        check_level(level)
+        if takeup is None and len(self.takeup) > 1:
+            return pd.concat(
+                {name: self.sites(level, name) for name in self.takeup}, names=["takeup"]
+            )
+        k, own, sites = self._which(takeup), self._context.own, self._sample.sites
+        rows = self._context.data.sites.get_indexer(sites.index)
+        shrunken = self._takeup_site_effects(k, level)
+        return sites.assign(
+            raw_itt=own.jumps[rows, -1],
+            raw_itt_se=own.se[rows, -1],
+            raw_compliance=own.jumps[rows, k],
+            raw_compliance_se=own.se[rows, k],
+            **{name: shrunken[name].to_numpy() for name in COLUMNS},
+        )
+
+    def describe(self, level: float = 0.95) -> str:
+        """The estimator, the sample, the summary, what it means and what it assumes, as text."""
+        return blocks(super().describe(level), bullets("This assumes that", self.assumptions))
+
+    def _archive(self, rows: bool) -> Archive:
+        data = self._context.data
+        if not rows and len(sites := data.sites[revealing(data.products)]):
+            warn(
+                f"The file holds each site's sums, and those of {listing(sites)} can reveal "
+                f"individuals: they have {WHY}. Guard it as you would the rows."
+            )
+        return super()._archive(rows)
+
+    def _lists(self) -> dict[str, tuple[str, ...]]:
+        return {"This assumes that": self.assumptions} | super()._lists()
+
+    def _which(self, takeup: str | None) -> int:
+        if takeup is None and len(self.takeup) > 1:
+            raise DataError(
+                f"Say which kind of take-up with takeup=: {listing(self.takeup, None)}."
+            )
+        name = self.takeup[0] if takeup is None else takeup
+        check_choice("takeup", name, self.takeup)
+        return self.takeup.index(name)
+
+    def _row_name(self, quantity: str, k: int) -> str:
+        return f"{quantity}[{self.takeup[k]}]" if len(self.takeup) > 1 else quantity
+
+    def _takeup_site_effects(self, k: int, level: float) -> pd.DataFrame:
+        return self._site_effects(level)
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        sentences, moderated = [], bool(self._sample.moderators)
+        for k, name in enumerate(self.takeup):
+            quantities = ("effect", "effect_sd", "new_site_effect", "compliance")
+            names = {quantity: self._row_name(quantity, k) for quantity in quantities}
+            rows = {q: summary.loc[row] for q, row in names.items() if row in summary.index}
+            effect = display.with_interval(rows["effect"], level)
+            on_outcome = f"of one unit of {name!r} on {self._sample.outcome!r}"
+            sentences.append(f"The mean effect {on_outcome} is {effect}.")
+            sentences += display.variation(rows, level, moderated)
+            if "compliance" in rows:
+                compliance = display.with_interval(rows["compliance"], level)
+                sentences.append(f"On average, assignment moves {name!r} by {compliance}.")
+        return sentences + display.q_sentences(self.heterogeneity, moderated)
+
+
+def describe_set(intervals: Intervals) -> str:
+    (lower, upper), (start, _) = intervals[0], intervals[-1]
+    if len(intervals) == 2:
+        return f"every value but those from {number(upper)} to {number(start)}"
+    return "the whole line" if math.isinf(upper) else f"{number(lower)} to {number(upper)}"
+
+
+class IVFit(IVResult, Fit):
+    """A `Fit` with noncompliance. `idata` holds `site_effect` and `site_compliance`."""
+
+    def prob_effect_sd_above(self, size: float, takeup: str | None = None) -> float:
+        """The posterior probability that the cross-site SD exceeds `size`.
+
+        Parameters
+        ----------
+        size
+            A cross-site SD that would matter, in the outcome's units for one unit of take-up.
+        takeup
+            Which kind of take-up, if there are several.
+        """
+        return self._share_above(self._of_takeup("effect_sd", self._which(takeup)), size)
+
+    def _takeup_site_effects(self, k: int, level: float) -> pd.DataFrame:
+        return describe_draws(self._of_takeup("site_effect", k), level)
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        caveat = [self._sd_caveat()] if len(self.takeup) == 1 else []
+        return super()._meaning(summary, level) + caveat
+
+    def _of_takeup(self, name: str, k: int) -> np.ndarray:
+        return self._draws(name)[:, :, k] if len(self.takeup) > 1 else self._draws(name)
+
+
+class IVEstimate(IVResult, Estimate):
+    """An `Estimate` with noncompliance.
+
+    It has a solution for each kind of take-up, and may have `reduced_forms`, named "itt" and
+    "compliance". If `robust`, the limits of `effect` enclose the Anderson-Rubin set.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        estimator: str,
+        sample: Sample,
+        context: IVContext,
+        solutions: Sequence[Solution],
+        interval: Interval | None = None,
+        reduced_forms: Mapping[str, Solution] | None = None,
+        robust: bool = False,
+    ) -> None:
+        super().__init__(name, estimator, sample)
+        self._context, self._reduced_forms, self._robust = context, reduced_forms or {}, robust
+        self._solutions, self._interval = solutions, interval
+        self._parts = [MixedEstimate(name, estimator, sample, s, interval) for s in solutions]
+        first = self._parts[0]
+        self.df, self.deviance, self.aic = first.df, first.deviance, first.aic
+        self.boundary = any(part.boundary for part in self._parts)
+        self.notes = tuple(dict.fromkeys(note for part in self._parts for note in part.notes))
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        tables = [part._summary(level) for part in self._parts]
+        rows = {
+            self._label(quantity, k): table.loc[quantity].to_numpy(copy=True)
+            for quantity in tables[0].index
+            for k, table in enumerate(tables)
+        }
+        if self._robust:
+            intervals = self.anderson_rubin(level)
+            rows["effect"][2:] = intervals[0][0], intervals[-1][1]
+            if "new_site_effect" in rows:
+                rows["new_site_effect"][2:] += self._widening(level)
+                rows["share_negative"] = point_row(math.nan)
+        for name, jump in self._reduced_forms.items():
+            rows[name] = t_rows(jump.coefficients[0], jump.se[0], np.ravel(jump.df)[0], level)[0]
+            if jump.effect_sd is not None:
+                rows[f"{name}_sd"] = point_row(jump.effect_sd)
+        return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
+
+    def _label(self, quantity: str, k: int) -> str:
+        if quantity.endswith("]") and len(self.takeup) > 1:
+            return f"{quantity[:-1]}, {self.takeup[k]}]"
+        return self._row_name(quantity, k)
+
+    def _site_effects(self, level: float) -> pd.DataFrame:
+        return self._takeup_site_effects(0, level)
+
+    def _takeup_site_effects(self, k: int, level: float) -> pd.DataFrame:
+        sites = self._parts[k]._site_effects(level)
+        if self._robust:
+            sites[["lower", "upper"]] += self._widening(level)
+        return sites
+
+    def _widening(self, level: float) -> np.ndarray:
+        """How far the Anderson-Rubin set reaches below and above the Wald interval."""
+        wald, intervals = self._parts[0]._summary(level).loc["effect"], self.anderson_rubin(level)
+        return np.array(
+            [min(intervals[0][0] - wald["lower"], 0), max(intervals[-1][1] - wald["upper"], 0)]
+        )

@@ -1,0 +1,156 @@
+"""A cutoff or a lottery that is not always obeyed, at many sites."""
+
+from collections.abc import Iterable
+from datetime import date
+from typing import Any
+
+from bayes_mrdd.data.columns import MissingCodes
+from bayes_mrdd.data.window import Bandwidth, Width
+from bayes_mrdd.designs.iv.base import IVStudy
+from bayes_mrdd.designs.iv.checks import CUTOFF, LOTTERY
+from bayes_mrdd.designs.iv.results import IVFit
+from bayes_mrdd.study.arguments import tidy
+from bayes_mrdd.study.assignment import RDStudy, TrialStudy
+from bayes_mrdd.support.text import listing
+
+
+class FuzzyRD(RDStudy[IVFit], IVStudy):
+    """A cutoff that is not always obeyed, at many sites, with one row a unit.
+
+    With T assignment by the cutoff, M take-up and the controls of `SharpRD`, in site j::
+
+        M = a_j + compliance_j T + controls + v
+        y = c_j + compliance_j effect_j T + controls + w
+
+    `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
+    In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
+    ``"correlated"`` the two may be related. Sites with rows on one side only are dropped.
+
+    Parameters
+    ----------
+    data, outcome, running, site, cutoff, treated, bandwidth
+        As in `SharpRD`. `treated` says who is assigned, and not who takes part.
+    takeup
+        The column of take-up, binary or continuous; or a list of columns, for several mediators.
+    covariates, moderators, order, separate_slopes, donut, missing
+        As in `SharpRD`. Moderators may shift compliance as well as the effect.
+    treatment
+        A 0/1 record of assignment that is only checked against the rule.
+
+    Attributes
+    ----------
+    n_treated : int
+        The rows kept that are assigned to treatment.
+    bandwidth : tuple of float
+        The window's widths below and above the cutoff.
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used, if assignment does not move take-up at all, or
+        if the mediators cannot be told apart.
+
+    References
+    ----------
+    Raudenbush, S. W., Reardon, S. F. and Nomi, T. (2012). Journal of Research on Educational
+    Effectiveness 5(3).
+    """
+
+    _ASSIGNMENT = CUTOFF
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        running: str,
+        site: str,
+        cutoff: float | str | date,
+        treated: str,
+        bandwidth: Bandwidth,
+        takeup: str | Iterable[str],
+        covariates: str | Iterable[str] | None = None,
+        moderators: str | Iterable[str] | None = None,
+        treatment: str | None = None,
+        order: int = 1,
+        separate_slopes: bool = True,
+        donut: Width = 0.0,
+        missing: MissingCodes = None,
+    ) -> None:
+        notes = self._select(data, tidy(locals()))
+        self._axes = self._design.labels
+        self._set_data(notes)
+
+    def _describe_design(self) -> str:
+        design = self._design
+        kind = f"Fuzzy RD of {design.outcome!r} on {listing(design.takeup, None)}, assigned"
+        return design.describe(kind, self.bandwidth)
+
+
+class TrialIV(TrialStudy[IVFit], IVStudy):
+    """A lottery that is not always obeyed, at many sites, with one row a unit.
+
+    With T assignment and M take-up, in site j::
+
+        M = a_j + compliance_j T + covariates + v
+        y = c_j + compliance_j effect_j T + covariates + w
+
+    `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
+    In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
+    ``"correlated"`` the two may be related. Sites with one arm only are dropped.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
+        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
+    outcome, site
+        The columns of the outcome and the site's label.
+    assigned
+        The 0/1 column of random assignment. Everybody in a site must have had the same chance.
+    takeup
+        The column of take-up, binary or continuous; or a list of columns, for several mediators.
+    covariates
+        Columns to adjust for, with one slope for all sites. Text and categories become dummies.
+    moderators
+        Site-level columns that shift the site's effect and its compliance.
+    missing
+        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
+        lists by column.
+
+    Attributes
+    ----------
+    n_treated : int
+        The rows kept that are assigned to treatment.
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used, if assignment does not move take-up at all, or
+        if the mediators cannot be told apart.
+
+    References
+    ----------
+    Raudenbush, S. W., Reardon, S. F. and Nomi, T. (2012). Journal of Research on Educational
+    Effectiveness 5(3).
+    """
+
+    _ASSIGNMENT = LOTTERY
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        assigned: str,
+        takeup: str | Iterable[str],
+        site: str,
+        covariates: str | Iterable[str] | None = None,
+        moderators: str | Iterable[str] | None = None,
+        missing: MissingCodes = None,
+    ) -> None:
+        self._set_data(self._select(data, tidy(locals())))
+
+    def _describe_design(self) -> str:
+        design = self._design
+        return design.describe(f"Trial of {design.outcome!r} on {listing(design.takeup, None)}")

@@ -1,0 +1,1 @@
+"""Regression discontinuity on a test score, by a model of the items."""

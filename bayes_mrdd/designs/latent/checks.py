@@ -1,0 +1,271 @@
+"""Checks of a latent RD: of its items, of what its extrapolation rests on, and of MH-RM.
+
+Those of the items condition on the sum score, which nearly removes ability and with it the sites.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayes_mrdd.designs.latent.abilities import ability_posterior
+from bayes_mrdd.designs.latent.parameters import Parameters, State
+from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
+from bayes_mrdd.designs.latent.reference.mhrm import Convergence
+from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.designs.latent.scores import normal_grid, score_given_site
+from bayes_mrdd.results.checks import ALPHA, Check, verdict
+from bayes_mrdd.support.text import count, listing, number, p_value
+
+_MIN_PEOPLE = 100
+_MIN_EXPECTED = 10
+_NAMES = ("item_fit", "item_dependence", "score_distribution")
+_PEOPLE_A_BIN, _SITES_A_BIN = 30, 8
+
+
+def item_checks(rows: LatentRows, states: list[State], p: Parameters) -> list[Check]:
+    complete = (rows.responses >= 0).all(axis=1)
+    if complete.sum() < _MIN_PEOPLE:
+        reason = f"Only {complete.sum():,} people answered every item; this needs {_MIN_PEOPLE}."
+        return [Check(name, "skipped", reason, pd.DataFrame()) for name in _NAMES]
+    responses, score = rows.responses[complete].astype(float), rows.score[complete]
+    model = GivenScore.under(p)
+    sizes = np.bincount(rows.sites.codes[complete], minlength=len(rows.sizes))
+    expected = [
+        sizes @ score_given_site(s.parameters.discrimination, s.parameters.easiness, s.site_ability)
+        for s in states
+    ]
+    return [
+        _item_fit(responses, score, model, rows.items),
+        _item_dependence(responses, score, model, rows.items),
+        _score_distribution(score, np.mean(expected, axis=0)),
+    ]
+
+
+@dataclass(frozen=True)
+class GivenScore:
+    """`both[s, k, l]` is the chance that items k and l are right, given the score s."""
+
+    both: np.ndarray
+
+    @property
+    def right(self) -> np.ndarray:
+        return np.einsum("skk->sk", self.both)
+
+    @classmethod
+    def under(cls, p: Parameters) -> "GivenScore":
+        """From the score's generating function at the roots of unity."""
+        n_items = len(p.discrimination)
+        grid, prior = normal_grid(p.discrimination, np.hypot(1, p.site_ability_sd))
+        right = special.expit(np.outer(grid, p.discrimination) + p.easiness)
+        # An odd number of roots leaves out -1, where a factor below could vanish.
+        n_roots = n_items + 1 + n_items % 2
+        roots = np.exp(-2j * np.pi * np.arange(n_roots // 2 + 1) / n_roots)[:, None, None]
+        factors = 1 - right + right * roots
+        whole, share = factors.prod(axis=2) * prior, right * roots / factors
+        pairs = (share * whole[..., None]).transpose(0, 2, 1) @ share
+        pairs[:, *np.diag_indices(n_items)] = np.einsum("wq,wqk->wk", whole, share)
+        joint, total = (
+            np.fft.irfft(x, n_roots, axis=0)[: n_items + 1] for x in (pairs, whole.sum(1))
+        )
+        return cls(np.clip(joint / np.maximum(total, 1e-14)[:, None, None], 0, 1))
+
+
+def merge_bins(sizes: np.ndarray, least: float) -> np.ndarray:
+    """A group number for each bin, joining neighbours until every group's size is `least`."""
+    groups, group, filled = np.zeros(len(sizes), int), 0, 0.0
+    for i, size in enumerate(sizes):
+        groups[i], filled = group, filled + size
+        if filled >= least:
+            group, filled = group + 1, 0.0
+    return np.minimum(groups, max(group - 1, 0))
+
+
+def _item_fit(
+    responses: np.ndarray, score: np.ndarray, model: GivenScore, items: tuple[str, ...]
+) -> Check:
+    """Orlando and Thissen's (2000) S-X2."""
+    statistics = []
+    for answers, right in zip(responses.T, model.right[score].T, strict=True):
+        variance = right * (1 - right)
+        group = merge_bins(np.bincount(score, variance), 5)[score]
+        squares = np.bincount(group, answers - right) ** 2 / np.bincount(group, variance)
+        statistics.append((squares.sum(), len(squares) - 2))
+    numbers = pd.DataFrame(statistics, pd.Index(items, name="item"), ["chi_square", "df"])
+    numbers["p"] = stats.chi2.sf(numbers["chi_square"], numbers["df"])
+    if numbers["p"].isna().all():
+        return Check("item_fit", "skipped", "There are too few distinct scores.", numbers)
+    misfits = numbers.index[numbers["p"] < ALPHA / len(items)]
+    message = "At each score, every item is right about as often as its curve predicts."
+    if len(misfits):
+        message = (
+            f"The 2PL curve does not fit {count(len(misfits), 'item')} ({listing(misfits)}), so "
+            "ability may be mismeasured at some scores."
+        )
+    return Check("item_fit", verdict(len(misfits) > 0), message, numbers)
+
+
+def _item_dependence(
+    responses: np.ndarray, score: np.ndarray, model: GivenScore, items: tuple[str, ...]
+) -> Check:
+    """Products of two items' residuals given the score, against their mean under the model."""
+    residuals, people = responses - model.right[score], np.bincount(score, minlength=len(items) + 1)
+    first, second = np.triu_indices(len(items), 1)
+    both, p, q = model.both[:, first, second], model.right[:, first], model.right[:, second]
+    mean = both - p * q
+    cells = [(both, 1, 1), (p - both, 1, 0), (q - both, 0, 1), (1 - p - q + both, 0, 0)]
+    variance = sum(chance * ((x - p) * (y - q) - mean) ** 2 for chance, x, y in cells)
+    excess = (residuals.T @ residuals)[first, second] - people @ mean
+    z = excess / np.sqrt(people @ variance)
+    spread = np.sqrt((people @ (p * (1 - p))) * (people @ (q * (1 - q))))
+    names = np.array(items, dtype=object)
+    numbers = pd.DataFrame(
+        {"correlation": excess / spread, "z": z, "p": 2 * stats.norm.sf(np.abs(z))},
+        pd.MultiIndex.from_arrays([names[first], names[second]], names=["item", "other"]),
+    ).sort_values("z", key=np.abs, ascending=False)
+    dependent = int((numbers["p"] < ALPHA / len(numbers)).sum())
+    message = "No pair of items is more closely related than one ability explains."
+    if dependent:
+        message = (
+            f"One ability does not explain {dependent:,} of the {len(numbers):,} item pairs, above "
+            f"all {listing(numbers.index[0])} (residual correlation {numbers.iloc[0, 0]:.2f}). If "
+            "what else they share affects the outcome, the effects are biased, at the cutoff too."
+        )
+    return Check("item_dependence", verdict(dependent > 0), message, numbers)
+
+
+def _score_distribution(score: np.ndarray, expected: np.ndarray) -> Check:
+    observed = np.bincount(score, minlength=len(expected))
+    numbers = pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("score")
+    grouped = numbers.groupby(merge_bins(expected, _MIN_EXPECTED)).sum()
+    # The total is fixed, and the items fit the mean and the spread.
+    df = len(grouped) - 3
+    if df < 1:
+        return Check("score_distribution", "skipped", "There are too few distinct scores.", numbers)
+    p = stats.chi2.sf(
+        ((grouped["observed"] - grouped["expected"]) ** 2 / grouped["expected"]).sum(), df
+    )
+    message = f"The scores are distributed as the model predicts ({p_value(p)})."
+    if p < ALPHA:
+        message = (
+            f"The scores are not distributed as the model predicts ({p_value(p)}). Ability may not "
+            "be normal, or scores may have been pushed across the cutoff."
+        )
+    return Check("score_distribution", verdict(p < ALPHA), message, numbers)
+
+
+def outcome_by_score(rows: LatentRows, state: State) -> Check:
+    """What the model leaves of the outcome should average zero at every score.
+
+    `state` holds posterior means. In HRD the units are sites, and what is left is u0.
+    """
+    p, site, used = state.parameters, rows.sites.codes, rows.has_outcome
+    if rows.hierarchical:
+        left = state.site_intercept - p.intercept - p.between_slope * state.site_ability
+        sites = np.unique(site[used])
+        units, left = rows.units[sites], left[sites]
+        outcome = pd.Series(rows.outcome).groupby(site).mean().to_numpy()[sites]
+    else:
+        grid, _ = normal_grid(p.discrimination, np.hypot(1, p.site_ability_sd))
+        prior = rows.ability_prior(state)
+        ability = (
+            ability_posterior(rows.responses, p.discrimination, p.easiness, grid, *prior) @ grid
+        )
+        level, slope = rows.outcome_line(state)
+        left = (rows.outcome - level - slope * (ability - state.site_ability[site]))[used]
+        units, outcome = np.flatnonzero(used), rows.outcome[used]
+
+    table = pd.DataFrame({"treated": rows.treated[units], "score": rows.running[units]})
+    table = table.assign(observed=outcome, residual=left, bin=0)
+    for _, arm in table.groupby("treated"):
+        _, place, counts = np.unique(arm["score"], return_inverse=True, return_counts=True)
+        least = max(_SITES_A_BIN, len(arm) / 6) if rows.hierarchical else _PEOPLE_A_BIN
+        table.loc[arm.index, "bin"] = merge_bins(counts, least)[place]
+    bins = table.groupby(["treated", "bin"])
+    numbers = bins.mean().assign(n=bins.size()).reset_index(level="treated").set_index("score")
+    numbers["se"] = np.sqrt(bins["residual"].var().mean() / numbers["n"])
+    # Each arm has fitted a level and a slope.
+    df = len(numbers) - 4
+    if df < 1:
+        return Check("outcome_by_score", "skipped", "There are too few scores or sites.", numbers)
+    statistic = ((numbers["residual"] / numbers["se"]) ** 2).sum() / df
+    chance = stats.f.sf(statistic, df, len(table) - len(numbers))
+    message = f"The mean outcome at each score is as the model predicts ({p_value(chance)})."
+    if chance < ALPHA:
+        message = (
+            f"The mean outcome by score departs from the model ({p_value(chance)}), which takes it "
+            "to be a straight line in ability. The curve rests on that line."
+        )
+    return Check("outcome_by_score", verdict(chance < ALPHA), message, numbers.sort_index())
+
+
+def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
+    """Hausman's (1978) test: if the model is right, it is the more precise of the two."""
+    if local is None:
+        reason = "There are too few scores or sites near the cutoff for a local RD."
+        return Check("local_rd", "skipped", reason, pd.DataFrame())
+    numbers = pd.DataFrame(
+        [(effect["estimate"], effect["se"]), (local.estimate, local.se)],
+        ["model", "local"],
+        ["estimate", "se"],
+    )
+    # A difference of two estimated variances is noisy, and can come out far too small.
+    variance = np.fmax(local.se**2 - effect["se"] ** 2, local.se**2 / 2)
+    chance = 2 * stats.t.sf(abs(effect["estimate"] - local.estimate) / variance**0.5, local.df)
+    ours, theirs, se = (number(x, 10 * local.se) for x in (effect["estimate"], *local[:2]))
+    message = (
+        f"At the cutoff the model's effect ({ours}) {'disagrees' if chance < ALPHA else 'agrees'} "
+        f"with an ordinary local RD ({theirs}, SE {se}), which assumes less."
+    )
+    return Check("local_rd", verdict(chance < ALPHA), message, numbers)
+
+
+def score_effect_shift(
+    curve: pd.DataFrame, relaxed: pd.DataFrame, slope: pd.Series, doubts: list[str]
+) -> Check:
+    """How far the curve moves when the score itself may affect the outcome.
+
+    The move is about proportional to the score's `slope`, so that is what is tested. `doubts` are
+    those about the second fit's computation.
+    """
+    numbers = pd.DataFrame(
+        {"estimate": curve["estimate"], "with_score_effect": relaxed["estimate"]}
+    )
+    numbers["shift_in_se"] = (relaxed["estimate"] - curve["estimate"]) / curve["se"]
+    if np.isnan(slope["se"]) or numbers["shift_in_se"].isna().any():
+        reason = "The data cannot tell an effect of the score from one of ability."
+        return Check("score_effect", "skipped", reason, numbers)
+    at = numbers["shift_in_se"][curve["observed"]].abs().idxmax()
+    before, after = (
+        number(table.loc[at, "estimate"], 10 * curve.loc[at, "se"]) for table in (curve, relaxed)
+    )
+    chance = 2 * stats.norm.sf(abs(slope["estimate"] / slope["se"]))
+    finding = (
+        "The score predicts" if chance < ALPHA else "There is no clear sign that the score predicts"
+    )
+    message = (
+        f"{finding} the outcome beyond ability ({p_value(chance)}). Allowing for that with "
+        f"score_effect=True moves the curve most at a score of {at:g}, from {before} to {after}."
+    )
+    if doubts:
+        message += f" That second fit is rough. {doubts[0]}"
+    return Check("score_effect", verdict(chance < ALPHA), message, numbers)
+
+
+def mhrm_check(run: Convergence) -> Check:
+    numbers = pd.DataFrame([run])
+    ending = (
+        f"after {run.imputations:,} imputations, with a Monte Carlo error of at most "
+        f"{run.monte_carlo_error:.2f} standard errors"
+    )
+    if not run.identified:
+        message = (
+            "The observed information is singular, so there are no standard errors: the data do "
+            "not determine every parameter, or the run was too short to tell."
+        )
+        return Check("convergence", "warn", message, numbers)
+    if not run.converged:
+        message = f"MH-RM had not converged {ending}. Raise max_cycles=."
+        return Check("convergence", "warn", message, numbers)
+    return Check("convergence", "pass", f"MH-RM converged {ending}.", numbers)

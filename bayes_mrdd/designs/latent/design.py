@@ -1,0 +1,220 @@
+"""From the user's frame to the checked rows of a latent RD."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.columns import Columns, complete_rows
+from bayes_mrdd.data.limits import MOST_ITEMS, check_not_an_id
+from bayes_mrdd.data.predictors import Predictors, encode
+from bayes_mrdd.data.products import determining, first_dependent, reduce_rows
+from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
+from bayes_mrdd.data.window import centre_scores
+from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
+from bayes_mrdd.support.errors import DataError, Notes, check_choice, check_flag, is_number
+from bayes_mrdd.support.text import count, listing
+
+# An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
+_MIN_SITES_AN_ARM = 4
+_FEW_SITES_AN_ARM = 10
+_FEW_OUTCOMES = 100
+_MIN_ITEMS = 3
+
+
+@dataclass(frozen=True)
+class LatentDesign:
+    outcome: str
+    items: tuple[str, ...]
+    site: str
+    rule: CutoffRule
+    design: str
+    covariates: tuple[str, ...]
+    treatment: str | None
+    missing_items: str
+    score_effect: bool
+
+    def __post_init__(self) -> None:
+        check_flag("score_effect", self.score_effect)
+
+    def select(self, columns: Columns, notes: Notes) -> LatentRows:
+        columns.check_roles(
+            outcome=[self.outcome], item=self.items, site=[self.site], covariate=self.covariates
+        )
+        all_sites = columns.sites(self.site)
+        check_not_an_id(self.site, len(all_sites.labels), len(columns))
+        given = self.rule.cutoff
+        if columns.holds_dates(given) if isinstance(given, str) else not is_number(given):
+            raise DataError("The score counts right answers, so the cutoff cannot be a date.")
+        cutoff, absent = self.rule.cutoffs(columns), {self.site: all_sites.codes < 0}
+        if isinstance(self.rule.cutoff, str):
+            absent[self.rule.cutoff] = np.isnan(cutoff)
+        kept = np.flatnonzero(complete_rows(absent, notes))
+        sites = all_sites.take(kept)
+        note_lost_sites(all_sites, sites, "with no usable row", notes)
+        require_two_sites(sites)
+        if np.bincount(sites.codes).max() < 2:
+            raise DataError(f"Every row has its own value of {self.site!r}, so it is not a site.")
+        outcome, covariates = self._outcome_and_covariates(columns, kept, notes)
+        rows = LatentRows(
+            responses=read_responses(columns, self.items, kept, self.missing_items, notes),
+            items=self.items,
+            sites=sites,
+            outcome=outcome,
+            covariates=covariates,
+            cutoff=cutoff[kept],
+            rule=self.rule.comparison,
+            hierarchical=self.design == "hrd",
+            score_effect=bool(self.score_effect),
+            index=columns.index[kept],
+            places=kept,
+        )
+        self._check_arms(rows, notes)
+        if self.treatment is not None:
+            unknown = self.rule.check_treatment(self.treatment, columns, kept, rows.treated)
+            note_unchecked(self.treatment, unknown, notes)
+        self._check_regression(rows)
+        return rows
+
+    def _outcome_and_covariates(
+        self, columns: Columns, kept: np.ndarray, notes: Notes
+    ) -> tuple[np.ndarray, Predictors]:
+        outcome = columns.numbers(self.outcome)
+        predictors = {name: columns.predictor(name) for name in self.covariates}
+        used = {self.outcome: outcome, **predictors}
+        absent = {name: np.asarray(pd.isna(column))[kept] for name, column in used.items()}
+        complete = complete_rows(absent, notes, "Kept for their items only:")
+        distinct = len(np.unique(outcome[kept[complete]]))
+        if distinct <= min(_FEW_OUTCOMES, complete.sum() / 4):
+            notes.append(
+                f"Column {self.outcome!r} has only {distinct} distinct values. If it is a raw test "
+                "score, or has a floor or a ceiling, it is not a straight line in ability; that "
+                "gives false effects, and the checks can miss it."
+            )
+        encoded = encode(predictors, kept[complete], notes)
+        values = np.zeros((len(kept), len(encoded.names)))
+        values[complete] = encoded.values - encoded.values.mean(axis=0)
+        return np.where(complete, outcome[kept], np.nan), Predictors(values, encoded.names)
+
+    def _check_arms(self, rows: LatentRows, notes: Notes) -> None:
+        site, unit = rows.sites.codes, "site" if rows.hierarchical else "row"
+        if rows.hierarchical:
+            self._require_one_cutoff_a_site(rows)
+        scores = centre_scores(rows.running, rows.cutoff)
+        self.rule.require_both_sides(scores, rows.running)
+        self.rule.note_ties(int((scores.x[rows.units] == 0).sum()), notes, unit)
+        if len(rows.assignment.cutoffs) > 1:
+            self._require_cutoffs_in_range(rows)
+
+        control, treated = (
+            np.unique(site[rows.has_outcome & (rows.treated == arm)]) for arm in (0, 1)
+        )
+        found = f"Sites with an outcome: {len(treated):,} treated and {len(control):,} control"
+        fewest = min(len(treated), len(control))
+        if fewest < (_MIN_SITES_AN_ARM if rows.hierarchical else 2):
+            needed = _MIN_SITES_AN_ARM if rows.hierarchical else 2
+            raise DataError(f"{found}. {self.design.upper()} needs at least {needed} in each arm.")
+        if rows.hierarchical and fewest < _FEW_SITES_AN_ARM:
+            notes.warn(f"{found}. With under {_FEW_SITES_AN_ARM} in an arm, the curve is rough.")
+        one_sided = np.setdiff1d(np.arange(len(rows.sizes)), np.intersect1d(control, treated))
+        if not rows.hierarchical and len(one_sided):
+            notes.append(
+                f"No outcomes in one arm, in {count(len(one_sided), 'site')}: "
+                f"{listing(rows.sites.labels[one_sided], None)}. The effect there is predicted "
+                "from the site's ability and the other sites."
+            )
+
+    def _require_one_cutoff_a_site(self, rows: LatentRows) -> None:
+        site = rows.sites.codes
+        varying = np.unique(site[rows.cutoff != rows.cutoff[rows.units][site]])
+        if len(varying):
+            raise DataError(
+                f"In HRD a site has one cutoff, but {self.rule.cutoff!r} varies within "
+                f"{listing(rows.sites.labels[varying])}."
+            )
+
+    def _require_cutoffs_in_range(self, rows: LatentRows) -> None:
+        """Every cutoff has an effect to report, so each must be able to treat some and not all."""
+        cutoffs = rows.assignment.cutoffs
+        ends = [
+            centre_scores(0 * cutoffs + end, cutoffs).assigned(rows.rule)
+            for end in (0, len(self.items))
+        ]
+        if (ends[0] == ends[1]).any():
+            raise DataError(
+                f"Column {self.rule.cutoff!r} has cutoffs that would treat everybody or nobody, "
+                f"with {len(self.items)} items: {listing(cutoffs[ends[0] == ends[1]])}."
+            )
+
+    def _check_regression(self, rows: LatentRows) -> None:
+        used, names = (
+            rows.has_outcome,
+            ("assignment", "the score", *rows.covariates.names, self.outcome),
+        )
+        columns = [rows.treated, rows.score, rows.covariates.values, rows.outcome]
+        gram = reduce_rows(np.column_stack(columns)[used], np.zeros(used.sum(), int)).gram[0]
+        dependent = first_dependent(gram)
+        if dependent == 1:
+            raise DataError("The people with an outcome have only one score in each arm.")
+        if dependent is not None:
+            cause = "is constant"
+            if gram[dependent, dependent] > 0:
+                cause = "follows exactly from "
+                cause += listing((names[k] for k in determining(gram, dependent)), None)
+            raise DataError(f"Column {names[dependent]!r} {cause}, so it cannot be used.")
+
+
+def read_responses(
+    columns: Columns, items: Sequence[str], rows: np.ndarray, missing_items: str, notes: Notes
+) -> np.ndarray:
+    """(rows, items), with 1 for right, 0 for wrong and -1 for skipped."""
+    check_choice("missing_items", missing_items, ["error", "wrong", "skip"])
+    if not _MIN_ITEMS <= len(items) <= MOST_ITEMS:
+        raise DataError(
+            f"items must list {_MIN_ITEMS} to {MOST_ITEMS} columns of 0/1 answers, "
+            f"not {len(items):,}."
+        )
+    values = np.column_stack([columns.binary(name)[rows] for name in items])
+    absent, names = np.isnan(values), np.array(items, dtype=object)
+    if absent.any():
+        found = (
+            f"{count(absent.sum(), 'missing answer')} in {count(absent.any(axis=1).sum(), 'row')} "
+            f"({listing(names[absent.any(axis=0)])})"
+        )
+        if missing_items == "error":
+            raise DataError(
+                f"The items have {found}. Pass missing_items='wrong' to score them as wrong, or "
+                "'skip' to leave them out of the likelihood."
+            )
+        action = "Scored as wrong" if missing_items == "wrong" else "Skipped"
+        notes.append(f"{action}: {found}. The score counts right answers only.")
+        if (blank := absent.all(axis=1)).any():
+            notes.warn(
+                f"No item was answered in {count(blank.sum(), 'row')} "
+                f"({listing(columns.index[rows[blank]])}). They score 0, which enters assignment. "
+                "If these people did not sit the test, drop their rows."
+            )
+    responses = np.where(absent, -1 if missing_items == "skip" else 0, values).astype(np.int8)
+    for answer, who in ((1, "Nobody"), (0, "Everybody who answered")):
+        constant = ~(responses == answer).any(axis=0)
+        if constant.any():
+            raise DataError(
+                f"{who} got item {listing(names[constant])} right, so it says nothing of ability. "
+                "Leave it out of items=, and move the cutoff if that changes the scores."
+            )
+    _warn_of_backward_items(responses, names, notes)
+    return responses
+
+
+def _warn_of_backward_items(responses: np.ndarray, names: np.ndarray, notes: Notes) -> None:
+    right, answered = responses == 1, responses >= 0
+    centred = answered * (right - right.sum(axis=0) / answered.sum(axis=0))
+    backward = centred.T @ centred.sum(axis=1) < (centred**2).sum(axis=0)
+    if backward.any():
+        notes.warn(
+            f"Item {listing(names[backward], None)} runs backwards: people who do better on the "
+            "other items get it right less often. Check its key; the Bayesian model takes every "
+            "item to rise with ability."
+        )

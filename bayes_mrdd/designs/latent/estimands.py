@@ -1,0 +1,169 @@
+"""Effects among the people, or the sites, that have a given score."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayes_mrdd.data.window import Scores
+from bayes_mrdd.designs.latent.parameters import Parameters
+from bayes_mrdd.designs.latent.scores import (
+    even_grid,
+    normal_grid,
+    score_given_ability,
+    score_given_site,
+    site_mean_density,
+)
+from bayes_mrdd.support.errors import DataError, is_number
+from bayes_mrdd.support.text import listing
+
+_BAND_NODES, _BAND_WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+@dataclass(frozen=True)
+class _GivenScore:
+    """For each score, a distribution over `effects`, to which normal noise with `sd` is added."""
+
+    effects: np.ndarray
+    probabilities: np.ndarray
+    sd: float
+    log_frequency: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.probabilities @ self.effects
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """How scores decide treatment, and the estimands that follow from it.
+
+    Attributes
+    ----------
+    cutoffs, shares
+        The distinct cutoffs, and the share of the assigned units that faces each.
+    site_sizes
+        In HRD, the people in each site. None in MRD.
+    """
+
+    n_items: int
+    rule: str
+    cutoffs: np.ndarray
+    shares: np.ndarray
+    site_sizes: np.ndarray | None
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """Where the effect at each cutoff is taken: in MRD, at the nearest treated score."""
+        if self.site_sizes is not None:
+            return self.cutoffs
+        scores = np.arange(self.n_items + 1.0)
+        distance = np.abs(scores - self.cutoffs[:, None])
+        return scores[np.where(self._treats(scores, self.cutoffs), distance, np.inf).argmin(axis=1)]
+
+    def ate(self, p: Parameters, scores: np.ndarray) -> np.ndarray:
+        return self._given(p, scores).mean
+
+    def effect(self, p: Parameters) -> float:
+        return float(self.shares @ self.ate(p, self.margins))
+
+    def quantiles(self, p: Parameters, score: float, probabilities: np.ndarray) -> np.ndarray:
+        given = self._given(p, np.array([score]), fineness=3)
+        kept = given.probabilities[0] > 1e-10
+        weights, gaps = given.probabilities[0, kept], given.effects[kept] - given.mean[0]
+        variance = weights @ gaps**2
+        if variance + given.sd**2 < 1e-24 * (given.effects**2).max():
+            return np.full(len(probabilities), given.mean[0])
+        # Blur the nodes into one another, and draw them in to keep the variance.
+        blur = (given.effects[1] - given.effects[0]) ** 2 / 4
+        gaps = gaps * math.sqrt(1 - blur / variance) if blur < variance else gaps
+        at = np.linspace(-6, 6, 241) * math.sqrt(variance + given.sd**2)
+        cdf = special.ndtr((at[:, None] - gaps) / math.sqrt(given.sd**2 + blur)) @ weights
+        # On the probit scale the distribution function is nearly straight.
+        probits = special.ndtri(np.clip(cdf, 1e-15, 1 - 1e-15))
+        return given.mean[0] + np.interp(special.ndtri(probabilities), probits, at)
+
+    def switchers(self, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+        """The scores whose arm a new cutoff would change, with weights to sum over them."""
+        if not (is_number(cutoff) and math.isfinite(cutoff)):
+            raise DataError(f"The new cutoff must be a number, not {cutoff!r}.")
+        if self.site_sizes is None:
+            scores = np.arange(self.n_items + 1.0)
+            changed = self._treats(scores, self.cutoffs) != self._treats(scores, np.array([cutoff]))
+            weights = self.shares @ changed
+        else:
+            old = np.array([[self._divide(c)] for c in self.cutoffs])
+            half = (self._divide(cutoff) - old) / 2
+            scores = (old + half * (1 + _BAND_NODES)).ravel()
+            weights = (self.shares[:, None] * np.abs(half) * _BAND_WEIGHTS).ravel()
+        if not weights.any():
+            raise DataError(f"A cutoff of {cutoff:g} would treat the same scores as now.")
+        return scores[weights > 0], weights[weights > 0]
+
+    def mean_effect(self, p: Parameters, scores: np.ndarray, weights: np.ndarray) -> float:
+        """The mean effect over these scores, each also weighted by how common it is."""
+        given = self._given(p, scores)
+        return float(special.softmax(given.log_frequency + np.log(weights)) @ given.mean)
+
+    def read_scores(self, scores: object) -> np.ndarray:
+        """The user's scores as an array, if they are ones that could occur."""
+        values = np.atleast_1d(np.array(scores, dtype=object)).ravel()
+        whole = self.site_sizes is None
+        wrong = [
+            x
+            for x in values
+            if not (is_number(x) and 0 <= x <= self.n_items and not (whole and x % 1))
+        ]
+        if wrong or not len(values):
+            raise DataError(
+                f"Scores must be {'whole ' if whole else ''}numbers from 0 to {self.n_items}, "
+                f"not {listing(wrong) or 'an empty list'}."
+            )
+        return values.astype(int if whole else float)
+
+    def _treats(self, scores: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+        gaps = scores - cutoffs[:, None]
+        return Scores(gaps, np.zeros(1)).assigned(self.rule)
+
+    def _divide(self, cutoff: float) -> float:
+        """The mean score halfway between the arms' nearest totals, averaged over site sizes."""
+        sizes, shares = self._size_shares
+        totals = np.round(cutoff * sizes, 6)
+        between = np.floor(totals) + 0.5 if self.rule in ("<=", ">") else np.ceil(totals) - 0.5
+        return float(np.clip(shares @ (between / sizes), 0, self.n_items))
+
+    @cached_property
+    def _size_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        sizes, counts = np.unique(np.asarray(self.site_sizes, float), return_counts=True)
+        return sizes, counts / counts.sum()
+
+    def _given(self, p: Parameters, scores: np.ndarray, fineness: float = 1) -> _GivenScore:
+        a, d, psi = p.discrimination, p.easiness, p.site_ability_sd**2
+        if self.site_sizes is None:
+            grid, prior = normal_grid(a, math.sqrt(1 + psi), fineness)
+            joint, log_scale = score_given_ability(a, d, grid)[scores.astype(int)] * prior, 0.0
+            slope = (p.effect_between_slope * psi + p.effect_within_slope) / (1 + psi)
+            apart = (p.effect_between_slope - p.effect_within_slope) * math.sqrt(psi / (1 + psi))
+            sd = math.hypot(apart, p.residual_effect_sd)
+        else:
+            sizes, shares = self._size_shares
+            grid, log_prior = _site_grid(max(psi, 1e-12), sizes[-1], a, fineness)
+            by_site = score_given_site(a, d, grid)
+            joint, log_scale = site_mean_density(by_site, log_prior, 1.0 * scores, sizes, shares)
+            slope, sd = p.effect_between_slope, 0.0
+        total = joint.sum(axis=1)
+        effects = p.ate + slope * grid
+        return _GivenScore(effects, joint / total[:, None], sd, np.log(total) + log_scale)
+
+
+def _site_grid(
+    psi: float, size: float, a: np.ndarray, fineness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes that reach the posterior of a site with an extreme mean, and their log prior."""
+    information = size * (a @ a) / (4 + a @ a)
+    step = 1 / math.sqrt(1 / psi + information) / fineness
+    reach = 5 * math.sqrt(psi) + 4 * psi * information / (1 + psi * information)
+    grid = even_grid(step, reach)
+    return grid, -0.5 * grid**2 / psi

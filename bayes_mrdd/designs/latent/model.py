@@ -1,0 +1,226 @@
+"""The Bayesian latent RD model, with people's abilities integrated out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from bayes_mrdd.designs.latent import kernel
+from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
+from bayes_mrdd.designs.latent.laws import LatentPeople
+from bayes_mrdd.designs.latent.parameters import Parameters
+from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.sampling.kernel_op import KernelOp
+from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.priors import LKJ, POSITIVE, Prior, Priors, location, spread
+from bayes_mrdd.sampling.variables import free_variable, partial_correlations, shared, with_coords
+
+_DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
+Variables = Mapping[str, TensorVariable]
+
+
+@dataclass(frozen=True)
+class Latent(Model):
+    rows: LatentRows
+
+    def default_priors(self) -> Priors:
+        """Ability has SD 1 within sites, so slopes in it are scaled like the effect."""
+        rows = self.rows
+        outcome, covariates = (
+            rows.outcome[rows.has_outcome],
+            rows.covariates.values[rows.has_outcome],
+        )
+        outcome_sd = outcome.std(ddof=1)
+        between_sites = spread(0.5 * outcome_sd)
+        special = {
+            "discrimination": Prior("LogNormal", {"mu": 0.0, "sigma": 0.75}, POSITIVE),
+            "easiness": Prior("Normal", {"mu": 0.0, "sigma": 3.0}),
+            "site_ability_sd": spread(1.0),
+            "intercept": location(outcome_sd, outcome.mean()),
+            # Sites that barely differ in ability leave these two to their priors.
+            "between_slope": location(0.6 * outcome_sd),
+            "effect_between_slope": location(0.6 * outcome_sd),
+            "intercept_sd": between_sites,
+            "residual_effect_sd": between_sites,
+            "correlation": LKJ,
+            "sigma": Prior("HalfNormal", {"sigma": outcome_sd}, POSITIVE),
+            "covariate_slope": location(outcome_sd / covariates.std(axis=0, ddof=1)),
+            "score_effect": location(outcome_sd / rows.score.std(ddof=1)),
+        }
+        priors = {name: special.get(name, location(outcome_sd)) for name in rows.parameter_names}
+        labels = {"discrimination": rows.items, "easiness": rows.items}
+        return Priors(priors, labels | {"covariate_slope": rows.covariates.names})
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return full_pilot(self.rows)
+
+    def law(self) -> LatentPeople:
+        return LatentPeople(self.rows, self.outcome)
+
+    def fast(self) -> pm.Model:
+        rows = self.rows
+        with with_coords(**self._coords()) as model:
+            v = {name: self._variable(name) for name in rows.parameter_names}
+            slopes = [v[name] for name in ("covariate_slope", "score_effect") if name in v]
+            within = [v["within_slope"], v["within_slope"] + v.get("effect_within_slope", 0)]
+            sites = add_sites(v, rows, self.pilot)
+            blocks = [v["discrimination"], v["easiness"], *within, v["sigma"], *slopes, *sites]
+            data = kernel.arrange(
+                rows.responses, rows.outcome, rows.adjusters, rows.treated, rows.sites.codes
+            )
+            log_likelihood, _ = KernelOp(kernel.log_likelihood)(
+                pt.concatenate([pt.atleast_1d(block) for block in blocks]),
+                *(pytensor.shared(array, name=name) for name, array in data.items()),
+            )
+            pm.Potential("likelihood", log_likelihood)
+        return model
+
+    def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
+        """The estimands, computed for each draw."""
+        assignment, names = self.rows.assignment, self.rows.parameter_names
+        each = [Parameters(**{n: draws[n][i] for n in names}) for i in range(len(draws["ate"]))]
+        scores = np.append(assignment.margins, self.rows.curve_scores)
+        scores, place = np.unique(scores, return_inverse=True)
+        effects = np.array([assignment.ate(p, scores) for p in each])[:, place]
+        at_cutoffs, curve = np.split(effects, [len(assignment.margins)], axis=1)
+        effect_sd = np.array([p.effect_sd for p in each])
+        return {
+            "effect": ((), at_cutoffs @ assignment.shares),
+            "ate_curve": (("score",), curve),
+            "effect_sd": ((), effect_sd),
+            "effect_var": ((), effect_sd**2),
+            "new_site_effect": ((), rng.normal(draws["ate"], effect_sd)),
+            "share_negative": ((), special.ndtr(-draws["ate"] / effect_sd)),
+        }
+
+    def site_log_likelihood(self, draws: Values) -> np.ndarray:
+        return self.law().site_log_likelihood(draws)
+
+    def _variable(self, name: str) -> TensorVariable:
+        prior, rows, rough = self.priors[name], self.rows, self.pilot.parameters
+        if name == "correlation":
+            return pm.Deterministic(name, partial_correlations(prior, 2)[0])
+        centre, unit = getattr(rough, name), 0.1 * rough.sigma
+        if name == "discrimination":
+            unit = np.maximum(centre, 0.2)
+        elif name == "easiness":
+            unit = 0.1
+        elif name == "covariate_slope":
+            unit /= rows.covariates.values[rows.has_outcome].std(axis=0)
+        elif name == "score_effect":
+            unit /= rows.score.std()
+        elif name == "sigma" or name.endswith("_sd"):
+            unit = centre
+        return free_variable(name, prior, centre=centre, unit=unit, dims=_DIMS.get(name, ()))
+
+    def _coords(self) -> dict[str, Any]:
+        rows = self.rows
+        return {
+            "site": rows.sites.labels,
+            "item": rows.items,
+            "covariate": rows.covariates.names,
+            "score": rows.curve_scores,
+            "pair": [] if rows.hierarchical else ["intercept & effect"],
+        }
+
+
+def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[TensorVariable]:
+    """Add each site's ability, mean untreated outcome and mean effect to the model in context.
+
+    Centred, they mix badly in small sites, and non-centred in large. Here each is its approximate
+    conditional mean plus its approximate conditional SD times a free variable. The prior and the
+    Jacobian are exact, so a poor approximation costs speed and nothing else.
+    """
+    scale, shift = _pilot_to_model(v, pilot)
+    measure, precision = pilot.site_measures(rows.sites.codes)
+    sd, precision = v["site_ability_sd"], shared("site_precision", precision)
+    measure = scale * shared("site_measure", measure) + shift
+    theta = sd * _standard_normal("ability", sd * precision * measure, sd**2 * precision)
+
+    intercept = v["intercept"] + v["between_slope"] * theta
+    effect = v["ate"] + v["effect_between_slope"] * theta
+    gaps, weights = [], []
+    for arm in (0, 1):
+        means = _arm_means(rows, pilot, arm)
+        slope = v["within_slope"] + v.get("effect_within_slope", 0) if arm else v["within_slope"]
+        delta = scale * means["weighted_measure"] + means["reliability"] * (shift - theta)
+        gap = means["outcome"] - intercept - arm * effect - slope * delta
+        if "covariate_slope" in v:
+            gap -= (means["covariates"] * v["covariate_slope"]).sum(axis=1)
+        if "score_effect" in v:
+            gap -= means["score"] * v["score_effect"]
+        gaps.append(gap)
+        weights.append(means["n"] / (v["sigma"] ** 2 + slope**2 * (1 - means["reliability"])))
+
+    # Each arm's gap measures u0 + arm u1, where u0 and u1 load on two standard normals.
+    loadings, own = [v["intercept_sd"]] * 2, 0
+    first_weights = weights
+    if not rows.hierarchical:
+        along = v["residual_effect_sd"] * v["correlation"]
+        own = v["residual_effect_sd"] * pt.sqrt(1 - v["correlation"] ** 2)
+        loadings = [loadings[0], loadings[1] + along]
+        first_weights = [weights[0], weights[1] / (1 + own**2 * weights[1])]
+    pulls = [loading * weight for loading, weight in zip(loadings, first_weights, strict=True)]
+    first = _standard_normal(
+        "intercept",
+        pulls[0] * gaps[0] + pulls[1] * gaps[1],
+        pulls[0] * loadings[0] + pulls[1] * loadings[1],
+    )
+    intercept += v["intercept_sd"] * first
+    if not rows.hierarchical:
+        pull = own * weights[1]
+        second = _standard_normal("effect", pull * (gaps[1] - loadings[1] * first), pull * own)
+        effect += along * first + own * second
+    named = {"site_ability": theta, "site_intercept": intercept, "site_effect": effect}
+    return [pm.Deterministic(name, value, dims="site") for name, value in named.items()]
+
+
+def _standard_normal(
+    name: str, score: TensorVariable, information: TensorVariable
+) -> TensorVariable:
+    """A N(0, 1) variable a site, whose log likelihood is near ``score x - information x^2 / 2``."""
+    variance = 1 / (1 + information)
+    value = variance * score + pt.sqrt(variance) * pm.Flat(f"site_{name}_raw", dims="site")
+    pm.Potential(f"site_{name}_prior", 0.5 * (pt.log(variance / (2 * np.pi)) - value**2).sum())
+    return value
+
+
+def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[TensorVariable, TensorVariable]:
+    """The line that takes the pilot's abilities to those that give the same logits now."""
+    rough = pilot.parameters
+    a, d = (
+        shared("pilot_discrimination", rough.discrimination),
+        shared("pilot_easiness", rough.easiness),
+    )
+    weight = shared("item_weight", np.cosh(rough.easiness / 3) ** -2) * v["discrimination"]
+    total = (weight * v["discrimination"]).sum()
+    return (weight * a).sum() / total, (weight * (d - v["easiness"])).sum() / total
+
+
+def _arm_means(rows: LatentRows, pilot: Pilot, arm: int) -> dict[str, TensorVariable]:
+    """Each site's count and means over the people in one arm who have an outcome."""
+    used = rows.has_outcome & (rows.treated == arm)
+    site, n_sites = rows.sites.codes[used], len(rows.sizes)
+    n = np.bincount(site, minlength=n_sites)
+    columns = {
+        "outcome": rows.outcome,
+        "reliability": pilot.reliability,
+        "weighted_measure": pilot.reliability * pilot.measure,
+        "score": rows.score - rows.score.mean(),
+        "covariates": rows.covariates.values,
+    }
+    means = {"n": shared(f"arm_{arm}_n", n)}
+    for name, column in columns.items():
+        totals = np.zeros((n_sites, *column.shape[1:]))
+        np.add.at(totals, site, column[used])
+        means[name] = shared(f"arm_{arm}_{name}", (totals.T / np.maximum(n, 1)).T)
+    return means

@@ -1,0 +1,64 @@
+"""One value of the latent RD model's parameters."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """With theta a site's ability and delta a person's departure from it, which has SD 1::
+
+    logit P(right) = discrimination (theta + delta) + easiness
+    untreated = intercept + between_slope theta + within_slope delta + u0 + covariates + e
+    effect = ate + effect_between_slope theta + effect_within_slope delta + u1
+
+    theta, u0, u1 and e have SDs `site_ability_sd`, `intercept_sd`, `residual_effect_sd` and
+    `sigma`, and u0 and u1 have this `correlation`.
+    """
+
+    discrimination: np.ndarray
+    easiness: np.ndarray
+    site_ability_sd: float = 0.0
+    intercept: float = 0.0
+    between_slope: float = 0.0
+    within_slope: float = 0.0
+    ate: float = 0.0
+    effect_between_slope: float = 0.0
+    effect_within_slope: float = 0.0
+    intercept_sd: float = 0.0
+    residual_effect_sd: float = 0.0
+    correlation: float = 0.0
+    sigma: float = 1.0
+    covariate_slope: np.ndarray = field(default_factory=lambda: np.empty(0))
+    score_effect: float = 0.0
+
+    @property
+    def effect_sd(self) -> float:
+        """The SD of the sites' mean effects."""
+        return math.hypot(self.effect_between_slope * self.site_ability_sd, self.residual_effect_sd)
+
+
+@dataclass(frozen=True)
+class State:
+    """The parameters, with each site's ability, mean untreated outcome and mean effect."""
+
+    parameters: Parameters
+    site_ability: np.ndarray
+    site_intercept: np.ndarray
+    site_effect: np.ndarray
+
+
+def mean_state(states: list[State]) -> State:
+    def mean(records: list[Any], name: str) -> Any:
+        return np.mean([getattr(record, name) for record in records], axis=0)
+
+    each = [state.parameters for state in states]
+    parameters = Parameters(*(mean(each, field.name) for field in fields(Parameters)))
+    return State(parameters, *(mean(states, field.name) for field in fields(State)[1:]))
+
+
+# What HRD lacks: with one arm a site, these cannot be told from the other terms.
+MRD_ONLY = ("effect_within_slope", "residual_effect_sd", "correlation")

@@ -1,0 +1,145 @@
+"""`result.plot` for a latent RD."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayes_mrdd.designs.latent.checks import GivenScore
+from bayes_mrdd.designs.latent.parameters import Parameters, mean_state
+from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
+from bayes_mrdd.designs.latent.rows import LatentRows, Outline
+from bayes_mrdd.results.plots import Plots
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    effect_label,
+    literal,
+    pyplot,
+)
+
+# The share of the height that the scores' histogram takes.
+_HISTOGRAM = 0.16
+_PANELS_A_ROW = 5
+
+
+class LatentPlots(Plots):
+    """Figures of a latent RD."""
+
+    def ate(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """The effect by score, with the cutoff, the scores' distribution and the local RD."""
+
+        result, context = self._result, self._result._context
+        curve, failed = result.ate(level=level), result._failed_checks()
+        return ate_plot(
+            curve, context.outline, context.local, failed, level, self._sample.outcome, ax
+        )
+
+    def items(self) -> Figure:
+        """One panel an item: the share right at each score, and what the model predicts."""
+
+        model = GivenScore.under(mean_state(self._result._states(400)).parameters)
+        return item_plot(self._result._source.kept.rows, model.right)
+
+    def item_curves(self, *, ax: Axes | None = None) -> Figure:
+        """Each item's chance of a right answer, by ability."""
+
+        parameters = mean_state(self._result._states(400)).parameters
+        return item_curves_plot(self._result._context.outline.items, parameters, ax)
+
+
+@any_script
+def ate_plot(
+    curve: pd.DataFrame,
+    outline: Outline,
+    local: LocalRD | None,
+    failed: list[str],
+    level: float,
+    outcome: str | None,
+    ax: Axes | None,
+) -> Figure:
+    figure, ax = canvas(ax)
+    scores, assignment = curve.index.to_numpy(), outline.assignment
+    band = f"{100 * level:g}% interval"
+    ax.fill_between(
+        scores, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, lw=0, label=band
+    )
+    ax.plot(scores, curve["estimate"], color=BLUE, label="Model")
+    unseen = curve[~curve["observed"]]
+    if len(unseen):
+        ax.plot(
+            unseen["estimate"], "o", color=BLUE, markerfacecolor="white", label="Not in the data"
+        )
+    if local is not None:
+        margin = stats.t.ppf((1 + level) / 2, local.df) * local.se
+        at = assignment.shares @ assignment.margins
+        ax.errorbar(at, local.estimate, margin, fmt="o", color=ORANGE, label="Local RD")
+    ax.axhline(0, color="black", linewidth=0.6)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - (high - low) * _HISTOGRAM / (1 - _HISTOGRAM), high)
+    on_axis = ax.get_xaxis_transform()
+    ax.vlines(assignment.cutoffs, 0, 1, "black", ":", lw=0.8, transform=on_axis, label="Cutoff")
+
+    step = scores[1] - scores[0]
+    heights = _HISTOGRAM * outline.counts / outline.counts.max()
+    who = "Sites" if outline.hierarchical else "People"
+    ax.bar(scores, heights, 0.9 * step, color=GREY, alpha=0.4, transform=on_axis, label=who)
+
+    ax.xaxis.set_major_locator(pyplot().MaxNLocator(integer=True))
+    score = "Site mean score" if outline.hierarchical else "Score"
+    ax.set_xlabel(f"{score} (treated where {assignment.rule} cutoff)")
+    ax.set_ylabel(f"Mean {effect_label(outcome)}")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, frameon=False, fontsize=8)
+    if failed:
+        ax.set_title(
+            f"Do not rely on this curve. Checks warn:\n{', '.join(failed)}", color=ORANGE, size=10
+        )
+    return figure
+
+
+@any_script
+def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
+    """`predicted` is (scores, items). Only people who answered every item are shown."""
+    n_rows = math.ceil(len(rows.items) / _PANELS_A_ROW)
+    figure, axes = pyplot().subplots(
+        n_rows,
+        _PANELS_A_ROW,
+        sharex=True,
+        sharey=True,
+        figsize=(9, 0.6 + 1.6 * n_rows),
+        layout="constrained",
+    )
+    complete = (rows.responses >= 0).all(axis=1)
+    by_score = pd.DataFrame(rows.responses[complete]).groupby(rows.score[complete])
+    shares, sizes = by_score.mean(), by_score.size()
+    for k, ax in enumerate(axes.flat):
+        if k >= len(rows.items):
+            ax.set_visible(False)
+            continue
+        canvas(ax)
+        ax.plot(predicted[:, k], color=BLUE, linewidth=1)
+        ax.scatter(shares.index, shares[k], 2 + 16 * sizes / sizes.max(), ORANGE, linewidths=0)
+        ax.set_title(literal(rows.items[k]), size=9)
+    figure.supxlabel("Score", size=10)
+    figure.supylabel("Share right: data (points) and model (line)", size=10)
+    return figure
+
+
+@any_script
+def item_curves_plot(items: tuple[str, ...], p: Parameters, ax: Axes | None) -> Figure:
+    figure, ax = canvas(ax)
+    ability = np.linspace(-3, 3, 121) * math.hypot(1, p.site_ability_sd)
+    colours = pyplot().get_cmap("viridis")(np.argsort(np.argsort(p.easiness)) / len(items))
+    for name, a, d, colour in zip(items, p.discrimination, p.easiness, colours, strict=True):
+        ax.plot(ability, special.expit(a * ability + d), color=colour, lw=1, label=literal(name))
+    ax.set(xlabel="Ability (SD 1 within sites)", ylabel="Chance of a right answer", ylim=(0, 1))
+    if len(items) <= 40:
+        columns = math.ceil(len(items) / 20)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize=7)
+    return figure

@@ -1,0 +1,1 @@
+"""Maximum likelihood by MH-RM, and an ordinary RD to compare with."""

@@ -1,0 +1,348 @@
+"""The fits and estimates of a latent RD."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.designs.latent import checks
+from bayes_mrdd.designs.latent.abilities import describe_abilities, full_pilot
+from bayes_mrdd.designs.latent.checks import item_checks, mhrm_check
+from bayes_mrdd.designs.latent.parameters import Parameters, State, mean_state
+from bayes_mrdd.designs.latent.plots import LatentPlots
+from bayes_mrdd.designs.latent.reference.local_rd import LocalRD, fit_local_rd
+from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
+from bayes_mrdd.designs.latent.reference.structure import Structure
+from bayes_mrdd.designs.latent.rows import LatentRows, Outline
+from bayes_mrdd.results import display
+from bayes_mrdd.results.base import Result, Sample
+from bayes_mrdd.results.checks import Check, Checks, skipped
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.estimate import Estimate, t_rows, variation_rows
+from bayes_mrdd.results.fit import Fit, describe_draws
+from bayes_mrdd.support.errors import DataError, NeedsRows, check_level, is_number, listening
+from bayes_mrdd.support.text import listing
+
+if TYPE_CHECKING:
+    pass
+
+# A second fit that serves only as a check may have this Monte Carlo error, in standard errors.
+_CHECK_ERROR = 0.15
+_ITEM_PARAMETERS = ["discrimination", "easiness"]
+# MH-RM hovers near a boundary and never lands on it. This share of the way counts as there.
+_NEAR_BOUNDARY = 0.05
+
+
+@dataclass(frozen=True)
+class LatentContext:
+    """What a latent result needs of its study, short of the rows."""
+
+    outline: Outline
+    local: LocalRD | None
+
+    @classmethod
+    def of(cls, rows: LatentRows) -> "LatentContext":
+        return cls(rows.outline(), fit_local_rd(rows))
+
+
+class LatentResult(Result):
+    """The methods that `LatentRD`'s fits and estimates share."""
+
+    _PLOTS = LatentPlots
+    _context: LatentContext
+    _score_check: Check | None = None
+
+    def ate(self, scores: Iterable[float] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean effect among people with each score, or in HRD sites with each mean score.
+
+        Away from the cutoff this is an extrapolation: read `checks` before relying on it.
+
+        Parameters
+        ----------
+        scores
+            By default every score, or in HRD a grid over the sites' mean scores.
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `lower` and `upper`. `observed` is False for a score that nobody
+            in the data has, or in HRD one outside the range of the sites' means.
+        """
+        check_level(level)
+        outline = self._context.outline
+        at = outline.scores if scores is None else outline.assignment.read_scores(scores)
+        table = self._curve(at, level).set_axis(pd.Index(at, name="score"))
+        return table.assign(observed=outline.is_observed(at))
+
+    def effect_quantiles(
+        self,
+        score: float,
+        probabilities: Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Quantiles of the effect among the people (in HRD, the sites) that have one score.
+
+        They reflect differences in ability and between sites. Any further variation between
+        people is not identified, and is left out.
+
+        Parameters
+        ----------
+        score
+            The score, or in HRD the site mean score.
+        probabilities
+            Which quantiles to give, one a row.
+        level
+            The probability of each quantile's interval.
+        """
+        check_level(level)
+        assignment, wanted = (
+            self._context.outline.assignment,
+            np.ravel(np.array(probabilities, object)),
+        )
+        if not (len(wanted) and all(is_number(x) and 0.0001 <= x <= 0.9999 for x in wanted)):
+            raise DataError(f"probabilities must lie between 0 and 1, not {listing(wanted)}.")
+        if np.ndim(score):
+            raise DataError("effect_quantiles takes one score at a time.")
+        at, wanted = assignment.read_scores(score)[0], wanted.astype(float)
+        table = self._describe(lambda p: assignment.quantiles(p, at, wanted), level)
+        return table.set_axis(pd.Index(wanted, name="probability"))
+
+    def move_cutoff(self, cutoff: float, level: float = 0.95) -> pd.Series:
+        """The mean effect of treatment among those whom a new cutoff would add or remove.
+
+        Parameters
+        ----------
+        cutoff
+            The new cutoff, under the same `treated` rule.
+        level
+            The interval's probability.
+        """
+        check_level(level)
+        assignment = self._context.outline.assignment
+        switchers = assignment.switchers(cutoff)
+        table = self._describe(lambda p: assignment.mean_effect(p, *switchers), level)
+        return table.iloc[0].rename(f"effect on those switched by a cutoff of {cutoff:g}")
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of ability and of the outcome, with intervals of probability `level`."""
+        check_level(level)
+        outline = self._context.outline
+        names = [name for name in outline.parameter_names if name not in _ITEM_PARAMETERS]
+        covariates = [f"covariate_slope[{name}]" for name in outline.covariates]
+        labels = [x for n in names for x in (covariates if n == "covariate_slope" else [n])]
+        table = self._describe(lambda p: np.hstack([getattr(p, name) for name in names]), level)
+        return within_bounds(table.set_axis(pd.Index(labels, name="parameter")))
+
+    def items(self, level: float = 0.95) -> pd.DataFrame:
+        """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
+        check_level(level)
+        table = self._describe(lambda p: np.append(p.discrimination, p.easiness), level)
+        return table.set_axis(item_index(self._context.outline.items))
+
+    def abilities(self, level: float = 0.95) -> pd.DataFrame:
+        """Each person's ability given their answers, site and outcome, indexed as the data are.
+
+        Ability has mean 0, and SD 1 within sites.
+        """
+        check_level(level)
+        rows = self._source.kept.rows
+        return pd.DataFrame(describe_abilities(rows, self._states(400), level), rows.index, COLUMNS)
+
+    def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
+        """Each site's mean ability, on the scale of `abilities`."""
+        check_level(level)
+        return self._site_abilities(level).set_axis(self._sample.sites.index)
+
+    def checks(self) -> Checks:
+        """Checks of the computation, and of what the extrapolation rests on.
+
+        The first call fits the model again with ``score_effect=True``. The other checks ran
+        with the fit, and any that warn are among its `notes`.
+        """
+        try:
+            self._score_check = self._score_check or self._check_score_effect()
+        except NeedsRows as cause:
+            return Checks([*self._first_checks(), skipped("score_effect", str(cause))])
+        return Checks([*self._first_checks(), self._score_check])
+
+    def _first_checks(self) -> list[Check]:
+        return [*self._computation_checks(), *self._model_checks]
+
+    @cached_property
+    def _model_checks(self) -> list[Check]:
+        rows, states = self._source.kept.rows, self._states(400)
+        mean = mean_state(states)
+        return [
+            *item_checks(rows, states[:: max(1, len(states) // 40)], mean.parameters),
+            checks.outcome_by_score(rows, mean),
+            checks.local_agreement(self.summary().loc["effect"], self._context.local),
+        ]
+
+    def _failed_checks(self) -> list[str]:
+        checks = filter(None, [*self._model_checks, self._score_check])
+        return [check.name for check in checks if check.verdict == "warn"]
+
+    def _check_score_effect(self) -> Check:
+        if self._context.outline.score_effect:
+            return Check("score_effect", "skipped", "The model allows for it.", pd.DataFrame())
+        with listening(alone=True):
+            relaxed = self._again(replace(self._source.kept.rows, score_effect=True))
+        slope = relaxed.parameters().loc["score_effect"]
+        doubts = [c.message for c in relaxed._computation_checks() if c.verdict == "warn"]
+        return checks.score_effect_shift(self.ate(), relaxed.ate(), slope, doubts)
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        outline, failed = self._context.outline, self._failed_checks()
+        overall = display.with_interval(summary.loc["ate"], level)
+        beyond = (
+            "the score acts only along a straight line"
+            if outline.score_effect
+            else ("the answers say nothing more about the outcome")
+        )
+        _, *variation = super()._meaning(summary, level)
+        return [
+            f"At the cutoff, the mean effect on {self._sample.outcome!r} is "
+            f"{display.with_interval(summary.loc['effect'], level)}.",
+            f"Over all {'sites' if outline.hierarchical else 'people'} it is {overall}.",
+            *variation,
+            "All of this assumes that the items measure one ability, that the outcome and the "
+            f"effect are straight lines in it, and that given ability and assignment {beyond}.",
+            f"The data contradict this ({', '.join(failed)}): do not rely on these effects."
+            if failed
+            else "No check so far contradicts this, which does not prove it; see checks().",
+        ]
+
+    def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
+        return self._describe(lambda p: self._context.outline.assignment.ate(p, scores), level)
+
+    @abstractmethod
+    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+        """Estimates and intervals for each entry of a function of the parameters."""
+
+    @abstractmethod
+    def _states(self, most: int) -> list[State]: ...
+
+    @abstractmethod
+    def _site_abilities(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _again(self, rows: LatentRows) -> "LatentResult":
+        """The same analysis of other rows."""
+
+
+def item_index(items: tuple[str, ...]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([_ITEM_PARAMETERS, items], names=["parameter", "item"])
+
+
+def within_bounds(table: pd.DataFrame) -> pd.DataFrame:
+    """Cut normal intervals off where a parameter's range ends."""
+    limits = table[["lower", "upper"]]
+    is_sd, is_correlation = table.index.str.endswith("_sd"), table.index == "correlation"
+    low = np.select([is_sd, is_correlation], [0, -1], -np.inf)
+    return table.assign(**limits.clip(low, np.where(is_correlation, 1, np.inf), axis=0))
+
+
+class LatentFit(LatentResult, Fit):
+    """A `Fit` of a latent RD. `idata` holds the curve as `ate_curve`, with dimension `score`."""
+
+    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+        values = [np.atleast_1d(function(state.parameters)) for state in self._states(None)]
+        return describe_draws(np.array(values), level)
+
+    def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
+        curve = self.idata["posterior"]["ate_curve"]
+        if np.isin(scores, curve["score"]).all():
+            return describe_draws(curve.sel(score=scores).values, level)
+        return super()._curve(scores, level)
+
+    def _states(self, most: int | None) -> list[State]:
+        names, total = self._context.outline.parameter_names, self._draws("ate").size
+        by_site = ("site_ability", "site_intercept", "site_effect")
+        flat = {name: np.concatenate(self._draws(name)) for name in (*names, *by_site)}
+        return [
+            State(Parameters(**{n: flat[n][i] for n in names}), *(flat[n][i] for n in by_site))
+            for i in range(0, total, max(1, total // (most or total)))
+        ]
+
+    def _site_abilities(self, level: float) -> pd.DataFrame:
+        return describe_draws(self._draws("site_ability"), level)
+
+    def _again(self, rows: LatentRows) -> "LatentFit":
+        model = replace(self._model, rows=rows)  # type: ignore[call-arg]
+        return self._of(model, self._sample, self._sampler, LatentContext.of(rows))
+
+
+class LatentEstimate(LatentResult, Estimate):
+    """An `Estimate` of a latent RD by MH-RM, with normal intervals by the delta method.
+
+    Attributes
+    ----------
+    convergence : Convergence
+        `converged`, `identified`, `imputations`, `monte_carlo_error` and `acceptance_rate`.
+    seed : int
+        Repeats this estimate.
+    """
+
+    def __init__(
+        self, estimator: str, sample: Sample, fit: MarginalFit, seed: int, context: LatentContext
+    ) -> None:
+        super().__init__("mhrm", estimator, sample)
+        self._fit, self._context = fit, context
+        self.convergence, self.seed = fit.convergence, seed
+        if (check := mhrm_check(fit.convergence)).verdict == "pass":
+            self.notes += (check.message,)
+        p = fit.parameters
+        shares = [p.site_ability_sd, p.intercept_sd / p.sigma]
+        if not context.outline.hierarchical:
+            shares.append(p.residual_effect_sd * np.sqrt(1 - p.correlation**2) / p.sigma)
+        self.boundary = bool(min(shares) < _NEAR_BOUNDARY)
+        if self.boundary:
+            self.notes += (
+                "The fit is at or near the boundary: a site-level variance is about 0, or a "
+                "correlation about 1 or -1. Their intervals, and effect_sd's, are unreliable.",
+            )
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        effect = self._context.outline.assignment.effect
+        table = self._describe(lambda p: [effect(p), p.ate, p.effect_sd, p.sigma], level)
+        table = within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
+        at_cutoff, ate, sd, sigma = table.to_numpy()
+        rows = {"effect": at_cutoff, "ate": ate, **variation_rows(ate, sd, self.df, level)}
+        return pd.DataFrame.from_dict(rows | {"sigma": sigma}, orient="index", columns=COLUMNS)
+
+    def _site_effects(self, level: float) -> pd.DataFrame:
+        return self._normal(self._fit.site_effect, self._fit.site_effect_se, level)
+
+    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+        return self._normal(*self._fit.delta_method(function), level)
+
+    def _states(self, most: int) -> list[State]:
+        return self._fit.states[-most:]
+
+    def _site_abilities(self, level: float) -> pd.DataFrame:
+        draws = np.array([state.site_ability for state in self._fit.states])
+        return self._normal(draws.mean(axis=0), draws.std(axis=0, ddof=1), level)
+
+    def _computation_checks(self) -> list[Check]:
+        return [mhrm_check(self.convergence)]
+
+    def _normal(self, estimate: np.ndarray, se: np.ndarray, level: float) -> pd.DataFrame:
+        return pd.DataFrame(t_rows(estimate, se, self.df, level), columns=COLUMNS)
+
+    @classmethod
+    def _of(cls, rows: LatentRows, estimator: str, sample: Sample, seed: int, *run: Any) -> Self:
+        """`run` has the most cycles, the flag for progress, and the Monte Carlo error allowed."""
+        structure = Structure(rows.sites.codes, True, rows)
+        fit = fit_mhrm(rows.responses, structure, full_pilot(rows), seed, *run)
+        return cls(estimator, sample, fit, seed, LatentContext.of(rows))
+
+    def _again(self, rows: LatentRows) -> "LatentEstimate":
+        options = self.settings["options"]
+        run = options.get("max_cycles", MAX_CYCLES), options.get("progress", True), _CHECK_ERROR
+        return self._of(rows, self.estimator, self._sample, self.seed, *run)

@@ -1,0 +1,131 @@
+"""A simulated multisite RD whose running variable is a test score."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mrdd.data.window import centre_scores, read_rule
+from bayes_mrdd.designs.latent.estimands import Assignment
+from bayes_mrdd.designs.latent.parameters import MRD_ONLY, Parameters
+from bayes_mrdd.support.errors import check_choice, check_count
+
+_DEFAULTS = {
+    "site_ability_sd": 0.5,
+    "between_slope": 0.7,
+    "within_slope": 0.5,
+    "ate": 0.3,
+    "effect_between_slope": -0.3,
+    "effect_within_slope": -0.15,
+    "intercept_sd": 0.25,
+    "residual_effect_sd": 0.25,
+    "sigma": 0.6,
+}
+
+
+@dataclass(frozen=True)
+class LatentTruth:
+    """The true `parameters` of a simulated latent RD, its `items` columns, and its estimands."""
+
+    parameters: Parameters
+    items: list[str]
+    cutoff: float
+    _assignment: Assignment
+
+    @property
+    def estimands(self) -> pd.Series:
+        """`effect`, `ate` and `effect_sd`, as in a result's summary."""
+        p = self.parameters
+        values = {"effect": self._assignment.effect(p), "ate": p.ate, "effect_sd": p.effect_sd}
+        return pd.Series(values)
+
+    def ate(self, scores: Iterable[float]) -> pd.Series:
+        """The mean effect at each score, or in HRD at each site mean score."""
+        at = self._assignment.read_scores(scores)
+        return pd.Series(self._assignment.ate(self.parameters, at), pd.Index(at, name="score"))
+
+
+def latent_rd(
+    design: str = "mrd",
+    *,
+    sites: int = 100,
+    site_size: int | Iterable[int] = 30,
+    items: int = 20,
+    cutoff: float | None = None,
+    treated: str = "<=",
+    seed: int | np.random.Generator | None = None,
+    **parameters: Any,
+) -> tuple[pd.DataFrame, LatentTruth]:
+    """Simulate the model of `LatentRD`.
+
+    Parameters
+    ----------
+    design
+        "mrd" assigns people by their score, and "hrd" whole sites by their mean score.
+    sites, site_size, items
+        The sizes. `site_size` is one number, or several that the sites take in turn.
+    cutoff, treated
+        The rule, as in `LatentRD`. The default cutoff is half of the items.
+    seed
+        Makes the data repeatable.
+    **parameters
+        True values, named as in a result's `parameters` and `items`. By default discrimination is
+        uniform from 0.7 to 1.6, easiness runs evenly from -1.5 to 1.5, and the effect has mean 0.3
+        and falls with ability.
+
+    Returns
+    -------
+    data : pandas.DataFrame
+        `site`, `item1` and so on, `score`, `treated`, `outcome`, and each person's `true_ability`
+        and `true_effect`.
+    truth : LatentTruth
+    """
+    check_choice("design", design, ["mrd", "hrd"])
+    check_count("sites", sites, 1)
+    check_count("items", items, 1)
+    absent = ("covariate_slope", *(MRD_ONLY if design == "hrd" else ()))
+    known = [field.name for field in fields(Parameters) if field.name not in absent]
+    for name in parameters:
+        check_choice(f"A parameter of {design}", name, known)
+    rng = np.random.default_rng(seed)
+    values: dict[str, Any] = {name: x for name, x in _DEFAULTS.items() if name in known}
+    values |= {
+        "discrimination": rng.uniform(0.7, 1.6, items),
+        "easiness": np.linspace(-1.5, 1.5, items),
+    }
+    values |= parameters
+    for name in ("discrimination", "easiness"):
+        values[name] = np.full(items, values[name], float)
+    p, rule = Parameters(**values), read_rule(treated)
+    cutoff = items / 2 if cutoff is None else cutoff
+
+    sizes = np.resize(np.array(site_size), sites)
+    site = np.repeat(np.arange(sites), sizes)
+    theta, first, second = rng.standard_normal((3, sites))[:, site]
+    theta, delta = theta * p.site_ability_sd, rng.standard_normal(len(site))
+    right = special.expit(np.outer(theta + delta, p.discrimination) + p.easiness)
+    responses = (rng.uniform(size=right.shape) < right).astype(int)
+    score = responses.sum(axis=1)
+    running = (np.bincount(site, score) / sizes)[site] if design == "hrd" else 1.0 * score
+    assigned = centre_scores(running, float(cutoff)).assigned(rule)
+
+    u1 = p.residual_effect_sd * (p.correlation * first + np.sqrt(1 - p.correlation**2) * second)
+    effect = p.ate + p.effect_between_slope * theta + p.effect_within_slope * delta + u1
+    outcome = p.intercept + p.between_slope * theta + p.within_slope * delta
+    outcome += p.intercept_sd * first + p.score_effect * (score - score.mean())
+    outcome += assigned * effect + rng.normal(0, p.sigma, len(site))
+
+    names = [f"item{k + 1}" for k in range(items)]
+    data = pd.DataFrame({"site": site, **dict(zip(names, responses.T, strict=True))}).assign(
+        score=score,
+        treated=assigned,
+        outcome=outcome,
+        true_ability=theta + delta,
+        true_effect=effect,
+    )
+    by_size = sizes if design == "hrd" else None
+    assignment = Assignment(items, rule, np.array([float(cutoff)]), np.ones(1), by_size)
+    return data, LatentTruth(p, names, cutoff, assignment)

@@ -1,0 +1,150 @@
+"""A study given as one estimate and one standard error a site."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.columns import MissingCodes, complete_rows, find_gaps
+from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.limits import LARGEST_VALUE
+from bayes_mrdd.data.predictors import site_moderators
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.study.arguments import open_columns, tidy
+from bayes_mrdd.study.base import Study, choose_options, remembers_study, warn_of_few_sites
+from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
+from bayes_mrdd.support.errors import DataError, Notes, check_choice
+from bayes_mrdd.support.text import count, listing
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+
+class _Estimates(NamedTuple):
+    places: np.ndarray
+
+
+class SiteEstimates(Study[Fit]):
+    """Site estimates that were made elsewhere, to be pooled by meta-analysis.
+
+    The one model, ``"meta"``, is ``estimate ~ N(effect, se^2 + effect_sd^2)``.
+
+    Parameters
+    ----------
+    data
+        A data frame, a file's path or a `DataFile`, with one row a site.
+    estimate, se, site
+        The columns of the estimates, their standard errors (not variances) and the sites' labels.
+    moderators
+        Columns that shift a site's effect.
+    missing
+        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
+        lists by column.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be used; the message says why.
+    """
+
+    _MODELS: ClassVar = {"meta": META}
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        estimate: str,
+        se: str,
+        site: str,
+        moderators: str | Iterable[str] | None = None,
+        missing: MissingCodes = None,
+    ) -> None:
+        self._arguments = tidy(locals())
+        notes, moderators = Notes(), self._arguments["moderators"]
+        columns = open_columns(data, self._arguments, notes)
+        columns.check_roles(estimate=[estimate], se=[se], site=[site], moderator=moderators)
+        estimates, errors = columns.numbers(estimate), columns.numbers(se)
+        all_sites = columns.sites(site)
+        predictors = {name: columns.predictor(name) for name in moderators}
+
+        read = {estimate: estimates, se: errors, **predictors, site: all_sites}
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
+        rows = rows[np.argsort(all_sites.codes[rows])]
+        sites = all_sites.take(rows)
+        note_lost_sites(all_sites, sites, "with missing values", notes)
+        repeated = np.bincount(sites.codes) > 1
+        if repeated.any():
+            raise DataError(
+                f"Column {site!r} must name each site once, but repeats "
+                f"{listing(sites.labels[repeated])}. Combine each site's estimates first."
+            )
+        if (errors[rows] <= 0).any():
+            raise DataError(
+                f"Column {se!r} must be positive, but is zero or negative for site "
+                f"{listing(sites.labels[errors[rows] <= 0])}. Correct it or leave the site out."
+            )
+        require_two_sites(sites)
+        smallest, following = np.sort(errors[rows])[:2]
+        if smallest < max(1e-6 * following, 1 / LARGEST_VALUE):
+            raise DataError(
+                f"Column {se!r} is {smallest:g} for site "
+                f"{listing(sites.labels[errors[rows] == smallest])}, which is as good as zero and "
+                "would take all the weight. Correct it or leave the site out."
+            )
+
+        self._effects = SiteEffects(
+            estimate=estimates[rows],
+            variance=errors[rows] ** 2,
+            shared_error=np.empty((len(rows), 0)),
+            sites=sites.labels,
+            moderators=site_moderators(predictors, rows, sites, notes),
+        )
+        self._kept = Kept(_Estimates(rows), columns.taken, columns.index)
+        self.n = self.n_sites = len(rows)
+        self.notes = tuple(notes)
+
+    @remembers_study
+    def reference(
+        self, name: str = "meta", *, method: str | None = None, interval: str | None = None
+    ) -> Estimate:
+        """Pool the estimates by classical random-effects meta-analysis.
+
+        Parameters
+        ----------
+        name
+            "meta".
+        method
+            For the cross-site SD: "dl" (DerSimonian-Laird, the default), "reml" or "ml".
+        interval
+            For the cross-site SD: "q" (the default), "q_profile", or with a likelihood method
+            "profile" or "wald".
+        """
+        check_choice("The reference's name", name, ["meta"])
+        options = choose_options(name, META_OPTIONS, method=method, interval=interval)
+        return meta_estimate(self._effects, self._sample(name), **options)
+
+    def _describe(self) -> str:
+        return f"Estimates in {self._outcome!r} from {count(self.n_sites, 'site')}."
+
+    def _model(self, name: str, family: str) -> "Model":
+        from bayes_mrdd.multilevel.meta import Meta
+
+        return Meta(self._effects)
+
+    @property
+    def _outcome(self) -> str:
+        return self._arguments["estimate"]
+
+    def _sample(self, name: str) -> Sample:
+        effects = self._effects
+        notable = float(np.median(effects.se)) / 2, "half a typical site's standard error"
+        about = {"moderators": effects.moderators.names, "notable_sd": notable, "outcome": None}
+        sample = self._sampled(
+            self._describe(), pd.Series(np.nan, effects.sites), effects, [], **about
+        )
+        return warn_of_few_sites(sample, self.n_sites)

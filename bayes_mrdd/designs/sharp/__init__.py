@@ -1,0 +1,1 @@
+"""Sharp regression discontinuity."""

@@ -1,0 +1,95 @@
+"""A simulated multisite sharp regression discontinuity."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.support.errors import DataError, check_count, check_flag, check_range
+
+
+def sharp_rd(
+    *,
+    sites: int = 150,
+    site_size: float = 130,
+    effect: float = 0.07,
+    effect_sd: float = 0.07,
+    slope_sd: float = 0.05,
+    slope_change_sd: float = 0.05,
+    sigma: float = 0.4,
+    score_icc: float = 0.2,
+    score_step: float = 0.0,
+    effect_skew: float = 0.0,
+    binary: bool = False,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Simulate the design of Litschwartz and Miratrix (2021). The defaults are their baseline.
+
+    Scores have mean 1 and variance 1. Units that score below 0 are treated. A bandwidth of 1
+    keeps a little under half of the rows.
+
+    Parameters
+    ----------
+    sites
+        The number of sites.
+    site_size
+        The mean number of units a site; sizes are Poisson.
+    effect, effect_sd
+        The mean and SD of the sites' effects at the cutoff.
+    slope_sd, slope_change_sd
+        The cross-site SDs of the score's slope, and of its change under treatment.
+    sigma
+        The residual SD.
+    score_icc
+        The share of the score's variance that lies between sites.
+    score_step
+        If positive, scores are multiples of it, as whole points are.
+    effect_skew
+        The skewness of the sites' effects, which unless it is zero follow a shifted gamma.
+    binary
+        Makes the outcome 0/1, with a probability that is linear in the score. At the cutoff, the
+        untreated have a mean of 0.5, with an SD of 0.1 between sites.
+    seed
+        Makes the data repeatable.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns `site`, `score`, `outcome`, and the site's `true_effect`.
+    """
+    check_count("sites", sites, 1)
+    check_range("effect", effect, -math.inf)
+    check_range("score_icc", score_icc, 0, 1)
+    check_range("effect_skew", effect_skew, -10, 10)
+    check_flag("binary", binary)
+    spreads = {"effect_sd": effect_sd, "slope_sd": slope_sd, "slope_change_sd": slope_change_sd}
+    for name, value in (
+        spreads | {"site_size": site_size, "sigma": sigma, "score_step": score_step}
+    ).items():
+        check_range(name, value, 0)
+    if binary and abs(effect) + 2.5 * math.hypot(0.1, effect_sd) > 0.5:
+        raise DataError(
+            "With binary=True, this effect and effect_sd take probabilities past 0 or 1."
+        )
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(sites), rng.poisson(site_size, sites))
+
+    def by_site(mean: float, sd: float) -> np.ndarray:
+        return rng.normal(mean, sd, sites)[site]
+
+    score = by_site(1, np.sqrt(score_icc)) + rng.normal(0, np.sqrt(1 - score_icc), len(site))
+    score = score_step * np.round(score / score_step) if score_step else score
+    standard = rng.normal(size=sites)
+    standard = (
+        stats.pearson3.ppf(stats.norm.cdf(standard), effect_skew) if effect_skew else standard
+    )
+    true_effect = effect + effect_sd * standard[site]
+    untreated = (by_site(0.5, 0.1) if binary else by_site(0.7, 0.3)) + by_site(
+        0.05, slope_sd
+    ) * score
+    mean = untreated + (score < 0) * (true_effect + by_site(0.025, slope_change_sd) * score)
+    outcome = rng.binomial(1, mean.clip(0, 1)) if binary else mean + rng.normal(0, sigma, len(site))
+    return pd.DataFrame(
+        {"site": site, "score": score, "outcome": outcome, "true_effect": true_effect}
+    )

@@ -1,0 +1,79 @@
+"""What a trial's results should say about their own limits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.designs.trial.reference import ESTIMATORS, TrialFits
+from bayes_mrdd.reference.meta import Heterogeneity, fit_meta
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import count, listing, p_value
+
+SAME_SUPER_POPULATIONS = (
+    "The model takes a site's size and its effect to be unrelated, so sp_person equals sp_site. "
+    "size_moderator=True lets them differ."
+)
+_WITHOUT_ARM_VARIANCES = ("FE-inter-person", "FE-inter-site", "FE-Het", "FE")
+
+
+def no_standard_error(name: str, fits: TrialFits) -> str:
+    labels = fits.rows.blocks.labels[fits.blocks.singletons]
+    unit = "block" if fits.rows.nested else "site"
+    remedies: dict[str, Callable[[], Solution]] = {
+        "'DB-FP-person' with singletons='hybrid'": fits.blocks.hybrid,
+        **{repr(x): partial(ESTIMATORS[x].solve, fits) for x in _WITHOUT_ARM_VARIANCES},
+    }
+    usable = [remedy for remedy, solve in remedies.items() if _has_standard_error(solve)]
+    return (
+        f"{name} has no standard error, as an arm has one unit in {count(len(labels), unit)}: "
+        f"{listing(labels)}. Use {' or '.join(usable[:3])}."
+    )
+
+
+def _has_standard_error(solve: Callable[[], Solution]) -> bool:
+    try:
+        return bool(np.isfinite(solve().se[0]))
+    except DataError:
+        return False
+
+
+def one_effect(test: Heterogeneity | None) -> str:
+    if test is None or test.p >= 0.05:
+        return ""
+    return (
+        f"ricc assumes one effect, but the Q test finds variation ({p_value(test.p)}). Its "
+        "intervals for fp_site, sp_person and sp_site are too narrow; use 'firc'."
+    )
+
+
+def on_models(fits: TrialFits, effects: SiteEffects | None) -> list[str]:
+    """For the multilevel models, which weight sites by their precision."""
+    arms, notes = fits.regression.arms, []
+    if arms is not None and (arms.counts == 1).all():
+        notes.append(
+            "With one unit in every arm, the data say little of how the residual variance splits "
+            "between the arms. Do not read sigma_control and sigma_treated apart."
+        )
+    p = _size_p_value(effects, fits.regression.products.n) if effects else 1.0
+    if p < 0.05:
+        notes.append(
+            f"Sites' effects are related to their size ({p_value(p)}), so a mean that weights by "
+            "precision leans toward the large sites. Use size_moderator=True, or a DB estimator."
+        )
+    return notes
+
+
+def _size_p_value(effects: SiteEffects, n: np.ndarray) -> float:
+    values, names = effects.moderators.values, effects.moderators.names
+    moderators = Predictors(np.column_stack([values, n - n.mean()]), (*names, "size"))
+    try:
+        solution = fit_meta(replace(effects, moderators=moderators), "dl")
+    except DataError:  # Size is constant, or among the moderators already.
+        return 1.0
+    return float(2 * stats.t.sf(abs(solution.coefficients[-1]) / solution.se[-1], solution.df))

@@ -1,0 +1,101 @@
+"""The results of a multisite trial, which say what they are the mean of."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.reference.intervals import Interval
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results import display
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.estimate import MixedEstimate
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.style import BLUE, Axes, Figure, any_script, canvas, effect_label
+
+ESTIMANDS = {
+    "fp_person": "the people in this study",
+    "fp_site": "the sites in this study",
+    "sp_person": "the people in all sites like these",
+    "sp_site": "all sites like these",
+}
+
+
+class TrialEstimate(MixedEstimate):
+    """An `Estimate` of one estimand, whose row repeats `effect` so that `compare` can align it.
+
+    Attributes
+    ----------
+    estimand : str
+        "fp_person", "fp_site", "sp_person" or "sp_site".
+    """
+
+    def __init__(
+        self,
+        name: str,
+        estimator: str,
+        sample: Sample,
+        solution: Solution,
+        interval: Interval | None,
+        estimand: str,
+    ) -> None:
+        super().__init__(name, estimator, sample, solution, interval)
+        self.estimand = estimand
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        table = super()._summary(level)
+        return pd.concat([table[:1], table[:1].set_axis([self.estimand]), table[1:]])
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        mean, *rest = super()._meaning(summary, level)
+        return [mean, f"It is meant as the mean over {ESTIMANDS[self.estimand]}.", *rest]
+
+
+class TrialFit(Fit):
+    """A `Fit` that reports all four estimands."""
+
+    def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
+        means = [
+            f"over {words}, {display.with_interval(summary.loc[name], level)}"
+            for name, words in ESTIMANDS.items()
+        ]
+        first = f"The mean effect on {self._sample.outcome!r} is, {'; '.join(means)}."
+        return [first, *super()._meaning(summary, level)[1:]]
+
+
+class TrialPlots:
+    """Figures of a trial as a whole."""
+
+    def __init__(self, estimators: "Callable[[float], pd.DataFrame]", outcome: str) -> None:
+        self._estimators, self._outcome = estimators, outcome
+
+    def estimators(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """The 15 estimates with their intervals, grouped by estimand."""
+
+        return estimators_plot(self._estimators(level), ESTIMANDS, level, self._outcome, ax)
+
+
+@any_script
+def estimators_plot(
+    table: pd.DataFrame, meanings: Mapping[str, str], level: float, outcome: str, ax: Axes | None
+) -> Figure:
+    figure, ax = canvas(ax, height=6)
+    estimands = table.index.get_level_values("estimand")
+    # Each group leaves room above it for its heading.
+    y = np.arange(len(table)) + 1.5 * pd.factorize(estimands)[0]
+    ax.hlines(y, table["lower"], table["upper"], color=BLUE)
+    ax.plot(table["estimate"], y, "o", color=BLUE, markersize=5)
+    across = ax.get_yaxis_transform()
+    for estimand in estimands.unique():
+        heading, top = f"{estimand}: over {meanings[estimand]}", y[estimands == estimand][0]
+        ax.text(0.02, top - 0.9, heading, transform=across, va="center", backgroundcolor="white")
+    for row in y[table["estimate"].isna()]:
+        ax.text(0.5, row, "not available", transform=across, ha="center", va="center", size=8)
+    for row, at in zip(y, table["estimate"].where(table["se"].isna()), strict=True):
+        if not np.isnan(at):
+            ax.annotate("no SE", (at, row), (6, 0), textcoords="offset points", va="center", size=8)
+    ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
+    ax.set_yticks(y, table.index.get_level_values("estimator"))
+    ax.set_ylim(y[-1] + 0.8, -1.6)
+    ax.set_xlabel(f"Mean {effect_label(outcome)}, with {100 * level:g}% intervals")
+    return figure

@@ -1,0 +1,78 @@
+"""A simulated multisite trial."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.support.errors import check_count, check_range, check_share
+
+
+def trial(
+    *,
+    sites: int = 40,
+    site_size: float = 80,
+    size_spread: float = 0.5,
+    blocks: int = 1,
+    treated_share: float = 0.5,
+    effect: float = 0.2,
+    effect_sd: float = 0.2,
+    size_correlation: float = 0.0,
+    intercept_sd: float = 0.4,
+    sigma_control: float = 0.8,
+    sigma_treated: float = 0.8,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Simulate a trial that is randomised within sites, or within blocks of them.
+
+    Parameters
+    ----------
+    sites, blocks
+        The number of sites, and of blocks in each.
+    site_size, size_spread
+        Sites' sizes are lognormal, with this mean and this SD on the log scale. Each block has at
+        least two people in each arm.
+    treated_share
+        The share of each block that is treated, as nearly as its size allows.
+    effect, effect_sd
+        The mean and SD of the sites' effects, which are normal.
+    size_correlation
+        Between a site's effect and the logarithm of its size.
+    intercept_sd
+        The SD of the blocks' intercepts.
+    sigma_control, sigma_treated
+        The residual SDs.
+    seed
+        Makes the data repeatable.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns `site`, `block`, `assigned`, `outcome`, a standard normal `pretest` whose slope is
+        0.4, and the site's `true_effect`.
+    """
+    check_count("sites", sites, 1)
+    check_count("blocks", blocks, 1)
+    check_share("treated_share", treated_share)
+    check_range("size_correlation", size_correlation, -1, 1)
+    rng = np.random.default_rng(seed)
+    size, own = rng.normal(size=(2, sites))
+    departure = size_correlation * size + np.sqrt(1 - size_correlation**2) * own
+    n = site_size / blocks * np.exp(size_spread * size - size_spread**2 / 2)
+    n = np.repeat(np.maximum(n.round(), 4).astype(int), blocks)
+    block = np.repeat(np.arange(len(n)), n)
+    position = np.arange(len(block)) - (np.cumsum(n) - n)[block]
+    assigned = position < np.clip((treated_share * n).round(), 2, n - 2)[block]
+    true_effect, pretest = (
+        effect + effect_sd * departure[block // blocks],
+        rng.normal(size=len(block)),
+    )
+    untreated = rng.normal(0, intercept_sd, len(n))[block] + 0.4 * pretest
+    noise = rng.normal(0, np.where(assigned, sigma_treated, sigma_control))
+    columns = {
+        "site": block // blocks,
+        "block": block % blocks,
+        "assigned": assigned.astype(int),
+        "outcome": untreated + true_effect * assigned + noise,
+        "pretest": pretest,
+        "true_effect": true_effect,
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,281 @@
+"""A trial that is randomised within each of many sites."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.columns import MissingCodes
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.designs.trial import checks
+from bayes_mrdd.designs.trial.reference import ESTIMATORS, TrialFits
+from bayes_mrdd.designs.trial.results import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
+from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
+from bayes_mrdd.reference import least_squares
+from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.estimate import Estimate, t_rows
+from bayes_mrdd.sampling.priors import FAMILIES
+from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.study import pooling
+from bayes_mrdd.study.arguments import tidy
+from bayes_mrdd.study.assignment import TrialStudy
+from bayes_mrdd.study.base import (
+    choose_options,
+    remembers_study,
+    warn_of_few_sites,
+    with_doubt,
+    with_notes,
+)
+from bayes_mrdd.study.identification import check_regression
+from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening
+from bayes_mrdd.support.text import count, sizes
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+_OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
+    "DB-FP-person": {"singletons": ("missing", "hybrid")},
+    "ML-RIRC": {"interval": ("q", "q_profile")},
+    "ML-FIRC": {"interval": ("q", "q_profile")},
+    "meta": pooling.META_OPTIONS,
+}
+# The others estimate a mean effect as it is, and leave the moderators out.
+_MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta")
+
+
+class Trial(TrialStudy[TrialFit]):
+    """A trial in which people are randomised within each of many sites, with one row a person.
+
+    With T assignment, in block k of site j::
+
+        y = alpha_k + effect_j T + covariates'g + e
+
+    and e has a variance for each arm. ``"firc"``, the default, has fixed intercepts and random
+    effects; ``"rirc"`` has both random; ``"ricc"`` has random intercepts and one effect.
+
+    A fit reports four means of the effect of assignment: over the people or the sites
+    (`_person`, `_site`) in this study (`fp_`), or in the population that the sites were drawn
+    from (`sp_`). Blocks with one arm only are dropped.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
+        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
+    outcome, site
+        The columns of the outcome and the site's label.
+    assigned
+        The 0/1 column of random assignment.
+    block
+        Where randomisation was within parts of sites, their labels. A label that recurs in
+        another site is another block.
+    covariates
+        Columns to adjust for, with one slope for all sites. Text and categories become dummies.
+    moderators
+        Site-level columns that shift the site's effect. `effect_sd` is then what remains.
+    size_moderator
+        Whether to add the site's number of rows as a moderator. Without it, the models take size
+        and effect to be unrelated, and lean toward large sites if they are not.
+    missing
+        Codes that stand for a missing value: a list for all columns but `site` and `block`, or a
+        dict of lists by column.
+
+    Attributes
+    ----------
+    n_treated, n_blocks : int
+        The rows kept that are assigned to treatment, and the blocks kept.
+
+    Raises
+    ------
+    DataError
+        If the data or an argument cannot be used; the message says why.
+
+    References
+    ----------
+    Miratrix, L., Weiss, M. and Henderson, B. (2020). Journal of Research on Educational
+    Effectiveness.
+    """
+
+    _MODELS: ClassVar = {
+        "firc": "fixed intercepts, random site effects, a residual variance for each arm",
+        "rirc": "random site intercepts and effects, a residual variance for each arm",
+        "ricc": "random intercepts, one effect, a residual variance for each arm",
+    }
+
+    _FAMILIES = tuple(FAMILIES)
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        assigned: str,
+        site: str,
+        block: str | None = None,
+        covariates: str | Iterable[str] | None = None,
+        moderators: str | Iterable[str] | None = None,
+        size_moderator: bool = False,
+        missing: MissingCodes = None,
+    ) -> None:
+        notes, rows = self._select(data, tidy(locals())), self._kept.selected
+        self._fits = TrialFits(rows, outcome)
+        check_regression(self._fits.regression, outcome, "block" if rows.nested else "site")
+        self.n, self.n_treated = int(self._fits.regression.products.n.sum()), rows.n_treated
+        self.n_sites, self.n_blocks = len(rows.sites.labels), len(rows.blocks.labels)
+        self.notes = tuple(notes)
+
+    @property
+    def plot(self) -> TrialPlots:
+        """Figures of the study: ``study.plot.estimators()``."""
+        return TrialPlots(self.estimators, self._design.outcome)
+
+    @remembers_study
+    def reference(
+        self,
+        name: str = "DB-FP-person",
+        *,
+        singletons: str | None = None,
+        method: str | None = None,
+        interval: str | None = None,
+    ) -> Estimate:
+        """A frequentist estimate.
+
+        Parameters
+        ----------
+        name
+            One of the 15 estimators that `estimators` lists; or "meta", which pools the sites'
+            estimates and gives the moment estimate of `effect_sd`.
+        singletons
+            For "DB-FP-person", where an arm has one unit: "missing" (the default) gives no
+            standard error, and "hybrid" that of Pashley and Miratrix (2021).
+        method
+            For "meta": "dl" (DerSimonian-Laird, the default), "reml" or "ml".
+        interval
+            For `effect_sd`: "q" (the default) or "q_profile"; for "meta" with a likelihood
+            method also "profile" or "wald".
+        """
+        check_choice("The reference's name", name, [*ESTIMATORS, "meta"])
+        given = {"singletons": singletons, "method": method, "interval": interval}
+        options = choose_options(name, _OPTIONS.get(name, {}), **given)
+        if name == "meta":
+            return pooling.meta_estimate(self._site_effects, self._sample(name), **options)
+        estimand, description, solve = ESTIMATORS[name]
+        if options.get("singletons") == "hybrid":
+            solution, description = self._fits.blocks.hybrid(), f"{description}, with a hybrid SE"
+        else:
+            solution = solve(self._fits)
+        sample, limits = self._sample(name), None
+        if np.isnan(solution.se[0]):
+            sample = with_doubt(sample, checks.no_standard_error(name, self._fits))
+        if "interval" in options:
+            limits = make_interval(options["interval"], solution, self._raw_effects[0])
+            description += f". Interval for effect_sd: {INTERVALS[options['interval']]}"
+        return TrialEstimate(name, f"{name}: {description}", sample, solution, limits, estimand)
+
+    def estimators(self, level: float = 0.95) -> pd.DataFrame:
+        """All 15 frequentist estimates of the mean effect.
+
+        Parameters
+        ----------
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `estimand` and `estimator`, with `estimate`, `se`, `lower`, `upper`, the t
+            interval's `df`, and `effect_sd` where there is one. Where a number is missing because
+            these data do not allow it, `note` says why.
+        """
+        check_level(level)
+        table = self._estimators.copy()
+        table[COLUMNS] = t_rows(table["estimate"], table["se"], table["df"], level)
+        return table
+
+    @cached_property
+    def _estimators(self) -> pd.DataFrame:
+        rows: dict[tuple[str, str], dict[str, object]] = {}
+        for name in sorted(ESTIMATORS, key=lambda x: list(ESTIMANDS).index(ESTIMATORS[x].estimand)):
+            row = rows[ESTIMATORS[name].estimand, name] = {"note": ""}
+            try:
+                with listening() as doubts:
+                    solution = ESTIMATORS[name].solve(self._fits)
+            except DataError as error:
+                row["note"] = str(error)
+                continue
+            row |= {"estimate": solution.coefficients[0], "se": solution.se[0], "df": solution.df}
+            row["effect_sd"] = np.nan if solution.effect_sd is None else solution.effect_sd
+            if np.isnan(solution.se[0]):
+                doubts.append(checks.no_standard_error(name, self._fits))
+            row["note"] = " ".join(dict.fromkeys(doubts))
+        index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
+        return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
+
+    def _model(self, name: str, family: str) -> "Model":
+        from bayes_mrdd.designs.trial.model import RandomInterceptModel, four_estimands
+        from bayes_mrdd.multilevel.family import Family
+        from bayes_mrdd.multilevel.firc import Firc
+
+        fits, estimands = self._fits, partial(four_estimands, self._fits.regression)
+        fits.refuse_nested_rirc(name == "rirc")
+        if family != "gaussian":
+            check_outcome(self._rows.outcome, self._outcome, family)
+            regression = fits.regression if family == "bernoulli" else fits.by_arm()
+            data = FamilyRegression(
+                self._rows, regression, family, int(name != "ricc"), name == "firc"
+            )
+            return Family(data, estimands=estimands)
+        if name == "firc":
+            return Firc(fits.by_arm(), 1, estimands=estimands)
+        return RandomInterceptModel(fits.random_intercepts(name == "rirc"), estimands=estimands)
+
+    def _fit(self, model: "Model", settings: Settings) -> TrialFit:
+        sample = self._sample(model.name)
+        if model.name == "ricc":
+            sample = with_doubt(sample, checks.one_effect(sample.heterogeneity))
+        elif not sample.moderators:
+            sample = with_notes(sample, checks.SAME_SUPER_POPULATIONS)
+        return TrialFit._of(model, sample, settings)
+
+    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+        return {"name": f"ML-{name.upper()}"}
+
+    @cached_property
+    def _site_effects(self) -> SiteEffects:
+        return least_squares.with_pooled_slopes(self._fits.by_arm())
+
+    @cached_property
+    def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
+        return pooling.if_any(lambda: self._site_effects)
+
+    def _sample(self, name: str) -> Sample:
+        regression, (effects, notes) = self._fits.regression, self._raw_effects
+        n, moderators = pd.Series(regression.products.n, regression.sites), regression.moderators
+        if moderators.names and name not in _MODERATED:
+            notes = [*notes, "This estimator averages over the moderators, and leaves them out."]
+            moderators = moderators.none()
+        effects = effects and replace(effects, moderators=moderators)
+        if name in _MODERATED or name == "ML-RICC":
+            notes = [*notes, *checks.on_models(self._fits, effects)]
+        notable, words = (
+            pooling.a_tenth(regression.products.total_sd()[-1]),
+            self._describe_design(),
+        )
+        sample = self._sampled(
+            f"{words}.", n, effects, notes, notable_sd=notable, moderators=moderators.names
+        )
+        finite = name in ESTIMATORS and ESTIMATORS[name].estimand.startswith("fp")
+        return sample if finite else warn_of_few_sites(sample, self.n_sites)
+
+    def _describe(self) -> str:
+        return f"{self._describe_design()}, {self.n_treated:,} of the rows treated."
+
+    def _describe_design(self) -> str:
+        blocks = f" and {count(self.n_blocks, 'block')}" if self._design.block else ""
+        design = self._design.describe(f"Trial of {self._design.outcome!r}")
+        return f"{design}: {sizes(self.n, self.n_sites)}{blocks}"

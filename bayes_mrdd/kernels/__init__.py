@@ -1,1 +1,0 @@
-"""Compiled numerical routines: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The regression behind sharp RD, trials and meta-analysis."""

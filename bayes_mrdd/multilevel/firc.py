@@ -1,0 +1,146 @@
+"""The Bayesian FIRC model, with site intercepts and coefficients integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
+from bayes_mrdd.multilevel.laws import LinearRows
+from bayes_mrdd.multilevel.variances import OneVariance, TwoVariances, batches
+from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.matrices import plain_correlations
+from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.priors import (
+    LKJ,
+    Priors,
+    location,
+    noise,
+    pair_labels,
+    slope_spread,
+    spread,
+)
+from bayes_mrdd.sampling.variables import (
+    add_derived,
+    free_variable,
+    partial_correlations,
+    with_coords,
+)
+
+
+@dataclass(frozen=True)
+class Firc(Model):
+    """Fixed intercepts, with the first `n_random` coefficients varying between sites."""
+
+    regression: SiteRegression
+    n_random: int
+
+    def default_priors(self) -> Priors:
+        """Scaled to the outcome's SD and to the residual SD of the pooled regression."""
+        regression, column_sd = self.regression, self.regression.products.total_sd()
+        outcome_sd, residual_sd = column_sd[-1], regression.least_squares()[1]
+        priors = {
+            "effect": location(outcome_sd),
+            "effect_sd": spread(0.5 * residual_sd),
+            **dict.fromkeys(regression.sigmas, noise(residual_sd)),
+            "slope": location(outcome_sd),
+            "slope_sd": slope_spread(residual_sd),
+            **({"correlation": LKJ} if self.n_random > 1 else {}),
+            "covariate_slope": location(
+                outcome_sd / column_sd[regression.places["covariate_slope"]]
+            ),
+            "moderator_effect": location(outcome_sd / regression.moderators.values.std(axis=0)),
+        }
+        return those_with_entries(priors, coords_of(regression, self.n_random))
+
+    def law(self) -> LinearRows:
+        return LinearRows(self.kept.rows, self.outcome)
+
+    def fast(self) -> pm.Model:
+        regression, priors = self.regression, self.priors
+        pooled, residual_sd = regression.least_squares()
+        unit = residual_sd / regression.products.total_sd()[:-1]
+        pairs = pair_labels(("effect", *regression.slopes)[: self.n_random])
+        with with_coords(**coords_of(regression, self.n_random), pair=pairs) as model:
+            for name, at in regression.places.items():
+                if name in priors:
+                    dims = DIMS.get(name, ())
+                    free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
+            sigma, *sigma_treated = self.regression.sigmas
+            free_variable(sigma, priors[sigma], unit=residual_sd)
+            free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
+            if self.n_random > 1:
+                dims = ("random_term",)
+                free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
+                partial_correlations(priors["correlation"], self.n_random)
+            for name in sigma_treated:
+                free_variable(name, priors[name], unit=residual_sd)
+            self._mixed().add_likelihood()
+            add_derived(model["effect"], model["effect_sd"])
+        return model
+
+    def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
+        """Draw each site's coefficients and intercept from their exact normal conditionals."""
+        regression, q = self.regression, self.n_random
+        parameters, sigmas = (
+            self._parameters(draws),
+            [draws[name] for name in self.regression.sigmas],
+        )
+        coefficients = parameters[:, : regression.n_coefficients]
+        varying = self._mixed().draw(parameters, rng)
+
+        completed: Draws = {}
+        if regression.arms is None or len(regression.arms.group) == len(regression.sites):
+            intercepts = np.empty_like(varying[:, 0])
+            for rows in batches(*intercepts.shape):
+                own_sigmas = [sigma[rows] for sigma in sigmas]
+                intercepts[rows] = self._intercepts(
+                    coefficients[rows], varying[rows], own_sigmas, rng
+                )
+            completed["site_intercept"] = (("site",), intercepts)
+        varying[:, 0] += coefficients @ regression.effect_design().T
+        varying[:, 1:] += coefficients[:, 1:q, None]
+        completed["new_site_effect"] = ((), rng.normal(draws["effect"], draws["effect_sd"]))
+        completed["site_effect"] = (("site",), varying[:, 0])
+        if q > 1:
+            completed["site_slope"] = (("random_term", "site"), varying[:, 1:])
+            matrices = plain_correlations(2 * draws["correlation_raw"] - 1, q)
+            completed["correlation"] = (("pair",), matrices[:, *np.tril_indices(q, -1)])
+        return completed
+
+    def site_log_likelihood(self, draws: Values) -> np.ndarray:
+        return self._mixed().by_site(self._parameters(draws))
+
+    def _parameters(self, draws: Values) -> np.ndarray:
+        """The kernel's, with one row a draw."""
+        sigma, *sigma_treated = self.regression.sigmas
+        blocks = [
+            draws[name] for name in (*self.regression.places, sigma, "effect_sd") if name in draws
+        ]
+        if self.n_random > 1:
+            blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
+        return np.column_stack(blocks + [draws[name] for name in sigma_treated])
+
+    def _intercepts(
+        self,
+        coefficients: np.ndarray,
+        varying: np.ndarray,
+        sigmas: list[np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Each is about its site's mean residual, in which arms count by their precision."""
+        products, arms = self.regression.products, self.regression.arms
+        counts, means = (arms.counts, arms.means) if arms else ([products.n], [products.mean])
+        precision, total = 0.0, 0.0
+        for n, mean, sigma in zip(counts, means, sigmas, strict=True):
+            residual = mean[:, -1] - coefficients @ mean[:, :-1].T
+            residual -= np.einsum("iaj,ja->ij", varying, mean[:, : self.n_random])
+            weight = np.outer(sigma**-2, n)
+            precision, total = precision + weight, total + weight * residual
+        return np.asarray(rng.normal(total / precision, precision**-0.5))
+
+    def _mixed(self) -> OneVariance | TwoVariances:
+        if self.regression.arms is None:
+            return OneVariance(self.regression.products, self.n_random)
+        return TwoVariances(self.regression.arms, self.n_random)

@@ -1,0 +1,123 @@
+"""Bayesian meta-analysis of site estimates, with the true site effects integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import stats
+
+from bayes_mrdd.data.regression import SiteEffects, SiteRegression
+from bayes_mrdd.multilevel.dims import those_with_entries
+from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, vector
+from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.priors import Priors, location, spread
+from bayes_mrdd.sampling.variables import add_derived, free_variable
+
+
+@dataclass(frozen=True)
+class Meta(Model):
+    """``estimate ~ N(effect, variance + effect_sd^2)``, with moderators and shared errors.
+
+    Given the `regression` behind the estimates, it shares that study's priors.
+    """
+
+    effects: SiteEffects
+    regression: SiteRegression | None = None
+
+    def default_priors(self) -> Priors:
+        effects = self.effects
+        if self.regression:
+            size, scale = (
+                self.regression.products.total_sd()[-1],
+                0.5 * self.regression.least_squares()[1],
+            )
+        else:
+            # With no outcome to scale by, use the size and the spread of the estimates.
+            size = np.sqrt(np.mean(effects.estimate**2 + effects.variance))
+            scale = max(effects.estimate.std(ddof=1), np.median(effects.se))
+        moderators = (self.regression or effects).moderators
+        priors = {"effect": location(size), "effect_sd": spread(scale)}
+        priors["moderator_effect"] = location(size / moderators.values.std(axis=0))
+        return those_with_entries(priors, {"moderator": moderators.names})
+
+    def law(self) -> DataModel:
+        return SiteRows(self.effects, self.outcome)
+
+    def fast(self) -> pm.Model:
+        effects, priors = self.effects, self.priors
+        unit = float(np.median(effects.se))
+        centre = np.average(effects.estimate, weights=1 / effects.se**2)
+        with pm.Model(coords={"site": list(effects.sites)}) as model:
+            effect = free_variable("effect", priors["effect"], centre=centre, unit=unit)
+            effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=unit)
+            mean = effect
+            if effects.moderators.names:
+                model.add_coord("moderator", effects.moderators.names)
+                slopes = free_variable(
+                    "moderator_effect",
+                    priors["moderator_effect"],
+                    unit=unit / effects.moderators.values.std(axis=0),
+                    dims=("moderator",),
+                )
+                values = pm.Data(
+                    "moderators", effects.moderators.values, dims=("site", "moderator")
+                )
+                mean += (values * slopes).sum(axis=1)
+            if effects.shared_error.size:
+                model.add_coord("pooled_slope", range(effects.shared_error.shape[1]))
+                errors = pm.Normal("shared_error", dims="pooled_slope")
+                loadings = pm.Data("loadings", effects.shared_error, dims=("site", "pooled_slope"))
+                mean += (loadings * errors).sum(axis=1)
+            variance = pm.Data("variance", effects.variance, dims="site")
+            estimates = pm.Data("estimates", effects.estimate, dims="site")
+            spread = pt.sqrt(variance + effect_sd**2)
+            pm.Normal("estimate", mean, spread, observed=estimates, dims="site")
+            add_derived(effect, effect_sd)
+        return model
+
+    def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
+        """Draw each site's true effect from its exact normal conditional."""
+        effects = self.effects
+        expected, residual = self._residuals(draws)
+        effect_var = draws["effect_sd"][:, None] ** 2
+        reliability = effect_var / (effect_var + effects.variance)
+        site_effect = rng.normal(
+            expected + reliability * residual, np.sqrt(reliability * effects.variance)
+        )
+        return {
+            "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
+            "site_effect": (("site",), site_effect),
+        }
+
+    def site_log_likelihood(self, draws: Values) -> np.ndarray:
+        spread = np.sqrt(self.effects.variance + draws["effect_sd"][:, None] ** 2)
+        return stats.norm.logpdf(self._residuals(draws)[1], scale=spread)
+
+    def _residuals(self, draws: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's expected effect, and what that and the shared errors leave."""
+        effects, expected = self.effects, draws["effect"][:, None]
+        if "moderator_effect" in draws:
+            expected = expected + draws["moderator_effect"] @ effects.moderators.values.T
+        residual = effects.estimate - expected
+        if "shared_error" in draws:
+            residual -= draws["shared_error"] @ effects.shared_error.T
+        return expected, residual
+
+
+class SiteRows(DataModel):
+    """One estimate a site, with a known sampling variance."""
+
+    unit = "site"
+
+    def __init__(self, effects: SiteEffects, name: str) -> None:
+        self._effects, self._name = effects, name
+        self.observed, self.sites = {name: effects.estimate}, effects.sites
+
+    def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        expected = self._effects.design @ vector(draw, "effect", "moderator_effect")
+        return {**draw, "site_effect": rng.normal(expected, draw["effect_sd"])}
+
+    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+        mean = draw["site_effect"] + self._effects.shared_error @ vector(draw, "shared_error")
+        return {self._name: Law(mean, np.sqrt(self._effects.variance))}

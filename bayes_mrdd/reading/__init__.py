@@ -1,1 +1,0 @@
-"""Turn a file or a frame into a table of cells."""

@@ -1,0 +1,161 @@
+"""The design-based and fixed-effects estimators of a multisite trial.
+
+The names are those of Miratrix, Weiss and Henderson (2020).
+"""
+
+import math
+
+import numpy as np
+
+from bayes_mrdd.data.arms import Deviations
+from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
+from bayes_mrdd.reference.solution import Solution, clustered, constant_effect, row_variances
+from bayes_mrdd.support.errors import DataError, NeedsRows
+
+
+class BlockEffects:
+    """The regression with an intercept and an effect for each block, and pooled covariates.
+
+    `by` is "person" or "site": what counts equally in the mean of the blocks' effects.
+    """
+
+    def __init__(self, data: Deviations) -> None:
+        self.site, gram = data.site, data.rows.T @ data.rows
+        dependent = first_dependent(gram[:-1, :-1])
+        if dependent is not None:
+            raise DataError(
+                f"The slope on {data.covariates[dependent]!r} cannot be estimated once each "
+                "block has an effect of its own."
+            )
+        self.unscaled = invert(gram[:-1, :-1])
+        contrast = np.append(-self.unscaled @ gram[:-1, -1], 1)
+        gaps = data.means[1] - data.means[0]
+        self.effects, self.imbalance = gaps @ contrast, gaps[:, :-1]
+        self.counts, self.sizes = data.counts, data.counts.sum(axis=0)
+        self.squares = np.bincount(data.cell, (data.rows @ contrast) ** 2).reshape(2, -1)
+        self.n, self.n_covariates = int(self.sizes.sum()), len(contrast) - 1
+        self.df = self.n - self.counts.size - self.n_covariates
+        self.singletons = (self.counts == 1).any(axis=0)
+
+    def weights(self, by: str) -> np.ndarray:
+        site_sizes = np.bincount(self.site, self.sizes)
+        return self.sizes / (self.n if by == "person" else len(site_sizes) * site_sizes[self.site])
+
+    def finite_population(self, by: str) -> Solution:
+        """With Neyman's conservative variance, which an arm of one unit leaves undefined."""
+        variance = math.nan if self.singletons.any() else self.weights(by) ** 2 @ self._neyman()
+        return self._solution(by, variance, self.df)
+
+    def hybrid(self) -> Solution:
+        """Person weights; blocks with an arm of one unit give their spread in place of variances.
+
+        After Pashley and Miratrix (2021).
+        """
+        small = self.singletons
+        sizes, effects, total = self.sizes[small], self.effects[small], self.sizes[small].sum()
+        if self.n_covariates or np.any(2 * sizes >= total):
+            raise DataError(
+                "singletons='hybrid' takes no covariates, and needs each block that has an arm of "
+                "one unit to hold under half of the rows of all such blocks. "
+                f"Use {'FE-inter-person' if self.df > 0 else 'FE'!r}."
+            )
+        variance = (self.weights("person") ** 2 * self._neyman())[~small].sum()
+        if small.any():
+            a = sizes**2 / (total - 2 * sizes)
+            spread = a @ (effects - sizes @ effects / total) ** 2 / (total + a.sum())
+            variance += (total / self.n) ** 2 * spread
+        df = (self.sizes[~small] - 2).sum() + max(small.sum() - 1, 0)
+        return self._solution("person", variance, df)
+
+    def super_population(self, by: str) -> Solution:
+        weights = self.weights(by)
+        influence = np.bincount(self.site, weights * (self.effects - weights @ self.effects))
+        sites = len(influence)
+        return self._solution(by, sites / (sites - 1) * (influence**2).sum(), sites - 1)
+
+    def interacted(self, by: str) -> Solution:
+        """With the regression's classical variance."""
+        everything = np.zeros_like(self.site)
+        return self._solution(by, self._classical(self.weights(by), everything).item(), self.df)
+
+    def _neyman(self) -> np.ndarray:
+        df = self.counts * (self.n - self.n_covariates) / self.n - 1
+        return (self.squares / np.where(df > 0, df, np.nan) / self.counts).sum(axis=0)
+
+    def _classical(self, weights: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """The variance of each group's weighted sum of block effects."""
+        imbalance = np.zeros((group.max() + 1, self.n_covariates))
+        np.add.at(imbalance, group, weights[:, None] * self.imbalance)
+        own = np.bincount(group, weights**2 * (1 / self.counts).sum(axis=0))
+        variance = self.squares.sum() / self.df if self.df > 0 else math.nan
+        return variance * (own + row_variances(imbalance, self.unscaled))
+
+    def _solution(self, by: str, variance: float, df: float) -> Solution:
+        in_site = self.sizes / np.bincount(self.site, self.sizes)[self.site]
+        return Solution(
+            coefficients=np.array([self.weights(by) @ self.effects]),
+            covariance=np.array([[variance]]),
+            df=df,
+            site_effect=np.bincount(self.site, in_site * self.effects),
+            site_se=np.sqrt(self._classical(in_site, self.site)),
+        )
+
+
+class OneEffect:
+    """The regression with block intercepts and one effect.
+
+    With `by`, "person" or "site", rows are weighted so that it targets that mean.
+    """
+
+    def __init__(self, data: Deviations, by: str | None = None) -> None:
+        counts, self.data, self.site = data.counts, data, data.site
+        weights = np.ones(counts.shape)
+        if by is not None:
+            weights = counts.sum(axis=1)[:, None] / counts.sum() * counts.sum(axis=0) / counts
+            if by == "site":
+                weights /= np.bincount(self.site, counts.sum(axis=0))[self.site]
+        # A person's row, less the block's weighted means, is their cell's `offset` plus their own.
+        gaps = np.column_stack([np.ones(len(self.site)), data.means[1] - data.means[0]])
+        share = (weights * counts)[1] / (weights * counts).sum(axis=0)
+        self.offsets = np.concatenate([-share[:, None] * gaps, (1 - share)[:, None] * gaps])
+        self.own = np.column_stack([np.zeros(len(data.rows)), data.rows])
+        self.weights, self.counts = weights.ravel(), counts.ravel()
+        self.gram = (self.offsets.T * self.weights * self.counts) @ self.offsets
+        self.gram += (self.own.T * self.weights[data.cell]) @ self.own
+        self.bread = invert(self.gram[:-1, :-1])
+        self.contrast = np.append(-self.bread @ self.gram[:-1, -1], 1)
+        self.n = int(counts.sum())
+        self.df = self.n - len(self.site) - len(self.bread)
+
+    def classical(self) -> Solution:
+        return self._solution(self.bread[0, 0] * self._squares().sum() / self.df, self.df)
+
+    def robust(self, divisor: float) -> Solution:
+        """With the sandwich variance over rows, times n over `divisor`."""
+        data = self.data
+        if not data.covariates:
+            total = (self.weights * self.offsets[:, 0] * self.bread[0, 0]) ** 2 @ self._squares()
+        elif data.are_people:
+            rows = self.own + self.offsets[data.cell]
+            leverage = self.weights[data.cell] * (rows[:, :-1] @ self.bread[0])
+            total = ((leverage * (rows @ self.contrast)) ** 2).sum()
+        else:
+            raise NeedsRows("With covariates, this estimator's standard error needs the rows.")
+        return self._solution(self.n / divisor * total, self.df)
+
+    def _squares(self) -> np.ndarray:
+        """Each cell's sum of squared residuals."""
+        within = np.bincount(self.data.cell, (self.own @ self.contrast) ** 2)
+        return within + self.counts * (self.offsets @ self.contrast) ** 2
+
+    def clustered(self, vcov: str) -> Solution:
+        rows = np.concatenate([self.own, np.sqrt(self.counts)[:, None] * self.offsets])
+        site = np.tile(self.site, 2)[np.append(self.data.cell, np.arange(len(self.counts)))]
+        gram = reduce_rows(rows, site).uncentred(rows.shape[1])
+        grams, scores = gram[:, :-1, :-1], gram[:, :-1] @ self.contrast
+        covariance, df = clustered(grams, scores, [0], vcov, self.n, self.df)
+        return self._solution(covariance.item(), df.item())
+
+    def _solution(self, variance: float, df: float) -> Solution:
+        design = np.ones((self.site.max() + 1, 1))
+        return constant_effect(-self.contrast[:1], np.array([[variance]]), df, design)

@@ -1,0 +1,208 @@
+"""The figures that every design shares, and the bins and lines behind the picture of an RD."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.data.products import FEW_PEOPLE, invert, reduce_rows
+from bayes_mrdd.data.rows import RDLabels, Rows
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    effect_label,
+    literal,
+    site_canvas,
+)
+from bayes_mrdd.sampling.priors import Prior
+from bayes_mrdd.support.text import number
+
+_NAMED_SITES = 3
+
+
+@dataclass(frozen=True)
+class RDPicture:
+    """Frames of `x` and `y`, for the control side and then the treated. Bins have an `n` too."""
+
+    bins: tuple[pd.DataFrame, ...]
+    lines: tuple[pd.DataFrame, ...]
+
+    def without_small_bins(self) -> "RDPicture":
+        return RDPicture(tuple(side[side["n"] >= FEW_PEOPLE] for side in self.bins), self.lines)
+
+
+def picture(rows: Rows, effect: float, site_effects: np.ndarray, n_bins: int) -> RDPicture:
+    adjusted, intercept, slopes = _average_site(rows, effect, site_effects)
+    bins, lines = [], []
+    for treated in (False, True):
+        side = rows.treated == treated
+        x = rows.x[side]
+        reach = x[np.argmax(np.abs(x))]
+        position = np.minimum(x / (reach or 1) * n_bins, n_bins - 1).astype(int)
+        binned = pd.DataFrame({"x": x, "y": adjusted[side]}).groupby(position)
+        bins.append(binned.mean().assign(n=binned.size()))
+        grid = np.linspace(0, reach, 100)
+        curve = rows.terms.columns(grid, np.full(len(grid), treated)) @ slopes
+        lines.append(pd.DataFrame({"x": grid, "y": intercept + treated * effect + curve}))
+    return RDPicture(tuple(bins), tuple(lines))
+
+
+def _average_site(
+    rows: Rows, effect: float, site_effects: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Outcomes as in an average site, with the intercept and score slopes that fit them."""
+    site = rows.sites.codes
+    score = rows.terms.columns(rows.x, rows.treated)
+    covariates = rows.covariates.values - rows.covariates.values.mean(axis=0)
+    untreated = rows.outcome - rows.treated * site_effects[site]
+    products = reduce_rows(np.column_stack([score, covariates, untreated]), site)
+    gram = products.gram.sum(axis=0)
+    slopes = invert(gram[:-1, :-1]) @ gram[:-1, -1]
+    intercepts = products.mean[:, -1] - products.mean[:, :-1] @ slopes
+    intercept = float(np.average(intercepts, weights=products.n))
+    n_score = score.shape[1]
+    adjusted = untreated - intercepts[site] - covariates @ slopes[n_score:]
+    return adjusted + intercept + rows.treated * effect, intercept, slopes[:n_score]
+
+
+@any_script
+def forest_plot(
+    sites: pd.DataFrame, effect: pd.Series, level: float, outcome: str | None, ax: Axes | None
+) -> Figure:
+    sites = sites.sort_values("estimate", kind="stable")
+    figure, ax, size = site_canvas(ax, sites.index, "effect")
+    y, width = np.arange(len(sites)), size / 3
+
+    ax.axvspan(effect["lower"], effect["upper"], color=ORANGE, alpha=0.15, linewidth=0)
+    ax.axvline(effect["estimate"], color=ORANGE, linewidth=1, label="Mean effect")
+    ax.hlines(y - 0.15, sites["lower"], sites["upper"], color=BLUE, linewidth=width)
+    ax.plot(sites["estimate"], y - 0.15, "o", color=BLUE, markersize=size, label="Shrunken")
+
+    # Few rows or a weak instrument can give a wild raw estimate. Do not let it set the scale.
+    low, high = sites["lower"].min(), sites["upper"].max()
+    known = sites["raw"].dropna()
+    if len(known):
+        reach = 1.5 * (high - low)
+        low = np.clip(known.quantile(0.05), low - reach, low)
+        high = np.clip(known.quantile(0.95), high, high + reach)
+    low, high = low - 0.25 * (high - low), high + 0.25 * (high - low)
+    raw = sites["raw"].to_numpy()
+    margin = stats.norm.ppf((1 + level) / 2) * sites["raw_se"].to_numpy()
+    ax.hlines(y + 0.15, raw - margin, raw + margin, color=GREY, alpha=0.5, linewidth=width / 2)
+    ax.plot(
+        raw,
+        y + 0.15,
+        "o",
+        color=GREY,
+        markerfacecolor="white",
+        markersize=size,
+        label="Raw" if len(known) else None,
+    )
+    for beyond, edge, marker in ((raw < low, low, "<"), (raw > high, high, ">")):
+        at = np.full(beyond.sum(), edge)
+        ax.plot(at, y[beyond] + 0.15, marker, color=GREY, markersize=size, clip_on=False)
+    ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
+
+    ax.set_xlim(low, high)
+    ax.set_xlabel(f"Site's {effect_label(outcome)}, with {100 * level:g}% intervals")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return figure
+
+
+@any_script
+def rd_plot(
+    picture: RDPicture,
+    labels: RDLabels,
+    effect: pd.Series,
+    level: float,
+    ax: Axes | None,
+    fuzzy: bool = False,
+) -> Figure:
+    figure, ax = canvas(ax)
+    cutoff = labels.cutoff or 0.0
+    names = ("Not assigned", "Assigned") if fuzzy else ("Control", "Treated")
+    for bins, line, colour, name in zip(
+        picture.bins, picture.lines, (BLUE, ORANGE), names, strict=True
+    ):
+        ax.plot(cutoff + bins["x"], bins["y"], "o", color=colour, markersize=5, label=name)
+        ax.plot(cutoff + line["x"], line["y"], color=colour)
+
+    ax.axvline(cutoff, color="black", linewidth=0.6, linestyle=":")
+    relative = "" if labels.cutoff is not None else " minus the cutoff"
+    ax.set_xlabel(literal(labels.running) + relative)
+    ax.set_ylabel(f"{literal(labels.outcome)} in an average site")
+    estimate, lower, upper = (
+        number(effect[name], 10 * effect["se"]) for name in ("estimate", "lower", "upper")
+    )
+    jump = "Mean jump" if fuzzy else "Mean effect"
+    ax.set_title(f"{jump} {estimate} ({100 * level:g}% interval {lower} to {upper})")
+    ax.legend(frameon=False)
+    return figure
+
+
+@any_script
+def effect_sd_plot(
+    draws: np.ndarray, prior: Prior | None, level: float, outcome: str | None, ax: Axes | None
+) -> Figure:
+    from arviz_stats.base import array_stats
+
+    figure, ax = canvas(ax, height=4)
+    grid, density, _ = array_stats.kde(draws / draws.std())
+    grid, density = grid * draws.std(), density / draws.std()
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
+    right = 1.3 * max(upper, np.quantile(draws, 0.99))
+
+    ax.plot(grid, density, color=BLUE, label="Posterior")
+    inside = (grid >= lower) & (grid <= upper)
+    interval = f"{100 * level:g}% interval"
+    ax.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label=interval)
+    if prior is not None:
+        prior_grid = np.linspace(0, right, 400)[1:]
+        ax.plot(prior_grid, prior.density(prior_grid), "--", color=GREY, label=f"Prior: {prior}")
+
+    ax.set(xlim=(0, right), ylim=(0, None), ylabel="Density")
+    ax.set_xlabel(f"Cross-site SD of the {effect_label(outcome)}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+@any_script
+def comparison_plot(table: pd.DataFrame, label: str, level: float, ax: Axes | None) -> Figure:
+    table = table[::-1]
+    figure, ax, _ = site_canvas(ax, table.index, "label")
+    y = np.arange(len(table))
+    ax.hlines(y, table["lower"], table["upper"], color=BLUE)
+    ax.plot(table["estimate"], y, "o", color=BLUE)
+    ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
+    ax.set_xlabel(f"{literal(label)}, with {100 * level:g}% intervals")
+    return figure
+
+
+@any_script
+def influence_plot(
+    shifts: pd.DataFrame, unreliable: np.ndarray, outcome: str | None, ax: Axes | None
+) -> Figure:
+    """`shifts` are in posterior SDs. A model with no cross-site SD shows the sites in a row."""
+    figure, ax = canvas(ax)
+    x = shifts.iloc[:, 0].to_numpy()
+    y = shifts.iloc[:, 1].to_numpy() if shifts.shape[1] > 1 else np.arange(len(x))
+    ax.plot(x[~unreliable], y[~unreliable], "o", color=BLUE, alpha=0.6, markersize=5)
+    if unreliable.any():
+        ax.plot(x[unreliable], y[unreliable], "X", color=ORANGE, label="Rough: Pareto k is high")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)
+    for j in np.argsort(-np.linalg.norm(shifts, axis=1))[:_NAMED_SITES]:
+        ax.annotate(literal(shifts.index[j]), (x[j], y[j]), (4, 4), textcoords="offset points")
+    for line in (ax.axhline, ax.axvline)[2 - shifts.shape[1] :]:
+        line(0, color="black", linewidth=0.6, linestyle=":")
+    ax.margins(0.15)
+    labels = [f"Change in {literal(name)}, in posterior SDs" for name in shifts] + ["Sites"]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    on = f": effect on {literal(outcome)}" if outcome else ""
+    ax.set_title(f"Leaving out one {literal(shifts.index.name)}{on}")
+    return figure

@@ -1,0 +1,297 @@
+"""Posterior predictive checks: do data that the model makes look like the data?
+
+Each draw gives residuals for the real data and for a replicate. A check reduces both to a profile,
+which is plotted, and that to a discrepancy. Its p is the share of draws in which the replicate's
+is as large (Gelman, Meng and Stern 1996). Such a p is seldom small under a right model.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout
+
+_BINS_A_SIDE = 6
+
+
+class Discrepancy(ABC):
+    """In the sentences and the axis `label`, {} stands for the response's name.
+
+    `failed` is a finding and advice. `index` labels the profile, which needs `least` entries.
+    """
+
+    label: str
+    passed: str
+    failed: tuple[str, str]
+    index: pd.Index
+    least = 2
+    two_sided = False
+    needs_continuous = False
+
+    @abstractmethod
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        """The profile and the discrepancy. `jumps` are the sites' effects behind `values`."""
+
+
+class ByScore(Discrepancy):
+    label = "Mean {}"
+    passed = "The mean of {} by score, on each side, is as the model predicts"
+    failed = (
+        "The mean of {} by score departs from the fitted lines",
+        "That biases the jump: narrow the bandwidth, or use order=2.",
+    )
+
+    def __init__(self, layout: Layout, score_name: str) -> None:
+        assert layout.score is not None
+        edges = [
+            np.quantile(
+                layout.score[layout.treated == arm], np.arange(1, _BINS_A_SIDE) / _BINS_A_SIDE
+            )
+            for arm in (False, True)
+        ]
+        bins = np.searchsorted(np.sort(np.concatenate(edges)), layout.score)
+        below = layout.treated == layout.treated[np.argmin(layout.score)]
+        self._bin = np.unique(bins + 2 * _BINS_A_SIDE * ~below, return_inverse=True)[1]
+        self._n = np.bincount(self._bin)
+        self.index = pd.Index(self._means(layout.score), name=f"{score_name} minus the cutoff")
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        residual = values - law.mean
+        means, modelled = self._means(residual), self._means(np.ones_like(residual) * law.scale**2)
+        # A bin that is noisier than the model says is judged by its own spread.
+        variance = np.maximum(self._means(residual**2) - means**2, modelled)
+        return self._means(values), self._n @ (means**2 / variance)
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._bin, values) / self._n
+
+
+class SiteSpread(Discrepancy):
+    """Cochran's Q of the sites' own estimates, against that of new sites."""
+
+    label = "Site's own estimate for {}, in standard errors from the mean"
+    passed = "The sites' own estimates are as spread out as the model predicts"
+    failed = (
+        "The sites' own estimates are more or less spread out than the model predicts",
+        "Do not rely on its effect_sd; try a model that lets more vary between sites.",
+    )
+    least, two_sided = 3, True
+
+    def __init__(self, layout: Layout | None, n_sites: int = 0) -> None:
+        self._site = np.arange(n_sites) if layout is None else layout.site
+        self._weights = np.ones(n_sites) if layout is None else _jump_weights(layout)
+        self._used = np.bincount(self._site, self._weights**2) > 0
+        self.index = _ranks(self._used.sum())
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        estimates, variance = self._estimates(values, law, jumps)
+        centre = np.average(estimates, weights=1 / variance)
+        z = (estimates - centre) / np.sqrt(variance)
+        return np.sort(z), float(z @ z)
+
+    def _estimates(
+        self, values: np.ndarray, law: Law, jumps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        estimates = jumps + np.bincount(self._site, self._weights * (values - law.mean))
+        variance = np.bincount(self._site, (self._weights * law.scale) ** 2)
+        return estimates[self._used], variance[self._used]
+
+
+class ComplianceShape(SiteSpread):
+    """How far the sites' standardised compliance lies from the quantiles of a normal."""
+
+    label = "Site's own estimate of compliance in {}"
+    passed = "The sites' compliance in {} has the normal shape that the model assumes"
+    failed = (
+        "The sites' compliance in {} is not normal",
+        "The effect is seldom harmed by this, but compliance_sd and itt_sd describe it poorly.",
+    )
+    least, two_sided = 5, False
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        estimates, variance = self._estimates(values, law, jumps)
+        z = np.sort((estimates - jumps.mean()) / np.sqrt(variance + jumps.var()))
+        normal = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
+        return np.sort(estimates), -np.corrcoef(z, normal)[0, 1]
+
+
+class SiteSlopes(Discrepancy):
+    label = "Slope left in the site's {}, in standard errors"
+    passed = "What the model leaves of each site's slopes is noise"
+    failed = (
+        "The slopes of {} on the score differ between sites more than the model allows",
+        "That passes for variation in the effect; use firc2.",
+    )
+
+    def __init__(self, layout: Layout) -> None:
+        assert layout.score is not None
+        # Within arms, as the site's effect absorbs most of a slope across the cutoff.
+        self._site, self._x = layout.site, _centred(layout.score, 2 * layout.site + layout.treated)
+        self._used = np.bincount(self._site, self._x**2) > 0
+        self.index = _ranks(self._used.sum())
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        score = np.bincount(self._site, self._x * (values - law.mean))[self._used]
+        z = score / np.sqrt(np.bincount(self._site, (self._x * law.scale) ** 2)[self._used])
+        return np.sort(z), float(z @ z)
+
+
+class SpreadBySite(Discrepancy):
+    """Levene's statistic."""
+
+    label = "Site's mean absolute residual in {}"
+    passed = "The residuals are about as large in every site"
+    failed = (
+        "The residuals of {} are larger in some sites than in others",
+        "Noisy sites can pass for sites with unusual effects; compare SiteEstimates with each "
+        "site's own standard error.",
+    )
+    needs_continuous = True
+
+    def __init__(self, layout: Layout) -> None:
+        self._site, self._n = layout.site, np.bincount(layout.site)
+        self.index = _ranks(len(self._n))
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        size = np.abs(values - law.mean)
+        standard = size / law.scale
+        between = self._n @ (np.bincount(self._site, standard) / self._n - standard.mean()) ** 2
+        return np.sort(np.bincount(self._site, size) / self._n), between / standard.var()
+
+
+class SpreadByArm(Discrepancy):
+    label = "Mean absolute residual in {}"
+    passed = "The residuals in each arm are as large as the model predicts"
+    failed = (
+        "The residuals of {} are larger in one arm than the model allows",
+        "That can distort effect_sd; in a sharp RD, use separate_variances=True.",
+    )
+    two_sided = needs_continuous = True
+    index = pd.Index(["control", "treated"], name="arm")
+
+    def __init__(self, layout: Layout) -> None:
+        self._arms = ~layout.treated, layout.treated
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        means = np.array([np.abs(values - law.mean)[arm].mean() for arm in self._arms])
+        return means, means[1] / means[0]
+
+
+class Tails(Discrepancy):
+    """Geary's ratio of the root mean square to the mean absolute residual, with its quantiles."""
+
+    label = "Standardised residual of {}"
+    passed = "The residuals' tails are no heavier than the model predicts"
+    failed = (
+        "The residuals of {} have heavier tails than the model predicts",
+        "Look for miscoded values, and try family='student_t' where the design has it.",
+    )
+    needs_continuous = True
+    index = pd.Index([0.1, 1, 5, 25, 50, 75, 95, 99, 99.9], name="percentile")
+
+    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        z = (values - law.mean) / law.scale
+        return np.percentile(z, self.index), np.sqrt(np.mean(z**2)) / np.abs(z).mean()
+
+
+def _ranks(n: int) -> pd.Index:
+    return pd.RangeIndex(1, n + 1, name="sites, in order")
+
+
+def _centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Less the group's mean; exactly zero in a group that has one value."""
+    origin = np.zeros(group.max() + 1)
+    origin[group] = values
+    values = values - origin[group]
+    return values - (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]
+
+
+def _jump_weights(layout: Layout) -> np.ndarray:
+    """Each row's weight in its site's own estimate; zero in a site that cannot give one."""
+    site, treated, x = layout.site, layout.treated, layout.score
+    if x is None:
+        centred = _centred(1.0 * treated, layout.block)
+        return centred / np.bincount(site, centred**2)[site]
+    cell, n_cells = 2 * site + treated, 2 * site.max() + 2
+    centred, n = _centred(x, cell), np.bincount(cell, minlength=n_cells)
+    squares = np.bincount(cell, centred**2, n_cells)
+    usable = np.bincount(np.arange(n_cells) // 2, (n >= 3) & (squares > 0))[site] == 2
+    at_cutoff = 1 / n[cell] - (x - centred) * centred / np.where(usable, squares[cell], 1)
+    return usable * np.where(treated, at_cutoff, -at_cutoff)
+
+
+@dataclass
+class _Tally:
+    """One check of one response, with the profile and discrepancy of each draw."""
+
+    name: str
+    response: str
+    test: Discrepancy
+    real: list[tuple[np.ndarray, float]] = field(default_factory=list)
+    made: list[tuple[np.ndarray, float]] = field(default_factory=list)
+
+    def check(self) -> Check:
+        (real, ours), (made, theirs) = (
+            map(np.array, zip(*x, strict=True)) for x in (self.real, self.made)
+        )
+        above, below = ((1 + x.sum()) / (1 + len(ours)) for x in (theirs >= ours, theirs <= ours))
+        p = min(2 * above, 2 * below, 1) if self.test.two_sided else above
+        limits = np.quantile(made, [0.025, 0.975], axis=0)
+        columns = {"observed": real.mean(axis=0), "expected": made.mean(axis=0)}
+        numbers = pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}, self.test.index)
+        numbers.attrs["p"] = p
+        finding, advice = self.test.failed if p < ALPHA else (self.test.passed, "")
+        message = f"{finding.format(repr(self.response))} (predictive p = {p:.3f}). {advice}"
+        label = self.test.label.format(self.response)
+        return Check(self.name, verdict(p < ALPHA), message.strip(), numbers, label)
+
+
+def predictive_checks(
+    model: DataModel, draws: Iterable[Draw], score_name: str, rng: np.random.Generator
+) -> list[Check]:
+    tallies, left_out = _choose(model, score_name)
+    for draw in draws:
+        laws, jumps = model.laws(draw, rng), model.jumps(draw)
+        new_jumps = model.jumps(model.new_sites(draw, rng))
+        replicate = {name: law.sample(rng) for name, law in laws.items()}
+        for tally in tallies:
+            name = tally.response
+            tally.real.append(tally.test(model.observed[name], laws[name], jumps[name]))
+            tally.made.append(tally.test(replicate[name], laws[name], new_jumps[name]))
+    return [tally.check() for tally in tallies] + left_out
+
+
+def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check]]:
+    *takeup, outcome = model.observed
+    layout, two_valued = model.layout, len(np.unique(model.observed[outcome])) == 2
+    spread = SiteSpread(layout, len(model.sites))
+    tests: dict[str, tuple[str, Discrepancy]] = {"site_spread": (outcome, spread)}
+    if layout is not None:
+        if layout.score is not None:
+            tests["outcome_by_score"] = outcome, ByScore(layout, score_name)
+            tests["site_slopes"] = outcome, SiteSlopes(layout)
+        tests["spread_by_site"] = outcome, SpreadBySite(layout)
+        tests["spread_by_arm"] = outcome, SpreadByArm(layout)
+        tests["tails"] = outcome, Tails()
+        for name in takeup:
+            suffix = f"[{name}]" if len(takeup) > 1 else ""
+            tests[f"takeup_rates{suffix}"] = name, ComplianceShape(layout)
+            if layout.score is not None:
+                tests[f"takeup_by_score{suffix}"] = name, ByScore(layout, score_name)
+
+    tallies, left_out = [], []
+    for name, (response, test) in tests.items():
+        if two_valued and test.needs_continuous:
+            left_out.append(skipped(name, "The outcome has two values, so its mean fixes this."))
+        elif len(test.index) < test.least:
+            left_out.append(skipped(name, "Too few sites have the rows for this."))
+        elif response in model.exact:
+            left_out.append(skipped(name, f"{response!r} follows exactly from assignment."))
+        else:
+            tallies.append(_Tally(name, response, test))
+    return tallies, left_out

@@ -1,0 +1,1 @@
+"""Priors, compiled models and NUTS. Nothing here knows a design."""

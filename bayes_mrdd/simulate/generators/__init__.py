@@ -1,1 +1,0 @@
-"""One simulated data set of each design."""

@@ -1,1 +1,0 @@
-"""One class a design: checked data that can be fitted."""

@@ -1,0 +1,76 @@
+"""A study's arguments as plain values, which can be saved, compared and passed again."""
+
+import inspect
+from collections.abc import Hashable, Mapping
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from bayes_mrdd.data.columns import Columns, as_names
+from bayes_mrdd.data.files.dates import as_date, in_days
+from bayes_mrdd.data.files.table import Table
+from bayes_mrdd.data.limits import MOST_MEDIATORS, check_width
+from bayes_mrdd.support.errors import DataError, Notes
+
+Arguments = dict[str, Any]
+
+_ONE_COLUMN = ("outcome", "estimate", "se", "running", "assigned", "site", "block", "treatment")
+_COLUMNS = ("takeup", "items", "covariates", "moderators")
+
+
+def tidy(given: Mapping[str, Any]) -> Arguments:
+    """`given` may be a constructor's ``locals()``. Lists of columns and of codes become tuples."""
+    arguments = {k: v for k, v in given.items() if k not in ("self", "data", "__class__")}
+    arguments |= {name: as_names(given[name]) for name in _COLUMNS if name in given}
+    if isinstance(missing := given.get("missing"), Mapping):
+        arguments["missing"] = {name: as_names(codes) for name, codes in missing.items()}
+    else:
+        arguments["missing"] = as_names(missing)
+    arguments |= _in_days(given)
+    for name in chain(map(given.get, _ONE_COLUMN), *(arguments.get(k, ()) for k in _COLUMNS)):
+        _check_name(name)
+    check_width(len(arguments.get("covariates", ())) + len(arguments.get("moderators", ())))
+    if arguments.get("takeup") == ():
+        raise DataError("takeup must name a column, or for several mediators a list of columns.")
+    if len(arguments.get("takeup", ())) > MOST_MEDIATORS:
+        raise DataError(f"takeup may list at most {MOST_MEDIATORS} columns.")
+    return arguments
+
+
+def with_defaults(kind: type, given: Mapping[str, Any]) -> Arguments:
+    """The arguments that `kind` would see."""
+    try:
+        bound = inspect.signature(kind).bind(None, **given)
+    except TypeError as error:
+        raise DataError(f"For {kind.__name__}: {error}.") from None
+    bound.apply_defaults()
+    return tidy(bound.arguments)
+
+
+def column_names(arguments: Arguments) -> list[Hashable]:
+    names = [arguments[k] for k in _ONE_COLUMN if arguments.get(k) is not None]
+    names += [arguments["cutoff"]] if isinstance(arguments.get("cutoff"), str) else []
+    return list(dict.fromkeys([*names, *(x for k in _COLUMNS for x in arguments.get(k, ()))]))
+
+
+def open_columns(data: Any, arguments: Arguments, notes: Notes, whole: bool = True) -> Columns:
+    return Columns(data, column_names(arguments), arguments["missing"], notes, whole)
+
+
+def _in_days(given: Mapping[str, Any]) -> Arguments:
+    """A cutoff that is a date as a Timestamp, and lengths of time as days."""
+    found = {name: in_days(given[name]) for name in ("bandwidth", "donut") if name in given}
+    if isinstance(widths := given.get("bandwidth"), tuple | list):
+        found["bandwidth"] = tuple(map(in_days, widths))
+    date, data = as_date(cutoff := given.get("cutoff")), given.get("data")
+    frame = data.frame if isinstance(data, Table) else data
+    is_column = isinstance(cutoff, str) and isinstance(frame, pd.DataFrame) and cutoff in frame
+    return found if date is None or is_column else found | {"cutoff": date}
+
+
+def _check_name(name: object) -> None:
+    try:
+        hash(name)
+    except TypeError:
+        raise DataError(f"Columns are given by name, not as a {type(name).__name__}.") from None

@@ -1,0 +1,308 @@
+"""What every study can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.kept import NO_ROWS, Kept
+from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.reference.meta import q_test
+from bayes_mrdd.results.base import Sample, Source
+from bayes_mrdd.results.checks import Check, Checks, skipped
+from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.sampling.compat import load_pytensor
+from bayes_mrdd.sampling.predictive import predictive_tree
+from bayes_mrdd.sampling.priors import FAMILIES, Priors
+from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
+from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.checks import FEW_SITES, site_count
+from bayes_mrdd.support import html
+from bayes_mrdd.support.errors import (
+    DataError,
+    check_choice,
+    check_count,
+    listening,
+    warn,
+)
+from bayes_mrdd.support.text import blocks, bullets, listing, paragraph
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from bayes_mrdd.sampling.model import Model
+
+Reference = TypeVar("Reference", bound=Callable[..., Estimate])
+FitT = TypeVar("FitT", bound=Fit)
+
+
+class Study(ABC, Generic[FitT]):
+    """Checked data and a design.
+
+    Attributes
+    ----------
+    n, n_sites : int
+        The rows and sites that were kept.
+    notes : tuple of str
+        What was dropped or looks odd, with counts and site names.
+    """
+
+    # The Bayesian models in words, the default first.
+    _MODELS: ClassVar[Mapping[str, str]]
+    _FAMILIES: ClassVar[tuple[str, ...]] = ("gaussian",)
+    _DRAWS: ClassVar[int] = 1000
+    n: int
+    n_sites: int
+    notes: tuple[str, ...]
+    reference: Callable[..., Estimate]
+    _arguments: Arguments
+    _kept: Kept
+
+    def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
+        """The default priors of a model, with their numbers, in the outcome's units.
+
+        Parameters
+        ----------
+        name, family
+            As in `fit`.
+        """
+        return self._choose(name, family, None).priors
+
+    def model(
+        self,
+        name: str | None = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+    ) -> "pm.Model":
+        """The PyMC model that `fit` samples, to inspect, draw or extend.
+
+        The sites' own parameters are integrated out of it. The arguments are those of `fit`.
+        """
+        return self._choose(name, family, priors).fast()
+
+    def checks(self) -> Checks:
+        """Checks of the design, which need no model. Each test warns at the 1% level."""
+        rowless = [] if self._kept.has_rows else [skipped("design", NO_ROWS)]
+        return Checks([site_count(self.n_sites), *rowless, *self._design_checks()])
+
+    def prior_predictive(
+        self,
+        name: str | None = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+        draws: int = 200,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> "xr.DataTree":
+        """Data sets that the priors alone would make, in this design. The arguments are `fit`'s.
+
+        A fixed intercept has a flat prior, so each site keeps its observed mean.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `prior`, `prior_predictive` and `observed_data`, for ArviZ.
+        """
+        check_count("draws", draws, 1)
+        model, rng = self._choose(name, family, priors), np.random.default_rng(resolve_seed(seed))
+        return predictive_tree(
+            "prior", model.draw_priors(draws, rng), model.law(), True, rng, progress
+        )
+
+    def fit(
+        self,
+        name: str | None = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+        seed: Seed = None,
+        draws: int | None = None,
+        tune: int = 500,
+        chains: int = 4,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        progress: bool = True,
+    ) -> FitT:
+        """Sample a Bayesian model.
+
+        Parameters
+        ----------
+        name
+            The model; the class's docstring lists them, the default first.
+        priors
+            PreliZ distributions, in the outcome's units, to replace some of `priors`.
+        family
+            The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
+            (logit) or "student_t".
+        seed
+            An int or a NumPy Generator, to make the fit repeatable.
+        draws, tune
+            Draws to keep, and warm-up steps, in each chain. By default 1,000 draws are kept:
+            2,000 in an IV model, and 4,000 in a Gaussian model of under 10 sites.
+        chains, cores
+            The number of chains, and how many run at once; by default one a processor.
+        target_accept
+            NUTS's target acceptance rate. By default it is 0.8, and a run with divergences is
+            replaced by one at 0.99.
+        progress
+            Whether to show progress on standard error.
+
+        Warns
+        -----
+        MrddWarning
+            If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
+            or under 10 sites inform the effect.
+        """
+        chosen = self._choose(name, family, priors)
+        cores = available_cores() if cores is None else cores
+        draws = self._default_draws(family) if draws is None else draws
+        settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
+        with listening() as doubts:
+            fit = self._fit(chosen, settings)
+        options = {"name": chosen.name, "family": family, **vars(settings)}
+        fit._attach(self._source(chosen, settings), self._settings(options), doubts)
+        return fit
+
+    def __repr__(self) -> str:
+        return blocks(paragraph(self._describe()), bullets("Notes", self.notes))
+
+    def _repr_html_(self) -> str:
+        return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
+
+    def _default_draws(self, family: str) -> int:
+        # Few sites give the effect long tails, which a chain visits seldom.
+        return 4000 if self.n_sites < FEW_SITES and family == "gaussian" else self._DRAWS
+
+    @property
+    def _rows(self) -> Any:
+        return self._kept.rows
+
+    @property
+    def _outcome(self) -> str:
+        return self._arguments["outcome"]
+
+    def _fit(self, model: "Model", settings: Settings) -> FitT:
+        return cast(FitT, Fit._of(model, self._sample(model.name), settings))
+
+    def _choose(self, name: str | None, family: str, priors: Mapping[str, Any] | None) -> "Model":
+        check_choice(f"family for {type(self).__name__}", family, self._FAMILIES)
+        name = next(iter(self._MODELS)) if name is None else name
+        check_choice("The model's name", name, self._MODELS)
+        load_pytensor()
+        return replace(
+            self._model(name, family),
+            name=name,
+            family=family,
+            description=f"Bayesian {name}: {FAMILIES[family] or self._MODELS[name]}",
+            outcome=self._outcome,
+            kept=self._kept,
+            own_priors=priors,
+        )
+
+    def _source(self, model: "Model | None" = None, settings: Settings | None = None) -> Source:
+        reference = self._reference_for(model.name, settings) if model and settings else {}
+        return Source(self._kept, self.checks, model, partial(self.reference, **reference))
+
+    def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "study": type(self).__name__,
+            "arguments": dict(self._arguments),
+            "options": options,
+        }
+
+    def _design_checks(self) -> list[Check]:
+        return []
+
+    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+        """The arguments of the frequentist estimate to show beside a fit."""
+        return {"name": name, "method": "reml"}
+
+    @abstractmethod
+    def _model(self, name: str, family: str) -> "Model":
+        """Its module loads PyMC, and so is imported only here."""
+
+    @abstractmethod
+    def _describe(self) -> str: ...
+
+    @abstractmethod
+    def _sample(self, name: str) -> Sample: ...
+
+    def _sampled(
+        self,
+        description: str,
+        n: pd.Series,
+        effects: SiteEffects | None,
+        notes: list[str],
+        **more: Any,
+    ) -> Sample:
+        """`n` has the size of each site that is used, and `effects` any raw estimates."""
+        sites = pd.DataFrame({"n": n, "raw": np.nan, "raw_se": np.nan})
+        if effects is not None:
+            sites.iloc[n.index.get_indexer(effects.sites), 1:] = np.c_[effects.estimate, effects.se]
+        known: Any = {"heterogeneity": effects and q_test(effects), "outcome": self._outcome} | more
+        return Sample(
+            description, int(n.fillna(1).sum()), sites, notes=(*self.notes, *notes), **known
+        )
+
+
+def remembers_study(reference: Reference) -> Reference:
+    """Let an estimate know its study, its options and the warnings that came with it."""
+
+    @wraps(reference)
+    def remembering(study: Any, *arguments: Any, **options: Any) -> Estimate:
+        with listening() as doubts:
+            estimate = reference(study, *arguments, **options)
+        seed = {"seed": estimate.seed} if hasattr(estimate, "seed") else {}
+        name = next(iter(arguments), estimate.name)
+        estimate._attach(
+            study._source(), study._settings({"name": name, **options, **seed}), doubts
+        )
+        return estimate
+
+    return cast(Reference, remembering)
+
+
+def with_notes(sample: Sample, *notes: str) -> Sample:
+    return replace(sample, notes=sample.notes + notes)
+
+
+def with_doubt(sample: Sample, doubt: str) -> Sample:
+    """Warn of `doubt` and note it, unless it is empty."""
+    if not doubt:
+        return sample
+    warn(doubt)
+    return with_notes(sample, doubt)
+
+
+def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
+    if informative >= FEW_SITES:
+        return sample
+    message = (
+        f"Only {informative} sites inform the effect. With under {FEW_SITES}, its cross-site SD "
+        "is poorly determined: a Bayesian fit leans on the prior, "
+        "and classical intervals are rough."
+    )
+    return with_doubt(sample, message)
+
+
+def choose_options(
+    name: str, allowed: Mapping[str, tuple[str, ...]], **given: str | None
+) -> dict[str, str]:
+    """Each allowed option's value, by default its first. One that does not apply is an error."""
+    for option, value in given.items():
+        if value is not None and option not in allowed:
+            raise DataError(f"{name!r} takes no {option}=. Its options are {listing(allowed)}.")
+    chosen = {}
+    for option, choices in allowed.items():
+        value = given[option]
+        chosen[option] = choices[0] if value is None else value
+        check_choice(f"{option} for {name!r}", chosen[option], choices)
+    return chosen

@@ -1,0 +1,75 @@
+"""Checks of a design that cutoffs and lotteries share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.blocks import OneEffect
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import count, listing, p_value
+
+FEW_SITES = 10
+
+
+def site_count(n_sites: int) -> Check:
+    few = n_sites < FEW_SITES
+    verdict_words = f"under {FEW_SITES}, too few" if few else "enough"
+    message = f"The study has {count(n_sites, 'site')}: {verdict_words} to estimate effect_sd."
+    return Check("sites", verdict(few), message, pd.DataFrame({"sites": [n_sites]}, ["study"]))
+
+
+def jump_table(solutions: Mapping[object, Solution], what: str) -> pd.DataFrame:
+    """Each estimate with its 95% interval, and the p-value of its being zero."""
+    rows = [(s.coefficients[0], s.se[0], np.ravel(s.df)[0]) for s in solutions.values()]
+    estimate, se, df = np.array(rows).T
+    margin = stats.t.ppf(0.975, df) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p = np.where(np.abs(estimate) > 1e-9 * se, 2 * stats.t.sf(np.abs(estimate / se), df), 1)
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+    }
+    return pd.DataFrame(columns | {"p": p}, pd.Index(list(solutions), name=what))
+
+
+def balance(covariates: Predictors, jump: Callable[[np.ndarray], Solution]) -> Check:
+    """`jump` estimates the effect of assignment on a column. Bonferroni's bound joins the tests."""
+    if not covariates.names:
+        return skipped("balance", "The study has no covariates.")
+    standard = (covariates.values - covariates.values.mean(axis=0)) / covariates.values.std(axis=0)
+    try:
+        numbers = jump_table(
+            dict(zip(covariates.names, map(jump, standard.T), strict=True)), "covariate"
+        )
+    except DataError as error:
+        return skipped("balance", str(error))
+    unbalanced, p = (
+        numbers.index[numbers["p"] < ALPHA / len(numbers)],
+        min(numbers["p"].min() * len(numbers), 1),
+    )
+    message = f"The arms are alike in {count(len(numbers), 'covariate')} ({p_value(p)})."
+    if len(unbalanced):
+        message = (
+            f"The arms differ in {listing(unbalanced)} ({p_value(p)}). Assignment may not be as "
+            "good as random, or it may have affected the covariate."
+        )
+    label = "Treated minus control, in SDs of the covariate"
+    return Check("balance", verdict(len(unbalanced) > 0), message, numbers, label)
+
+
+def trial_balance(rows: Rows) -> Check:
+    def jump(column: np.ndarray) -> Solution:
+        alone = replace(rows, outcome=column, covariates=rows.covariates.none())
+        fit = OneEffect(alone.deviations())
+        return fit.robust(fit.df)
+
+    return balance(rows.covariates, jump)

@@ -1,0 +1,79 @@
+"""Did people sort themselves across the cutoff?"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayes_mrdd.data.window import tie_above
+from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.support.text import p_value
+
+_LEAST_ROWS, _BINS_A_SIDE = 20, 10
+_SORTING = (
+    "Those just beside it may then differ in other ways. Try donut=, and ask how it came about."
+)
+
+
+def density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
+    """The test of Cattaneo, Jansson and Ma (2020), on scores less the cutoff."""
+    try:
+        from rddensity import rddensity
+    except ImportError:
+        return skipped("density", "This test needs a GPL package: pip install rddensity")
+    if len(np.unique(x)) < max(50, len(x) / 200):
+        return skipped("density", "This test needs a continuous score; see the binomial test.")
+    mirror = tie_above(x, treated)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            found = rddensity(mirror * x / x.std())
+        except Exception as error:  # It raises plain exceptions when a side has too few rows.
+            return skipped("density", f"rddensity could not run on these scores: {error}")
+    p = float(found.test["p_jk"])
+    if np.isnan(p):
+        return skipped("density", "rddensity gave no result for these scores.")
+    finding = f"The density of scores shows no jump at the cutoff ({p_value(p)})."
+    if p < ALPHA:
+        finding = f"The density of scores jumps at the cutoff ({p_value(p)}). {_SORTING}"
+    reach = float(np.max(found.h)) * x.std()
+    counts, edges = np.histogram(mirror * x, np.linspace(-reach, reach, 2 * _BINS_A_SIDE + 1))
+    centres = pd.Index(mirror * (edges[1:] + edges[:-1]) / 2, name=f"{score_name} minus the cutoff")
+    columns = {"estimate": counts, "lower": stats.gamma.ppf(0.025, counts + 1e-9)}
+    numbers = pd.DataFrame(columns | {"upper": stats.gamma.ppf(0.975, counts + 1)}, centres)
+    numbers.attrs["p"] = p
+    return Check("density", verdict(p < ALPHA), finding, numbers.sort_index(), "Rows")
+
+
+def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
+    """An exact test of the split among the rows nearest to the cutoff.
+
+    The split to expect is not even where the density slopes, so that slope is taken from rows
+    two to four times as far away.
+    """
+    above = treated == treated[np.argmax(x)]
+    # From midway between the sides, so that a discrete score has as many values on each.
+    distance = np.abs(x - (x[above].min() + x[~above].max()) / 2)
+    nearest = np.sort(distance)[min(max(int(len(x) ** 0.6), _LEAST_ROWS), len(x)) - 1]
+    reach = min(distance[above].max(), distance[~above].max())
+    width = max(min(nearest, reach / 4), distance.min()) * (1 + 1e-6)
+    near, ring = distance <= width, (distance > 2 * width) & (distance <= 4 * width)
+    n, k = int(near.sum()), int((near & treated).sum())
+    if n < _LEAST_ROWS:
+        return skipped("binomial", f"Only {n} rows are near the cutoff; this needs {_LEAST_ROWS}.")
+    share = 0.5
+    if ring.any():
+        log_ratio = np.log(((ring & treated).sum() + 1) / ((ring & ~treated).sum() + 1))
+        share = special.expit(log_ratio * distance[near].mean() / distance[ring].mean())
+    p = stats.binomtest(k, n, share).pvalue
+    low, high = stats.binom.interval(0.95, n, share)
+    rows = [(n - k, n * (1 - share), n - high, n - low), (k, n * share, low, high)]
+    sides = pd.Index(["control", "treated"], name="side of the cutoff")
+    numbers = pd.DataFrame(rows, sides, ["observed", "expected", "lower", "upper"])
+    numbers.attrs["p"] = p
+    finding = (
+        f"Of the {n:,} rows nearest to the cutoff, {k:,} are on the treated side, against "
+        f"{n * share:,.0f} expected ({p_value(p)})."
+    )
+    message = f"{finding} {_SORTING}" if p < ALPHA else finding
+    return Check("binomial", verdict(p < ALPHA), message, numbers, "Rows nearest to the cutoff")

@@ -1,0 +1,68 @@
+"""Can a multisite regression be estimated at all? If not, say which column is at fault."""
+
+import numpy as np
+
+from bayes_mrdd.data.products import determining, first_dependent
+from bayes_mrdd.data.regression import SiteRegression, check_moderators
+from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.text import count, listing
+
+
+def check_regression(regression: SiteRegression, outcome: str, unit: str = "site") -> None:
+    """`unit` is what has an intercept of its own: "site" or "block"."""
+    products = regression.products
+    two_sided = regression.two_sided
+    if two_sided.sum() < 2:
+        raise DataError(
+            f"Of the {len(two_sided):,} sites in {regression.sites.name!r}, {two_sided.sum()} have "
+            "both treated and control rows, and at least two must. Each site has its own "
+            "intercept, so the effect comes from comparisons within sites."
+        )
+    check_moderators(regression.moderators.values[two_sided], regression.moderators.names)
+    if products.within_df <= regression.n_coefficients:
+        raise DataError(
+            f"{count(products.n.sum(), 'row')} are too few for "
+            f"{products.n.sum() - products.within_df:,} {unit} intercepts and "
+            f"{regression.n_coefficients} other coefficients."
+        )
+    gram = products.gram.sum(axis=0)
+    dependent = first_dependent(gram)
+    if dependent is None:
+        return
+    constant = gram[dependent, dependent] == 0
+    if dependent == regression.n_coefficients:
+        cause = (
+            f"is constant within every {unit}"
+            if constant
+            else "follows exactly from the predictors"
+        )
+        raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
+    name = regression.names[dependent]
+    if dependent <= len(regression.slopes):
+        raise DataError(
+            f"The slope on {name!r} cannot be told from the effect: the sites have too few "
+            "distinct scores in the window. Widen the bandwidth, or shrink any donut."
+        )
+    if constant:
+        raise DataError(
+            f"Covariate {name!r} is constant within every {unit}, so the intercepts already "
+            "adjust for it. Leave it out, or pass it in moderators= if it may change the effect."
+        )
+    earlier = listing((regression.names[k] for k in determining(gram, dependent)), None)
+    raise DataError(f"Within {unit}s, {name!r} is collinear with {earlier}. Leave it out.")
+
+
+def note_thin_sites(regression: SiteRegression, notes: Notes) -> None:
+    one_sided = regression.sites[~regression.two_sided]
+    if len(one_sided):
+        notes.append(
+            f"Rows on one side of the cutoff only, in {count(len(one_sided), 'site')}: "
+            f"{listing(one_sided, None)}. Such a site informs the slopes, but its own effect is "
+            "predicted from the other sites."
+        )
+    single = regression.sites[np.flatnonzero(regression.products.n == 1)]
+    if len(single):
+        notes.append(
+            f"One row only, in {count(len(single), 'site')}: {listing(single, None)}. "
+            "The site's intercept absorbs that row."
+        )

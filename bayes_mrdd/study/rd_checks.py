@@ -1,0 +1,198 @@
+"""The checks of a sharp or a fuzzy RD's design."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.data.products import first_dependent, invert
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.least_squares import fit_llr
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.study import density
+from bayes_mrdd.study.checks import FEW_SITES, balance, jump_table
+from bayes_mrdd.study.rd_design import FEW_SCORES, RDDesign, RDTable
+from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.text import number, p_value
+
+_BANDWIDTH_FACTORS = (0.5, 0.75, 1.5, 2)
+# As shares of the narrower side of the window.
+_DONUTS = (0.025, 0.05, 0.1)
+
+
+def rd_checks(
+    design: RDDesign, table: RDTable, rows: Rows, widths: tuple[float, float]
+) -> list[Check]:
+    x, treated = table.scores.x, table.scores.assigned(design.rule.comparison)
+    reach = np.array([-x.min(), x.max()])
+    below, above = np.where(np.isinf(widths), reach, widths)
+    one_takeup = f" per unit of {design.takeup[0]}" if len(design.takeup) == 1 else ""
+    label = f"Local estimate of the effect on {design.outcome}{one_takeup}"
+
+    def window(factor: float, donut: float) -> Rows:
+        scaled = widths if factor == 1 else (factor * below, factor * above)
+        return design.window(table, scaled, donut, Notes(quiet=True))
+
+    equal = math.isclose(below, above)
+    unit, axis = (below, "bandwidth") if equal else (1, "bandwidth, as a multiple of the study's,")
+    bandwidths = {unit * f: partial(window, f, design.donut) for f in _BANDWIDTH_FACTORS}
+    sizes = [design.donut + share * (min(below, above) or max(below, above)) for share in _DONUTS]
+    donuts = {size: partial(window, 1, size) for size in sizes}
+    inside = table.scores.take(
+        table.scores.within(*widths) & table.scores.outside_donut(design.donut)
+    )
+    assigned = inside.assigned(design.rule.comparison)
+    return [
+        density.density(x, treated, design.running),
+        density.binomial(x, treated),
+        rd_balance(rows),
+        placebo_cutoffs(rows, design.outcome, design.running),
+        sensitivity("bandwidth", rows, unit, bandwidths, axis.rstrip(","), label),
+        sensitivity("donut", rows, design.donut, donuts, "donut", label),
+        distinct_scores(inside.take(~assigned).distinct(), inside.take(assigned).distinct()),
+    ]
+
+
+class _Jump(NamedTuple):
+    """Local linear regression, and each site's share of its error."""
+
+    solution: Solution
+    influence: pd.Series
+
+
+def _jump(rows: Rows, few_sites_classical: bool = False) -> _Jump:
+    regression = rows.regression(moderated=False, by_arm=False)
+    gram, df = regression.products.gram, regression.products.within_df - regression.n_coefficients
+    if (
+        df < 1
+        or regression.two_sided.sum() < 2
+        or first_dependent(gram.sum(0)[:-1, :-1]) is not None
+    ):
+        raise DataError("There are too few rows or scores to estimate a jump.")
+    with np.errstate(invalid="ignore"):
+        (coefficients, sigma), solution = regression.least_squares(), fit_llr(regression, "cr2")
+    bread = invert(gram.sum(axis=0)[:-1, :-1])
+    if few_sites_classical and regression.two_sided.sum() < FEW_SITES:
+        # A jump that is zero in every site needs no clustering, which has no power with few.
+        solution = replace(solution, covariance=np.nan_to_num(sigma) ** 2 * bread[:1, :1], df=df)
+    influence = gram[:, :-1] @ np.append(-coefficients, 1) @ bread[0]
+    return _Jump(solution, pd.Series(influence, rows.sites.labels))
+
+
+def _effect(rows: Rows) -> _Jump:
+    """Of take-up if there is one kind of it, and otherwise of assignment."""
+    if len(rows.takeup.names) != 1:
+        return _jump(rows)
+    takeup = rows.takeup.values[:, 0]
+    itt, compliance = (
+        _jump(replace(rows, outcome=y)).solution.coefficients[0] for y in (rows.outcome, takeup)
+    )
+    if compliance == 0:
+        raise DataError("There is no first stage in this window.")
+    net, influence = _jump(
+        replace(rows, outcome=(rows.outcome - itt / compliance * takeup) / compliance)
+    )
+    return _Jump(replace(net, coefficients=np.array([itt / compliance])), influence)
+
+
+def rd_balance(rows: Rows) -> Check:
+    plain = replace(rows, covariates=rows.covariates.none())
+    return balance(rows.covariates, lambda y: _jump(replace(plain, outcome=y), True).solution)
+
+
+def distinct_scores(control: int, treated: int) -> Check:
+    few = min(control, treated) < FEW_SCORES
+    message = f"The window has {treated:,} distinct treated scores and {control:,} control ones"
+    message += ", so the effect rests heavily on the shape of the fitted lines." if few else "."
+    numbers = pd.DataFrame(
+        {"scores": [control, treated]}, pd.Index(["control", "treated"], name="side")
+    )
+    return Check("distinct_scores", verdict(few), message, numbers)
+
+
+def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
+    """At the median score of each side, using that side alone (Imbens and Lemieux 2008)."""
+    found: dict[object, Solution] = {}
+    for arm in (rows.treated, ~rows.treated):
+        side, at = rows.take(arm), float(np.median(rows.x[arm]))
+        try:
+            found[at] = _jump(replace(side, x=side.x - at, treated=side.x > at), True).solution
+        except DataError:
+            continue
+    if not found:
+        return skipped(
+            "placebo_cutoffs", "Neither side has the rows and scores for a cutoff of its own."
+        )
+    numbers = jump_table(found, f"false cutoff, in {score_name} minus the true one").sort_index()
+    p = min(numbers["p"].min() * len(numbers), 1)
+    message = f"The outcome does not jump at false cutoffs ({p_value(p)})."
+    if p < ALPHA:
+        message = (
+            f"The outcome jumps {numbers['p'].idxmin():.3g} from the cutoff, where nothing should "
+            f"happen ({p_value(p)}). The jump at the true cutoff may be as spurious."
+        )
+    return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, f"Jump in {outcome}")
+
+
+def sensitivity(
+    name: str,
+    rows: Rows,
+    own: float,
+    windows: Mapping[float, Callable[[], Rows]],
+    axis: str,
+    label: str,
+) -> Check:
+    """The effect in other windows; `own` is the study's. Those with fewer rows are tested.
+
+    The estimates share most of their rows, so a change is judged by its own standard error.
+    """
+    try:
+        main = _effect(rows)
+    except DataError as error:
+        return skipped(name, str(error))
+    found: dict[object, Solution] = {own: main.solution}
+    chances, sizes = {}, {len(rows.x)}
+    for value, select in windows.items():
+        try:
+            other = _effect(window := select())
+        except DataError:
+            continue
+        if len(window.x) in sizes:
+            continue
+        sizes.add(len(window.x))
+        found[value], change = (
+            other.solution,
+            other.solution.coefficients[0] - main.solution.coefficients[0],
+        )
+        if len(window.x) < len(rows.x):
+            errors, df = (
+                other.influence.sub(main.influence, fill_value=0),
+                np.ravel(other.solution.df)[0],
+            )
+            chances[value] = 2 * stats.t.sf(
+                abs(change) / np.sqrt((errors**2).sum() * (df + 1) / df), df
+            )
+    numbers = jump_table(found, axis).drop(columns="p").sort_index()
+    if not chances:
+        return Check(
+            name, "skipped", "No smaller window has the rows for an estimate.", numbers, label
+        )
+    numbers["p_change"] = pd.Series(chances)
+    worst, p = numbers["p_change"].idxmin(), min(min(chances.values()) * len(chances), 1)
+    before, after = (
+        number(numbers.loc[x, "estimate"], 10 * numbers.loc[own, "se"]) for x in (own, worst)
+    )
+    message = f"The local estimate moves no more than by chance with the {name} ({p_value(p)})."
+    if p < ALPHA:
+        message = (
+            f"The local estimate moves from {before} to {after} when the {axis} is {worst:.3g} "
+            f"({p_value(p)}). Report both: the lines may not fit, or rows near the cutoff may "
+            "have been sorted."
+        )
+    return Check(name, verdict(p < ALPHA), message, numbers, label)

@@ -1,0 +1,252 @@
+"""From the user's frame to the checked rows of a regression discontinuity."""
+
+import math
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
+from bayes_mrdd.data.limits import check_not_an_id, check_width
+from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
+from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
+from bayes_mrdd.data.sites import Sites, in_both_arms, note_lost_sites, require_two_sites
+from bayes_mrdd.data.window import Scores, centre_scores, read_bandwidth, read_rule
+from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.bandwidth import cross_validated_bandwidth, mse_bandwidth
+from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
+from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
+from bayes_mrdd.support.text import count, listing
+
+FEW_SCORES = 5
+_IF_FUZZY = (
+    "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
+    "treatment=, SharpRD estimates the effect of assignment."
+)
+_IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
+
+
+@dataclass(frozen=True)
+class RDTable:
+    """The complete rows, whatever their scores. `rows` are their places in the other columns."""
+
+    rows: np.ndarray
+    scores: Scores
+    outcome: np.ndarray
+    sites: Sites
+    takeup: dict[str, np.ndarray]
+    covariates: dict[str, Predictor]
+    moderators: dict[str, Predictor]
+
+
+@dataclass(frozen=True)
+class RDDesign:
+    """The columns and the rule. `widths` is (below, above), or how to choose them."""
+
+    outcome: str
+    running: str
+    site: str
+    rule: CutoffRule
+    widths: tuple[float, float] | str
+    covariates: tuple[str, ...]
+    moderators: tuple[str, ...]
+    treatment: str | None
+    order: int
+    separate_slopes: bool
+    donut: float
+    takeup: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, arguments: Arguments) -> "RDDesign":
+        takeup, comparison = arguments.get("takeup"), read_rule(arguments["treated"])
+        advice = _IF_FUZZY if takeup is None else _IF_BROKEN
+        return cls(
+            rule=CutoffRule(repr(arguments["running"]), comparison, arguments["cutoff"], advice),
+            widths=read_bandwidth(arguments["bandwidth"]),
+            **{
+                field.name: arguments[field.name]
+                for field in fields(cls)
+                if field.name in arguments
+            },
+        )
+
+    def __post_init__(self) -> None:
+        if not is_number(self.order) or self.order not in (1, 2):
+            raise DataError(f"order must be 1 (lines) or 2 (quadratics), not {self.order!r}.")
+        check_flag("separate_slopes", self.separate_slopes)
+        if not (is_number(self.donut) and 0 <= self.donut < math.inf):
+            raise DataError(f"donut must be zero or a positive number, not {self.donut!r}.")
+        if not isinstance(self.widths, str) and self.donut >= min(self.widths):
+            raise DataError(
+                f"The donut ({self.donut:g}) is as wide as the bandwidth ({min(self.widths):g}) or "
+                "wider, which leaves no rows. Shrink the donut, or widen the bandwidth."
+            )
+
+    def select(self, columns: Columns, notes: Notes) -> tuple[RDTable, Rows, tuple[float, float]]:
+        """All the complete rows, those in the window, and the window's widths."""
+        table = self._read(columns, notes)
+        widths = self._choose(table, notes) if isinstance(self.widths, str) else self.widths
+        return table, self.window(table, widths, self.donut, notes, columns), widths
+
+    def read_columns(self, columns: Columns) -> dict[str, Any]:
+        """Each column that a row must have, by name."""
+        columns.check_roles(
+            outcome=[self.outcome],
+            running=[self.running],
+            site=[self.site],
+            takeup=self.takeup,
+            covariate=self.covariates,
+            moderator=self.moderators,
+        )
+        cutoff = [self.rule.cutoff] if isinstance(self.rule.cutoff, str) else []
+        if cutoff and cutoff[0] in (*self.covariates, *self.moderators):
+            cutoff = []
+        return (
+            {self.outcome: columns.numbers(self.outcome)}
+            | {self.running: self.rule.read_scores(self.running, columns)}
+            | {x: columns.numbers(x) for x in self.takeup}
+            | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
+            | {x: self.rule.read_scores(x, columns) for x in cutoff}
+            | {self.site: columns.sites(self.site)}
+        )
+
+    def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
+        scores = centre_scores(read[self.running][rows], self.rule.cutoffs(columns)[rows])
+        by_role = (
+            {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
+        )
+        return RDTable(rows, scores, read[self.outcome], read[self.site], *by_role)
+
+    def _read(self, columns: Columns, notes: Notes) -> RDTable:
+        read = self.read_columns(columns)
+        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
+        table = self.table(columns, read, rows)
+        self.rule.require_both_sides(table.scores, read[self.running][rows])
+        return table
+
+    def _choose(self, table: RDTable, notes: Notes) -> tuple[float, float]:
+        rows, scores = self._beyond_donut(table, self.donut, Notes())
+        x, treated, outcome = scores.x, scores.assigned(self.rule.comparison), table.outcome[rows]
+        covariates = encode(table.covariates, rows, Notes()).values
+        if self.widths == "cv":
+            site, chooser = table.sites.take(rows).codes, "Cross-validation"
+            width = cross_validated_bandwidth(x, treated, outcome, site, covariates)
+        else:
+            takeup, chooser = stack(table.takeup, rows).values, "rdrobust"
+            width = mse_bandwidth(x, treated, outcome, covariates, takeup, self.order)
+        notes.append(
+            f"{chooser} chose the bandwidth {width:.4g}. The intervals do not allow "
+            "for this choice; try narrower ones too."
+        )
+        return width, width
+
+    def _beyond_donut(
+        self, table: RDTable, donut: float, notes: Notes
+    ) -> tuple[np.ndarray, Scores]:
+        if not donut:
+            return table.rows, table.scores
+        beyond = table.scores.outside_donut(donut)
+        scores = table.scores.take(beyond)
+        note_donut(int((~beyond).sum()), donut, notes)
+        self._require_rows(scores, f"outside the donut of {donut:g}. Shrink the donut")
+        return table.rows[beyond], scores
+
+    def window(
+        self,
+        table: RDTable,
+        widths: tuple[float, float],
+        donut: float,
+        notes: Notes,
+        columns: Columns | None = None,
+    ) -> Rows:
+        """With take-up, only sites that have rows on both sides are kept.
+
+        Given the `columns`, any record of treatment is checked against the rule.
+        """
+        rows, scores = self._beyond_donut(table, donut, notes)
+        inside = scores.within(*widths)
+        note_outside(int((~inside).sum()), notes)
+        rows, scores = rows[inside], scores.take(inside)
+        beyond = f" and outside the donut of {donut:g}" if donut else ""
+        self._require_rows(scores, f"inside the bandwidth{beyond}. Widen the bandwidth")
+
+        sites, treated = table.sites.take(rows), scores.assigned(self.rule.comparison)
+        note_lost_sites(table.sites, sites, "with no usable row in the window", notes)
+        require_two_sites(sites)
+        if self.takeup:
+            kept = in_both_arms(sites, treated, notes)
+            rows, scores, treated = rows[kept], scores.take(kept), treated[kept]
+            sites = table.sites.take(rows)
+        self.rule.note_ties(int((scores.x == 0).sum()), notes)
+        self.check_scores(scores.take(treated), scores.take(~treated), notes)
+        if self.treatment is not None and columns is not None:
+            unknown = self.rule.check_treatment(self.treatment, columns, rows, treated)
+            note_unchecked(self.treatment, unknown, notes)
+        # A bandwidth far wider than the data would make the slopes' priors far too tight.
+        unit = min(max(widths), float(np.abs(table.scores.x).max()))
+        covariates = encode(table.covariates, rows, notes)
+        moderators = site_moderators(table.moderators, rows, sites, notes)
+        check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
+        return Rows(
+            outcome=table.outcome[rows],
+            x=scores.x,
+            treated=treated,
+            sites=sites,
+            blocks=sites,
+            covariates=covariates,
+            moderators=moderators,
+            terms=ScoreTerms(int(self.order), bool(self.separate_slopes), unit),
+            takeup=stack(table.takeup, rows),
+            places=rows,
+        )
+
+    def describe(self, kind: str, widths: tuple[float, float]) -> str:
+        """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""
+        below, above = widths
+        parts = [
+            f"{kind} where {self.rule}",
+            f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
+            "quadratic" if self.order == 2 else "",
+            "" if self.separate_slopes else "the same slopes on both sides",
+            f"adjusted for {listing(self.covariates, None)}" if self.covariates else "",
+        ]
+        return ", ".join(filter(None, parts))
+
+    @property
+    def labels(self) -> RDLabels:
+        cutoff = self.rule.cutoff
+        if isinstance(cutoff, datetime):
+            return RDLabels(self.outcome, f"{self.running} (days)", None)
+        return RDLabels(self.outcome, self.running, None if isinstance(cutoff, str) else cutoff)
+
+    def _require_rows(self, scores: Scores, where: str) -> None:
+        treated = scores.assigned(self.rule.comparison)
+        if treated.all() or not treated.any():
+            raise DataError(
+                f"Only {treated.sum():,} treated and {(~treated).sum():,} control rows have "
+                f"{self.running!r} {where}: both sides need rows."
+            )
+
+    def check_scores(self, treated: Scores, control: Scores, notes: Notes) -> None:
+        distinct = treated.distinct(), control.distinct()
+        found = (
+            f"Column {self.running!r} has {count(distinct[0], 'distinct value')} on the treated "
+            f"side of the window and {distinct[1]:,} on the control side"
+        )
+        if (min if self.separate_slopes else max)(distinct) <= self.order:
+            raise DataError(
+                f"{found}, too few to tell the slopes from the effect. Widen the bandwidth."
+            )
+        if min(distinct) < FEW_SCORES:
+            notes.warn(f"{found}, so the effect rests heavily on the shape of the fitted lines.")
+
+
+def note_donut(dropped: int, donut: float, notes: Notes) -> None:
+    notes.append(f"Dropped {count(dropped, 'row')} in the donut, within {donut:g} of the cutoff.")
+
+
+def note_outside(dropped: int, notes: Notes) -> None:
+    if dropped:
+        notes.append(f"Dropped {count(dropped, 'row')} outside the bandwidth.")

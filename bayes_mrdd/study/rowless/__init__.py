@@ -1,0 +1,1 @@
+"""Studies from sums, in place of individuals' rows."""

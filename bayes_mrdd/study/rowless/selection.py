@@ -1,0 +1,178 @@
+"""From sums to a study's checked cells, with the notes and errors that its rows would give."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from bayes_mrdd.data.cells import Cells
+from bayes_mrdd.data.columns import note_incomplete
+from bayes_mrdd.data.files.read import is_partitioned, kind_of
+from bayes_mrdd.data.files.source import as_file
+from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.predictors import Predictors, constant_column, note_baseline, varying_moderator
+from bayes_mrdd.data.rows import NO_SCORE, ScoreTerms
+from bayes_mrdd.data.site_cells import SiteCells
+from bayes_mrdd.data.sites import (
+    Sites,
+    in_both_arms,
+    note_lost_sites,
+    require_two_sites,
+    warn_of_odd_labels,
+)
+from bayes_mrdd.data.window import Scores
+from bayes_mrdd.storage import container
+from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.cutoff import note_unchecked
+from bayes_mrdd.study.rd_design import RDDesign, note_donut, note_outside
+from bayes_mrdd.study.rowless.summaries import APPLIED, Summaries, essentials, reduce_data
+from bayes_mrdd.study.rowless.tally import Design, Tally
+from bayes_mrdd.study.trial_design import SIZE
+from bayes_mrdd.support.errors import DataError, NeedsRows, Notes, is_number
+
+
+def is_rowless(data: Any) -> bool:
+    if isinstance(data, Summaries) or is_partitioned(data):
+        return True
+    file = as_file(data)
+    return file is not None and kind_of(file) == "netcdf"
+
+
+def select_cells(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Kept:
+    total = _tally(data, study, design, arguments, notes)
+    counts = Counter(total.counts)
+    warn_of_odd_labels(total.seen.labels, notes, "sites")
+    note_incomplete(total.gaps, counts["incomplete"], counts["rows"], notes)
+    if isinstance(design, RDDesign):
+        cells = _in_window(total, design, notes)
+        blocks, terms = (
+            cells.sites,
+            ScoreTerms(int(design.order), bool(design.separate_slopes), total.reach),
+        )
+    else:
+        assert total.cells is not None
+        cells, terms = total.cells, NO_SCORE
+        note_lost_sites(total.seen, cells.sites, "with no complete row", notes)
+        labelled = None if design.block is None else cells.blocks
+        kept, blocks = design.with_both_arms(
+            cells.sites, labelled, cells.treated, notes, cells.products.n
+        )
+        cells = cells.take(kept)
+    return Kept(_arrange(cells, blocks, terms, design, total, notes))
+
+
+def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Tally:
+    if is_partitioned(data):
+        return reduce_data(data, design, arguments, notes)
+    if file := as_file(data):
+        file._allow_only("saved summaries")
+        if not isinstance(data := container.read(file.path), Summaries):
+            raise file._error("it is a saved result, and not data. Open it with mrdd.load.")
+    data._require_same(study, essentials(design, arguments))
+    for name in APPLIED:
+        if arguments.get(name) and arguments[name] != data._applied.get(name):
+            raise NeedsRows(
+                f"{name}= needs the rows, and not all of these summaries were made with it. "
+                "Pass it to summarise, or leave it out here."
+            )
+    notes.extend(data.notes)
+    return data._tally
+
+
+def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:
+    counts, cells = Counter(total.counts), total.cells
+    if counts["assigned"] in (0, counts["rows"] - counts["incomplete"]) and total.extents:
+        extent = total.extents[design.running]
+        raise design.rule.one_sided(counts["assigned"] > 0, extent.low, extent.high)
+    if cells is None or cells.treated.all() or not cells.treated.any():
+        raise DataError(
+            f"The window has no rows on one side of the rule {design.rule}: both sides need rows. "
+            f"Check the cutoff, {'shrink the donut, ' * bool(design.donut)}or widen the bandwidth."
+        )
+    if design.donut:
+        note_donut(counts["donut"], design.donut, notes)
+    note_outside(counts["outside"], notes)
+    note_lost_sites(total.seen, cells.sites, "with no usable row in the window", notes)
+    require_two_sites(cells.sites)
+    if design.takeup:
+        cells = cells.take(in_both_arms(cells.sites, cells.treated, notes, n=cells.products.n))
+    design.rule.note_ties(counts["ties"], notes)
+    control, treated = (Scores(x, np.zeros_like(x)) for x in total.scores)
+    design.check_scores(treated, control, notes)
+    note_unchecked(str(design.treatment), counts["unchecked"], notes)
+    return cells
+
+
+def _arrange(
+    cells: Cells,
+    blocks: Sites,
+    terms: ScoreTerms,
+    design: Design,
+    total: Tally,
+    notes: Notes,
+) -> SiteCells:
+    covariates = _predictors(cells, "covariate", design.covariates, notes)
+    slopes = [("slope", name, None) for name in terms.names]
+    responses = [*(("takeup", x, None) for x in design.takeup), ("outcome", design.outcome, None)]
+    at = [
+        *map(cells.columns.index, slopes),
+        *covariates.values(),
+        *map(cells.columns.index, responses),
+    ]
+    scale = np.ones(len(at))
+    scale[: len(slopes)] = terms.columns(np.ones(1), np.ones(1))[0]
+    shape, cell = (2, len(blocks.labels)), (cells.treated.astype(int), blocks.codes)
+    counts, site = np.zeros(shape, dtype=int), np.zeros(shape[1], dtype=int)
+    means, gram = np.zeros((*shape, len(at))), np.zeros((*shape, len(at), len(at)))
+    counts[cell], site[blocks.codes] = cells.products.n, cells.sites.codes
+    means[cell] = cells.products.mean[:, at] * scale
+    gram[cell] = cells.products.gram[:, at][:, :, at] * np.outer(scale, scale)
+    return SiteCells(
+        counts,
+        means,
+        gram,
+        Sites(site, cells.sites.labels),
+        Sites(np.arange(shape[1]), blocks.labels),
+        terms,
+        tuple(covariates),
+        _moderators(cells, design, notes),
+        tuple(map(str, design.takeup)),
+        np.array([np.nan if x is None else np.ptp(x) for x in total.doses]),
+    )
+
+
+def _predictors(cells: Cells, role: str, names: Iterable[Hashable], notes: Notes) -> dict[str, int]:
+    """Each column's place, with a dummy for each category in use but the first."""
+    mean, gram, places = cells.products.mean, cells.products.gram, {}
+    for name in names:
+        levels = {key[2]: i for i, key in enumerate(cells.columns) if key[:2] == (role, name)}
+        if None in levels:
+            at = places[str(name)] = levels[None]
+            if np.ptp(mean[:, at]) == 0 and not gram[:, at, at].any():
+                raise constant_column(name, mean[0, at])
+            continue
+        used = [level for level, at in levels.items() if mean[:, at].any()]
+        baseline, *others = sorted(used, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+        if not others:
+            raise constant_column(name, baseline)
+        note_baseline(name, baseline, notes)
+        places |= {f"{name}={level}": levels[level] for level in others}
+    return places
+
+
+def _moderators(cells: Cells, design: Design, notes: Notes) -> Predictors:
+    site, products = cells.sites.codes, cells.products
+    by_site = np.zeros((len(cells.sites.labels), len(cells.columns)))
+    by_site[site] = products.mean
+    varies = (products.mean != by_site[site]) | (np.einsum("jaa->ja", products.gram) > 0)
+    for at, (role, name, _) in enumerate(cells.columns):
+        if role == "moderator" and varies[:, at].any():
+            raise varying_moderator(name, cells.sites.take(varies[:, at]).labels)
+    places = _predictors(cells, "moderator", design.moderators, notes)
+    values, names = by_site[:, list(places.values())], tuple(places)
+    if getattr(design, "size_moderator", False):
+        if np.ptp(n := np.bincount(site, products.n)) == 0:
+            raise constant_column(SIZE, n[0])
+        values, names = np.column_stack([values, n]), (*names, SIZE)
+    return Predictors(values - values.mean(axis=0), names)

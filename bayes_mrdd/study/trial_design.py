@@ -1,0 +1,109 @@
+"""From the user's frame to the checked rows of a trial."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
+from bayes_mrdd.data.limits import check_not_an_id, check_width
+from bayes_mrdd.data.predictors import encode, site_moderators, stack
+from bayes_mrdd.data.rows import NO_SCORE, Rows
+from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
+from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.support.errors import DataError, Notes, check_flag
+from bayes_mrdd.support.text import listing
+
+SIZE = "site size"
+
+
+@dataclass(frozen=True)
+class TrialDesign:
+    outcome: str
+    assigned: str
+    site: str
+    covariates: tuple[str, ...]
+    moderators: tuple[str, ...]
+    takeup: tuple[str, ...] = ()
+    block: str | None = None
+    size_moderator: bool = False
+
+    @classmethod
+    def read(cls, arguments: Arguments) -> "TrialDesign":
+        given = {
+            field.name: arguments[field.name] for field in fields(cls) if field.name in arguments
+        }
+        if given.get("block") == given["site"]:
+            del given["block"]
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        check_flag("size_moderator", self.size_moderator)
+        if self.size_moderator and SIZE in self.moderators:
+            raise DataError(f"size_moderator=True adds {SIZE!r}, which is a moderator already.")
+
+    def read_columns(self, columns: Columns) -> dict[str, Any]:
+        """Each column that a row must have, by name."""
+        roles = {"site": [self.site], "covariate": self.covariates, "moderator": self.moderators}
+        roles["block"] = [] if self.block is None else [self.block]
+        # Checked apart, since assignment may stand among the kinds of take-up.
+        columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
+        columns.check_roles(outcome=[self.outcome], takeup=self.takeup, **roles)
+        return (
+            {
+                self.outcome: columns.numbers(self.outcome),
+                self.assigned: columns.binary(self.assigned),
+            }
+            | {x: columns.numbers(x) for x in self.takeup}
+            | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
+            | {self.site: columns.sites(self.site)}
+            | {x: columns.sites(x, "blocks") for x in roles["block"]}
+        )
+
+    def select(self, columns: Columns, notes: Notes) -> Rows:
+        """The complete rows of the blocks that have both arms."""
+        read = self.read_columns(columns)
+        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
+        treated, sites = read[self.assigned] == 1, read[self.site].take(rows)
+        note_lost_sites(read[self.site], sites, "with no complete row", notes)
+        labelled = None if self.block is None else read[self.block].take(rows)
+        kept, blocks = self.with_both_arms(sites, labelled, treated[rows], notes)
+        rows, sites = rows[kept], sites.take(kept)
+        by_site = {name: read[name] for name in self.moderators}
+        if self.size_moderator:
+            by_site[SIZE] = np.zeros(len(columns))
+            by_site[SIZE][rows] = np.bincount(sites.codes)[sites.codes]
+        covariates = encode({name: read[name] for name in self.covariates}, rows, notes)
+        moderators = site_moderators(by_site, rows, sites, notes)
+        check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
+        takeup = stack({name: read[name] for name in self.takeup}, rows)
+        own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
+        return Rows(*own, sites, blocks, covariates, moderators, NO_SCORE, takeup, rows)
+
+    def with_both_arms(
+        self,
+        sites: Sites,
+        labelled: Sites | None,
+        treated: np.ndarray,
+        notes: Notes,
+        n: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, Sites]:
+        """Which rows, or cells of `n` rows, are in a block with both arms; and their blocks."""
+        if treated.all() or not treated.any():
+            raise DataError(
+                f"Column {self.assigned!r} is {int(treated[0])} in every complete row. "
+                "A trial needs both arms."
+            )
+        require_two_sites(sites)
+        blocks = nest(labelled, sites) if labelled else sites
+        kept = in_both_arms(blocks, treated, notes, "block" if labelled else "site", n)
+        if labelled:
+            note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)
+        require_two_sites(sites.take(kept))
+        return kept, blocks.take(kept)
+
+    def describe(self, kind: str) -> str:
+        """The design in words, starting with `kind`, such as "Trial of 'y'"."""
+        adjusted = f", adjusted for {listing(self.covariates, None)}" if self.covariates else ""
+        return f"{kind}, assigned by {self.assigned!r}{adjusted}"

@@ -1,0 +1,1 @@
+"""Errors, text, progress, safe writing and compiling."""

@@ -1,0 +1,103 @@
+"""Fits in processes of their own: interrupted, started together, and from a read-only install."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import bayes_mrdd as mrdd
+from tests.support import SIMULATED
+
+STUDY = f"""
+import bayes_mrdd as mrdd
+study = mrdd.SharpRD(mrdd.simulate.sharp_rd(seed=1), **{SIMULATED})
+"""
+
+
+def start(script, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", STUDY + script], **pipes, **options)
+
+
+def test_ctrl_c_stops_a_fit_that_would_take_hours():
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "study.fit(seed=1, progress=False); print('warm', flush=True)\n"
+        "study.fit(seed=1, tune=10**8, progress=False); print('finished')"
+    )
+    with start(script) as process:
+        try:
+            assert process.stdout.readline() == "warm\n"
+            time.sleep(2)
+            process.send_signal(signal.SIGINT)
+            out, err = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    assert (out, err.splitlines()[-1]) == ("", "KeyboardInterrupt")
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """A file named __pycache__ keeps even root from writing that folder."""
+    installed = tmp_path / "site" / "bayes_mrdd"
+    shutil.copytree(Path(mrdd.__file__).parent, installed, ignore=lambda *_: ["__pycache__"])
+    for package in list(installed.rglob("__init__.py")):
+        package.with_name("__pycache__").touch()
+    return installed
+
+
+def with_home(home, installed):
+    caches = ("PYTENSOR", "NUMBA", "XDG", "MPL")
+    own = {name: x for name, x in os.environ.items() if not name.startswith(caches)}
+    return {"env": own | {"HOME": str(home)}, "cwd": installed.parent}
+
+
+@pytest.mark.slow
+def test_a_fit_and_a_plot_where_neither_the_install_nor_home_can_be_written(installed):
+    options = with_home(installed / "__init__.py" / "home", installed)
+    script = "print(mrdd.__file__, study.fit('meta', seed=1, progress=False).plot.forest())"
+    out, err = start(script, **options).communicate()
+    assert out.startswith(str(installed)), err
+    assert "nothing is cached" in err
+    assert len(err.splitlines()) == 1, err
+
+
+def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(installed):
+    script = (
+        "from bayes_mrdd.designs.iv import kernel as iv\n"
+        "from bayes_mrdd.designs.latent import kernel as latent\n"
+        "print(iv.log_likelihood.__qualname__, latent.log_likelihood.__qualname__)"
+    )
+    before = start(script, cwd=installed.parent).communicate()[0].split()
+    with (installed / "sampling" / "matrices.py").open("a") as source:
+        source.write("# changed")
+    after = start(script, cwd=installed.parent).communicate()[0].split()
+    assert [a == b for a, b in zip(before, after, strict=True)] == [False, True]
+
+
+def test_arviz_reads_a_fit_that_another_process_saved():
+    path = Path(__file__).parents[1] / "saved" / "format-1" / "sharp_fit.nc"
+    script = f"import arviz; print('effect' in arviz.summary(mrdd.load({str(path)!r}).idata).index)"
+    out, err = start(script).communicate()
+    assert out == "True\n", err
+
+
+@pytest.mark.slow
+def test_two_first_fits_at_once_from_an_install_that_cannot_be_written(installed, tmp_path):
+    home = tmp_path / "home"
+    before = sorted(installed.rglob("*"))
+    home.mkdir()
+    options = with_home(home, installed)
+    script = "print(mrdd.__file__, study.fit(seed=1).summary().iloc[0, 0])"
+    first = [process.communicate() for process in [start(script, **options) for _ in range(2)]]
+    out, err = start(script, **options).communicate()
+    assert out.startswith(str(installed)), err
+    assert [printed for printed, _ in first] == [out, out]
+    assert sorted("Compiling" in said for _, said in first) == [False, True]
+    assert "Compiling" not in err
+    assert sorted(installed.rglob("*")) == before

@@ -1,0 +1,161 @@
+import os
+import subprocess
+import sys
+
+import arviz
+import arviz_stats
+import numpy as np
+import pandas as pd
+import preliz
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayes_mrdd as mrdd
+from bayes_mrdd.sampling.native import compile_model
+from tests.support import assert_same_posterior, has_note, real_rd, sharp
+
+QUIET = {"seed": 1, "progress": False}
+
+
+@pytest.mark.filterwarnings("ignore:Only 3 sites")
+@pytest.mark.parametrize("case", ["house", "kenya_tracking", "turkey", "probation"])
+def test_real_data_sample_cleanly_by_default(case):
+    idata = real_rd(case).fit(**QUIET).idata
+    assert max(x.max() for x in arviz_stats.rhat(idata).data_vars.values()) <= 1.01
+    assert min(x.min() for x in arviz_stats.ess(idata).data_vars.values()) >= 400
+    assert not idata.sample_stats["diverging"].any()
+
+
+def test_arviz_reads_the_draws(house_fit):
+    assert isinstance(house_fit.idata, xr.DataTree)
+    theirs, ours = arviz.summary(house_fit.idata, round_to="none"), house_fit.summary()
+    assert "site_effect[Ohio]" in theirs.index
+    theirs = theirs.loc[ours.index, ["mean", "sd", "r_hat", "ess_bulk"]].to_numpy(float)
+    np.testing.assert_allclose(theirs, ours[["estimate", "se", "r_hat", "ess_bulk"]], rtol=1e-3)
+
+
+def test_plain_pm_sample_gives_the_fits_posterior(house, house_fit):
+    theirs = pm.sample(model=house.model(), tune=500, chains=2, random_seed=1, progressbar=False)
+    for name in ("effect", "effect_sd"):
+        assert_same_posterior(theirs.posterior[name], house_fit.idata.posterior[name])
+
+
+def test_compiled_code_is_the_models_density_for_each_data_set_and_form(house, frame):
+    compiled = []
+    adjusted = sharp(frame, covariates="age", moderators="size")
+    for model in (house.model(), adjusted.model("firc1"), adjusted.model("firc3")):
+        native = compile_model(model)
+        position = np.random.default_rng(1).normal(size=native.size)
+        values = zip(model.value_vars, native.values(position[None]), strict=True)
+        expected = model.compile_logp(mode="FAST_COMPILE")({v.name: x[0] for v, x in values})
+        value, gradient = native(position)
+        steps = 1e-5 * np.eye(native.size)
+        moved = np.hstack([x.reshape(native.size, -1) for x in native.values(position + steps)])
+        back = np.hstack([x.reshape(native.size, -1) for x in native.values(position - steps)])
+        jacobian = np.diag(moved - back) / 2e-5 / native.layout[1]
+        assert value == pytest.approx(expected + np.log(jacobian).sum(), abs=1e-7)
+        slopes = [(native(position + h)[0] - native(position - h)[0]) / 2e-5 for h in steps]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
+        compiled.append(native.log_density)
+    assert compiled[0] is compiled[1] is compiled[2]
+
+
+def test_an_unguarded_script_reuses_compiled_code_and_prints_no_warning(house_fit, tmp_path):
+    script = tmp_path / "analysis.py"
+    script.write_text(
+        "import bayes_mrdd as mrdd\n"
+        "study = mrdd.SharpRD(mrdd.datasets.house(), outcome='score', running='demvoteshare',"
+        " site='state', cutoff=0.5, treated='>', bandwidth=0.1)\n"
+        "print(study.fit(seed=1, cores=2).summary().loc['effect', 'estimate'])"
+    )
+    no_compiler = os.environ | {"PATH": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, script], capture_output=True, text=True, check=True, env=no_compiler
+    )
+    assert float(run.stdout) == pytest.approx(house_fit.summary().iloc[0, 0], abs=0.2)
+    assert "Compiling" not in run.stderr
+    assert "warning" not in run.stderr.lower()
+
+
+@pytest.mark.parametrize("make_seed", [int, np.random.default_rng])
+def test_the_same_seed_gives_the_same_draws(frame, make_seed):
+    def draws(seed, cores):
+        return sharp(frame).fit(seed=seed, cores=cores, progress=False).idata.posterior.dataset
+
+    assert draws(make_seed(5), 1).equals(draws(make_seed(5), 2))
+    assert not draws(make_seed(5), 2).equals(draws(make_seed(6), 2))
+
+
+def test_a_drawn_seed_is_recorded(frame):
+    first = sharp(frame).fit(seed=np.random.default_rng(3), progress=False)
+    again = sharp(frame).fit(seed=first.seed, progress=False)
+    pd.testing.assert_frame_equal(first.summary(), again.summary())
+
+
+@pytest.mark.parametrize("name", ["firc2", "meta"])
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e9)])
+def test_units_do_not_matter(frame, name, scale, shift):
+    moved = frame.assign(outcome=frame["outcome"] * scale + shift, score=frame["score"] / scale)
+    expected = sharp(frame).fit(name, **QUIET).idata.posterior
+    found = sharp(moved, bandwidth=1 / scale).fit(name, **QUIET).idata.posterior
+    for variable in ("effect", "effect_sd", "site_effect"):
+        assert_same_posterior(found[variable] / scale, expected[variable])
+
+
+@pytest.mark.parametrize("name", ["firc2", "meta"])
+def test_a_large_study_with_covariates_and_moderators_agrees_with_reml(name):
+    frame = mrdd.simulate.sharp_rd(effect_sd=0.3, slope_sd=0.2, seed=1)
+    frame["urban"] = np.where(frame["site"] % 3, "no town", "town")
+    frame["age"] = np.random.default_rng(1).normal(10, 2, len(frame))
+    frame["outcome"] += 0.3 * frame["age"] + (frame["urban"] == "town") * (frame["score"] < 0)
+    study = sharp(frame, covariates="age", moderators="urban", order=2)
+    fit, reml = study.fit(name, **QUIET), study.reference(name, method="reml")
+    for ours, theirs in ((fit.summary()[:3], reml.summary()[:3]), (fit.sites(), reml.sites())):
+        assert (abs(ours["estimate"] - theirs["estimate"]) < 0.5 * ours["se"]).all()
+        assert (ours["se"] / theirs["se"]).dropna().between(0.85, 1.15).all()
+    lower, upper = fit.summary().loc["moderator_effect[urban=town]", ["lower", "upper"]]
+    assert lower < 1 < upper
+
+
+def test_replaced_priors_give_the_posterior_found_on_a_grid(frame):
+    sites = sharp(frame).reference("meta").sites().reset_index()
+    study = mrdd.SiteEstimates(sites, estimate="raw", se="raw_se", site="site")
+    priors = {
+        "effect": preliz.Truncated(preliz.Normal(0.2, 0.1), 0.3, np.inf),
+        "effect_sd": preliz.Gamma(mu=0.1, sigma=0.05),
+    }
+    summary = study.fit(priors=priors, **QUIET).summary()
+
+    grid = np.meshgrid(np.linspace(0.3005, 1.0005, 701), np.linspace(0.001, 0.8, 800))
+    variance = grid[1][..., None] ** 2 + sites["raw_se"].to_numpy() ** 2
+    squares = (sites["raw"].to_numpy() - grid[0][..., None]) ** 2 / variance
+    weight = np.exp(-0.5 * (squares + np.log(variance)).sum(axis=-1))
+    weight *= np.exp(-50 * (grid[0] - 0.2) ** 2 - 40 * grid[1]) * grid[1] ** 3
+    for name, values in zip(priors, grid, strict=True):
+        row = summary.loc[name]
+        error = row["se"] / np.sqrt(row["ess_bulk"])
+        assert row["estimate"] == pytest.approx(np.average(values, weights=weight), abs=4 * error)
+
+
+def test_a_short_run_warns(frame):
+    with pytest.warns(mrdd.MrddWarning) as caught:
+        fit = sharp(frame).fit(draws=20, tune=20, **QUIET)
+    assert any("effective sample size" in str(warning.message) for warning in caught)
+    assert list(fit.checks().table.loc[["r_hat", "ess"], "verdict"]) == ["warn", "warn"]
+    assert has_note(fit, "The chains disagree")
+
+
+def test_divergences_warn(frame):
+    with pytest.warns(mrdd.MrddWarning) as caught:
+        sharp(frame).fit(target_accept=0.05, **QUIET)
+    assert any("diverged" in str(warning.message) for warning in caught)
+
+
+def test_mixed_labels_reach_the_draws(frame):
+    labels = ["007", 7, "NA", 2.5, *"abcdefghijk"]
+    frame["site"] = pd.Series(labels, dtype=object)[frame["site"]].to_numpy()
+    fit = sharp(frame).fit(**QUIET)
+    assert set(fit.sites().index) == set(labels)
+    mean = fit.idata.posterior["site_effect"].sel(site="007").mean()
+    assert fit.sites().loc["007", "estimate"] == pytest.approx(float(mean))
