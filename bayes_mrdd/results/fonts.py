@@ -4,8 +4,6 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from matplotlib.text import Text
-
 from bayes_mrdd.support.errors import warn
 
 _NO_FONT = (
@@ -50,6 +48,8 @@ def _installed() -> dict[str, frozenset[int]]:
 
 def add_fonts(figure: Any) -> None:
     """Give each text of the figure the fonts that it needs."""
+
+    from matplotlib.text import Text
 
     for text in figure.findobj(Text):
         if needed := {_fallback(c) for c in _lacking(text.get_text())} - {""}:

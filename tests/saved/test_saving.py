@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import uuid
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import xarray as xr
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.storage import container
+from bayes_mrdd.storage.codec import Record
 from tests.saved import make
 from tests.support import sharp, simulated
 
@@ -218,3 +220,13 @@ def test_a_failed_or_killed_save_leaves_the_old_file_whole(path, monkeypatch):
         [sys.executable, "-c", script, KEPT / "format-1" / "sharp_fit.nc", path]
     )
     assert (killed.returncode, path.read_bytes()) == (-signal.SIGKILL, old)
+
+
+def test_a_class_may_rename_a_field_and_keep_the_format():
+    @dataclass
+    class Tidied:
+        statistic: float
+
+    record = Record("heterogeneity", Tidied, "q=statistic")
+    assert record.take_apart(Tidied(2.0)) == {"q": 2.0}
+    assert record.put_together({"q": 2.0}) == Tidied(2.0)

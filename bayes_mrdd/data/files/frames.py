@@ -9,8 +9,7 @@ from urllib.parse import unquote
 import narwhals as nw
 import pandas as pd
 
-from bayes_mrdd.data.files.read import failing_as
-from bayes_mrdd.data.files.source import DataFile
+from bayes_mrdd.data.files.source import DataFile, failing_as
 from bayes_mrdd.data.files.table import Table, Wanted, find_columns, no_such_column
 from bayes_mrdd.support.errors import DataError, Notes, require_extra
 

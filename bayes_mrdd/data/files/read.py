@@ -1,8 +1,6 @@
 """The one reader behind every study and command."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,10 +10,10 @@ from bayes_mrdd.data.files.delimited import read_delimited
 from bayes_mrdd.data.files.frames import read_foreign, read_parquet
 from bayes_mrdd.data.files.labelled import KINDS, read_labelled
 from bayes_mrdd.data.files.r_files import read_r
-from bayes_mrdd.data.files.source import DataFile, as_file, content
+from bayes_mrdd.data.files.source import DataFile, as_file, content, failing_as
 from bayes_mrdd.data.files.table import Table, Wanted
 from bayes_mrdd.data.files.workbook import read_workbook
-from bayes_mrdd.support.errors import DataError, NeedsRows, Notes
+from bayes_mrdd.support.errors import NeedsRows, Notes
 
 # A file is known by how it starts, since its name can be wrong.
 _SIGNATURES = {
@@ -94,16 +92,3 @@ def kind_of(file: DataFile) -> str:
         return "por"
     by_name = _SUFFIXES.get(file.location.suffix.lower().removeprefix("."), "text")
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), by_name)
-
-
-@contextmanager
-def failing_as(file: DataFile, kind: str, errors: Any = Exception) -> Iterator[None]:
-    """Other libraries' parsers raise all manner of errors on a damaged file."""
-    try:
-        yield
-    except (DataError, MemoryError):
-        raise
-    except errors as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise file._error(f"{error.strerror}.") from None
-        raise file._error(f"it is not a whole {kind} file ({error}).") from error

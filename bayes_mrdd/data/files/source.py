@@ -6,6 +6,8 @@ import gzip
 import lzma
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
@@ -102,3 +104,16 @@ def content(file: DataFile, size: int = -1) -> bytes:
                 return inner.read(size)
         except (OSError, EOFError, zlib.error, lzma.LZMAError):
             raise file._error(f"it is a damaged {form.__name__} file.") from None
+
+
+@contextmanager
+def failing_as(file: DataFile, kind: str, errors: Any = Exception) -> Iterator[None]:
+    """Other libraries' parsers raise all manner of errors on a damaged file."""
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except errors as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise file._error(f"{error.strerror}.") from None
+        raise file._error(f"it is not a whole {kind} file ({error}).") from error

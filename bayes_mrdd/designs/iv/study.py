@@ -101,22 +101,14 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
 
     Parameters
     ----------
-    data
-        A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
-        without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
-    outcome, site
-        The columns of the outcome and the site's label.
+    data, outcome, site, covariates, missing
+        As in `SharpRD`.
     assigned
         The 0/1 column of random assignment. Everybody in a site must have had the same chance.
     takeup
         The column of take-up, binary or continuous; or a list of columns, for several mediators.
-    covariates
-        Columns to adjust for, with one slope for all sites. Text and categories become dummies.
     moderators
         Site-level columns that shift the site's effect and its compliance.
-    missing
-        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
-        lists by column.
 
     Attributes
     ----------

@@ -7,8 +7,7 @@ import pandas as pd
 
 from bayes_mrdd.data.columns import coded_columns
 from bayes_mrdd.data.files.frames import open_folder
-from bayes_mrdd.data.files.read import failing_as
-from bayes_mrdd.data.files.source import as_file
+from bayes_mrdd.data.files.source import as_file, failing_as
 from bayes_mrdd.data.files.table import no_such_column
 from bayes_mrdd.study.arguments import Arguments, column_names, open_columns
 from bayes_mrdd.study.rowless.tally import Design, Tally, merge, tally
