@@ -13,7 +13,7 @@ test: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
 
 test-slow: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not long"
 
 test-docs: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m docs
@@ -27,7 +27,7 @@ test-lowest: $(VENV)/installed
 	.venv-lowest/bin/pytest -n 2 --dist loadfile -m "not slow and not docs"
 
 test-long: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist worksteal -m "hypothesis and not slow" --hypothesis-profile long
+	$(BIN)/pytest -n 2 --dist worksteal -m "hypothesis and not slow or long" --hypothesis-profile long
 
 notebooks: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb

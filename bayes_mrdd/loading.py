@@ -1,5 +1,6 @@
 """Open what `save` wrote."""
 
+from dataclasses import replace
 from typing import Any
 
 from bayes_mrdd.data.files.table import Table
@@ -17,6 +18,7 @@ from bayes_mrdd.storage.codec import register
 from bayes_mrdd.study.subgroups import Subgroups
 from bayes_mrdd.support.errors import DataError, listening
 from bayes_mrdd.support.files import PathLike
+from bayes_mrdd.support.text import listing
 
 STUDIES: dict[str, Any] = {
     kind.__name__: kind for kind in (SharpRD, FuzzyRD, LatentRD, Trial, TrialIV, SiteEstimates)
@@ -25,7 +27,7 @@ STUDIES: dict[str, Any] = {
 register(RECORDS)
 
 
-def load(path: PathLike, *, data: Any = None) -> Any:
+def load(path: PathLike, *, data: Any = None, model: Any = None) -> Any:
     """Read a saved fit, estimate, set of subgroups, measurement model, simulation or `Summaries`.
 
     The whole file is read at once, and no code in it is run.
@@ -37,6 +39,8 @@ def load(path: PathLike, *, data: Any = None) -> Any:
     data
         For a fit or an estimate that was saved without its rows: the data that it was made from.
         Predictive draws and new checks need them.
+    model
+        For a fit of your own PyMC model: that model, which they need too.
 
     Raises
     ------
@@ -45,8 +49,8 @@ def load(path: PathLike, *, data: Any = None) -> Any:
     """
     saved = container.read(path)
     if isinstance(saved, Archive):
-        return _reopen(saved, data)
-    if data is not None:
+        return _reopen(saved, data, model)
+    if data is not None or model is not None:
         raise DataError(f"data= is for one fit or estimate, and '{path}' holds something else.")
     if isinstance(saved, SubgroupArchive):
         results = {label: _reopen(archive, None) for label, archive in saved.archives.items()}
@@ -54,11 +58,15 @@ def load(path: PathLike, *, data: Any = None) -> Any:
     return saved
 
 
-def _reopen(archive: Archive, data: Any) -> Any:
+def _reopen(archive: Archive, data: Any, model: Any = None) -> Any:
     result, arguments = archive.result, archive.result.settings["arguments"]
     if isinstance(result, Fit):
         let_arviz_read_trees()
+    if model is not None and not getattr(result, "_is_users", False):
+        raise DataError("model= is for a fit of your own PyMC model, and this is not one.")
     if data is None and archive.rows is None:
+        if model is not None:
+            raise DataError("This fit was saved without its rows, so model= needs data= too.")
         return result
     if own_rows := data is None:
         # Saved rows have had their codes for missing values applied.
@@ -71,11 +79,15 @@ def _reopen(archive: Archive, data: Any) -> Any:
             "These are not the data that the result was made from: the values, the labels or the "
             "order of the rows differ in the columns that it uses."
         )
-    if isinstance(result, Fit):
-        spec = result._spec
-        result._attached = study._source(
-            study._choose(spec.name, spec.family, spec.priors), result._sampler
-        )
-    else:
+    if not isinstance(result, Fit):
         result._attached = study._source()
+        return result
+    spec, users = result._spec, result._is_users
+    chosen = study._choose(spec.name, spec.family, None if users else spec.priors, model)
+    if model is not None and set(chosen.priors) != set(spec.priors):
+        raise DataError(
+            f"The fit's model had the variables {listing(spec.priors, None)}, and this has others."
+        )
+    source = study._source(chosen, result._sampler)
+    result._attached = replace(source, model=None) if users and model is None else source
     return result

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,19 @@ class Kept:
             # The last digits of sums depend on how the rows were split.
             columns = [cells.blocks, cells.counts, cells.means.astype("f4")]
         return hashlib.sha256(b"".join(sorted({_one(column) for column in columns}))).hexdigest()
+
+    def as_modelled(self) -> pd.DataFrame:
+        fixed, predictors = self.rows.by_role()
+        table = {
+            name: pd.Categorical.from_codes(x.codes, x.labels) if isinstance(x, Sites) else x
+            for name, x in fixed.items()
+        }
+        for each in predictors:
+            for name, values in zip(each.names, each.values.T, strict=True):
+                while name in table:
+                    name = f"{name}_"
+                table[name] = values
+        return pd.DataFrame(table, cast(pd.Index, self.index)[self.rows.places])
 
 
 def _one(column: Any) -> bytes:

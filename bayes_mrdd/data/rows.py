@@ -128,6 +128,15 @@ class Rows:
         totals = [np.bincount(self.blocks.codes, column) for column in columns.T]
         return np.reshape(totals, (-1, len(self.block_sizes))).T / self.block_sizes[:, None]
 
+    def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
+        """The columns that have fixed names, and those that keep the user's."""
+        fixed: dict[str, Any] = {"outcome": self.outcome, "assigned": 1 * self.treated}
+        fixed |= {"site": self.sites} | ({"block": self.blocks} if self.nested else {})
+        fixed |= {"score": self.x} if self.terms.order else {}
+        fixed |= dict(zip(takeup_names(len(self.takeup.names)), self.takeup.values.T, strict=True))
+        moderators = Predictors(self.moderators.values[self.sites.codes], self.moderators.names)
+        return fixed, [self.covariates, moderators]
+
     def take(self, rows: np.ndarray) -> "Rows":
         """Some of an RD's rows, without moderators."""
         covariates, takeup = (
@@ -149,3 +158,8 @@ class RDLabels:
     outcome: str
     running: str
     cutoff: float | None
+
+
+def takeup_names(kinds: int) -> list[str]:
+    """What the kinds of take-up are called in a study's `rows` and its explicit model."""
+    return ["takeup"] if kinds == 1 else [f"takeup_{k + 1}" for k in range(kinds)]

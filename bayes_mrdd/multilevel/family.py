@@ -9,11 +9,13 @@ from scipy import special
 
 from bayes_mrdd.multilevel import family_kernel
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
+from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows, in_logits
 from bayes_mrdd.multilevel.risk import risk_differences
 from bayes_mrdd.sampling.coordinates import Start
-from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.explicit import add_computed
+from bayes_mrdd.sampling.laws import Draw, Draws, Values, vector
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
@@ -93,6 +95,35 @@ class Family(Model):
             free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
             add_likelihood(family_kernel.log_likelihood, **data.arrange())
         return model
+
+    def explicit(self) -> pm.Model:
+        with explicit_model(self.law(), self.priors, self._coords()) as model:
+            if self.data.binary:
+                moderated = (
+                    {"moderator_effect": ("moderator",)} if self.data.rows.moderators.names else {}
+                )
+                add_computed(
+                    self._in_probability,
+                    effect=(),
+                    effect_sd=(),
+                    site_effect=("site",),
+                    **moderated,
+                )
+        return model
+
+    def _in_probability(self, draw: Draw) -> Draw:
+        """One draw's effects as differences in probability."""
+        data, draws = self.data, {name: np.asarray(x)[None] for name, x in draw.items()}
+        if data.n_random:
+            matrix = plain_correlations(2 * draws["correlation_raw"] - 1, data.n_random + 1)
+            draws["correlation"] = matrix[:, *np.tril_indices(data.n_random + 1, -1)]
+        shift = data.rows.moderators.values @ vector(draw, "moderator_logit_effect")
+        expected, intercepts = (
+            (draw["logit_effect"] + shift)[None],
+            draws[f"{self._block_dim}_intercept"],
+        )
+        found = risk_differences(data, draws, expected, intercepts, np.random.default_rng(0))
+        return {name: values[0] for name, (_, values) in found.items()}
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         data, q, regression = self.data, self.data.n_random, self.data.regression

@@ -7,6 +7,7 @@ import pymc as pm
 
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
+from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.laws import LinearRows
 from bayes_mrdd.multilevel.variances import OneVariance, TwoVariances, batches
 from bayes_mrdd.sampling.laws import Draws, Values
@@ -79,6 +80,9 @@ class Firc(Model):
             self._mixed().add_likelihood()
             add_derived(model["effect"], model["effect_sd"])
         return model
+
+    def explicit(self) -> pm.Model:
+        return explicit_model(self.law(), self.priors, coords_of(self.regression, self.n_random))
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """Draw each site's coefficients and intercept from their exact normal conditionals."""

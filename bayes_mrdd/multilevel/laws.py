@@ -40,7 +40,7 @@ class LinearRows(DataModel):
         means: InterceptMeans | None = None,
         family: str = "gaussian",
     ) -> None:
-        self._rows, self._outcome, self.means, self.family = rows, outcome, means, family
+        self.rows, self._outcome, self.means, self.family = rows, outcome, means, family
         self.observed = {outcome: rows.outcome.astype(int if family == "bernoulli" else float)}
         self.sites, self.layout, self.contrasts = rows.sites.labels, Layout.of(rows), means is None
 
@@ -53,28 +53,28 @@ class LinearRows(DataModel):
         if q > 1:
             fresh["site_slope"] = draw["slope"][: q - 1, None] + departures[1:q]
         if self.means:
-            own = factor[q, q] * rng.standard_normal(len(self._rows.block_site))
+            own = factor[q, q] * rng.standard_normal(len(self.rows.block_site))
             fresh["block_intercept"] = (
-                self.means.at(draw) + departures[q, self._rows.block_site] + own
+                self.means.at(draw) + departures[q, self.rows.block_site] + own
             )
         if self.family == "bernoulli" and "effect" in draw:
             # Only to judge the spread of sites, for which normal risk differences are near enough.
-            shift = self._rows.moderators.values @ vector(draw, "moderator_effect")
+            shift = self.rows.moderators.values @ vector(draw, "moderator_effect")
             fresh["site_effect"] = rng.normal(draw["effect"] + shift, draw["effect_sd"])
         return {**draw, **fresh}
 
     def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
-        mean, block = self._without_intercepts(draw), self._rows.blocks.codes
+        mean, block = self._without_intercepts(draw), self.rows.blocks.codes
         sampled = None if self.family == "gaussian" else draw.get("site_intercept")
         intercepts = draw.get("block_intercept", sampled)
         if self.family == "bernoulli":
             return {self._outcome: Law.from_logits(mean + np.asarray(intercepts)[block])}
         sigmas = vector(draw, "sigma", "sigma_control", "sigma_treated")
-        scale = np.where(self._rows.treated, sigmas[-1], sigmas[0])
+        scale = np.where(self.rows.treated, sigmas[-1], sigmas[0])
         if intercepts is None:
             # They were integrated out, so draw them from their exact conditional.
             centre, prior = self._intercept_prior(draw)
-            total = np.bincount(block, (self._rows.outcome - mean) / scale**2) + centre * prior
+            total = np.bincount(block, (self.rows.outcome - mean) / scale**2) + centre * prior
             precision = prior + np.bincount(block, scale**-2)
             intercepts = rng.normal(total / precision, precision**-0.5)
         return {
@@ -85,11 +85,11 @@ class LinearRows(DataModel):
         return in_logits(quantity, self.family)
 
     def _expected(self, draw: Draw) -> np.ndarray:
-        shift = self._rows.moderators.values @ vector(draw, self._name("moderator_effect"))
+        shift = self.rows.moderators.values @ vector(draw, self._name("moderator_effect"))
         return draw[self._name("effect")] + shift
 
     def _without_intercepts(self, draw: Draw) -> np.ndarray:
-        rows, pooled = self._rows, vector(draw, "slope", "covariate_slope")
+        rows, pooled = self.rows, vector(draw, "slope", "covariate_slope")
         mean = rows.columns[:, 1 : 1 + len(pooled)] @ pooled
         for a, slopes in enumerate(draw.get("site_slope", ())):
             mean += rows.columns[:, 1 + a] * (slopes - pooled[a])[rows.sites.codes]

@@ -8,11 +8,12 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
-from bayes_mrdd.multilevel.dims import those_with_entries
+from bayes_mrdd.multilevel.dims import DIMS, those_with_entries
+from bayes_mrdd.sampling.explicit import add_priors, weighted
 from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, vector
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors, location, spread
-from bayes_mrdd.sampling.variables import add_derived, free_variable
+from bayes_mrdd.sampling.variables import add_derived, free_variable, with_coords
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,27 @@ class Meta(Model):
             spread = pt.sqrt(variance + effect_sd**2)
             pm.Normal("estimate", mean, spread, observed=estimates, dims="site")
             add_derived(effect, effect_sd)
+        return model
+
+    def explicit(self) -> pm.Model:
+        """A row is a site's estimate."""
+        effects, shared = self.effects, self.effects.shared_error
+        coords = {"moderator": effects.moderators.names, "pooled_slope": range(shared.shape[1])}
+        with with_coords(site=effects.sites, row=range(len(effects.sites)), **coords) as model:
+            add_priors(self.priors, lambda name: DIMS.get(name, ()))
+            effect = model["effect"] + model["effect_sd"] * pm.Normal(
+                "site_effect_raw", dims="site"
+            )
+            if effects.moderators.names:
+                values = pm.Data(
+                    "moderators", effects.moderators.values, dims=("site", "moderator")
+                )
+                effect += weighted(values, model["moderator_effect"])
+            mean = pm.Deterministic("site_effect", effect, dims="site")
+            if shared.size:
+                mean += weighted(shared, pm.Normal("shared_error", dims="pooled_slope"))
+            se = pm.Data("se", np.sqrt(effects.variance), dims="row")
+            pm.Normal("outcome", mean, se, observed=effects.estimate, dims="row")
         return model
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:

@@ -59,6 +59,8 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
     values = list(fits.values()) if isinstance(fits, Mapping) else []
     if len(values) < 2 or not all(isinstance(fit, Fit) for fit in values):
         raise DataError("compare_models takes a dict of two or more Bayesian fits.")
+    if by == "site" and any(fit._is_users for fit in values):
+        raise DataError("A model of your own is compared by its rows. Use by='row'.")
     first, *others = (fit._law for fit in values)
     for other in others:
         pairs = zip(first.observed.values(), other.observed.values(), strict=False)
@@ -76,6 +78,6 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
                 "A model with fixed intercepts does not predict a new site's level, and one with "
                 "random intercepts does. Use by='row'."
             )
-    if len({fit._spec.family == "bernoulli" for fit in values}) > 1:
+    if len({list(fit._law.observed.values())[-1].dtype.kind == "f" for fit in values}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
     return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

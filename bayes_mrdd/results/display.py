@@ -67,9 +67,11 @@ def variation(rows: Mapping[str, pd.Series], level: float, moderated: bool) -> l
     if "effect_sd" not in rows:
         return []
     beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
-    new_site = rows["new_site_effect"]
+    spread = f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}."
+    if (new_site := rows.get("new_site_effect")) is None:
+        return [spread]
     return [
-        f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}.",
+        spread,
         f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
         f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
     ]

@@ -162,7 +162,7 @@ def effect_sd_plot(
     inside = (grid >= lower) & (grid <= upper)
     interval = f"{100 * level:g}% interval"
     ax.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label=interval)
-    if prior is not None:
+    if prior is not None and prior.parameters:
         prior_grid = np.linspace(0, right, 400)[1:]
         ax.plot(prior_grid, prior.density(prior_grid), "--", color=GREY, label=f"Prior: {prior}")
 

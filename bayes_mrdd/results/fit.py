@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
 _SD_PRIORS = ("effect_sd", "logit_effect_sd", "residual_effect_sd")
+_BY_PERSON = {"row", "person"}
+_MANY = {"site", "block", *_BY_PERSON}
 _OWN_GROUPS = ("posterior", "sample_stats")
 _SUMMARY_ROWS = (
     "effect",
@@ -109,7 +111,12 @@ class Fit(Result):
     def _of(cls, model: "Model", sample: Sample, settings: Settings, *context: Any) -> Self:
         """Sample the model."""
         fit = cls(
-            model.name, model.description, sample, model.sample(settings), model.priors, *context
+            model.label,
+            model.description,
+            replace(sample, notes=(*sample.notes, *model.notes)),
+            model.sample(settings),
+            model.priors,
+            *context,
         )
         fit._spec, fit._sampler = model.spec, settings
         return fit
@@ -118,7 +125,7 @@ class Fit(Result):
         """Checks of the sampler, and posterior predictive checks of the model."""
         try:
             predictive = self._predictive_checks
-        except NeedsRows as cause:
+        except DataError as cause:
             predictive = [skipped("predictive", str(cause))]
         return Checks([*self._computation_checks(), *predictive])
 
@@ -226,6 +233,8 @@ class Fit(Result):
         Check
             It warns if `effect_sd`, or its upper limit, moves by over half of its posterior SD.
         """
+        if self._is_users:
+            return skipped("prior_sensitivity", "Change the prior in your model, and fit it again.")
         own = self._spec.priors
         name = next((name for name in _SD_PRIORS if name in own), None)
         if name is None:
@@ -259,7 +268,15 @@ class Fit(Result):
 
     @property
     def _model(self) -> "Model":
-        return cast("Model", self._source.model)
+        if self._source.model is None:
+            raise NeedsRows(
+                "This needs your PyMC model, which no file holds. Pass it to load as model=."
+            )
+        return self._source.model
+
+    @property
+    def _is_users(self) -> bool:
+        return self.name != self._spec.name
 
     @cached_property
     def _law(self) -> DataModel:
@@ -274,6 +291,15 @@ class Fit(Result):
     @cached_property
     def _by_site(self) -> np.ndarray:
         return self._site_values(self._thinned(None))
+
+    def _add_groups(self, predictive: bool, log_likelihood: bool | str) -> None:
+        by = self._law.unit if log_likelihood is True else log_likelihood
+        sizes = self.idata["posterior"].sizes
+        draws = sizes["chain"] * sizes["draw"]
+        trees = [self.posterior_predictive(draws)] if predictive else []
+        for tree in trees + ([self.log_likelihood(by, draws)] if by else []):
+            for name in tree.children.keys() - {"posterior"}:
+                self.idata[name] = tree[name]
 
     def _site_values(self, posterior: "xr.Dataset") -> np.ndarray:
         return predictive.in_batches(self._model.site_log_likelihood, posterior, self._shown)
@@ -302,11 +328,13 @@ class Fit(Result):
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
         variables = self.idata["posterior"].data_vars
-        shared = (str(v) for v, x in variables.items() if not {"site", "block"} & set(x.dims))
+        shared = (str(v) for v, x in variables.items() if not _MANY & set(x.dims))
         return diagnose(self._scalars(shared))
 
     def _archive(self, rows: bool) -> Archive:
         archive = super()._archive(rows)
+        if not rows and _BY_PERSON & set(self.idata["posterior"].dims):
+            warn("The model has variables for each person, and the file holds their draws.")
         added = [name for name in self.idata.children if name not in _OWN_GROUPS]
         if rows or not added:
             return archive
@@ -326,7 +354,10 @@ class Fit(Result):
         return [not_finite(broken), *checks] if broken else checks
 
     def _summary(self, level: float) -> pd.DataFrame:
-        scalars = self._scalars(v for v in _SUMMARY_ROWS if v in self.idata["posterior"].data_vars)
+        posterior = self.idata["posterior"].data_vars
+        scalars = self._scalars(
+            v for v in _SUMMARY_ROWS if v in posterior and not _MANY & set(posterior[v].dims)
+        )
         table = describe_draws(np.stack(list(scalars.values()), axis=-1), level)
         return table.set_axis(list(scalars)).join(self._diagnostics)
 
@@ -348,7 +379,7 @@ class Fit(Result):
 
     def _draws(self, name: str) -> np.ndarray:
         if name not in self.idata["posterior"]:
-            raise DataError(f"The model {self.name!r} has no {name}.")
+            raise DataError(f"The model {self.name!r} has no {name}, which this needs.")
         return self.idata["posterior"][name].values
 
 

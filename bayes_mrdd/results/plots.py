@@ -1,6 +1,9 @@
 """`result.plot`."""
 
+from contextlib import suppress
 from typing import Any
+
+import pandas as pd
 
 from bayes_mrdd.data.rows import RDLabels, Rows
 from bayes_mrdd.results.figures import (
@@ -77,8 +80,12 @@ class Plots:
 
     def _from_rows(self, rows: Rows, response: int, bins: int) -> RDPicture:
         effect = self._result.summary().loc["effect", "estimate"]
-        site_effects = self._result.sites()["estimate"].reindex(rows.sites.labels)
-        return picture(rows, effect, site_effects.fillna(effect).to_numpy(), bins)
+        site_effects = pd.Series(effect, rows.sites.labels)
+        with suppress(DataError):  # A user's model may have none.
+            site_effects = (
+                self._result.sites()["estimate"].reindex(rows.sites.labels).fillna(effect)
+            )
+        return picture(rows, effect, site_effects.to_numpy(), bins)
 
     def _pictures_to_keep(self) -> dict[int, RDPicture]:
         """One for each kind of take-up, and then the outcome's."""

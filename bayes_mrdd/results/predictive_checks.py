@@ -255,9 +255,10 @@ def predictive_checks(
     model: DataModel, draws: Iterable[Draw], score_name: str, rng: np.random.Generator
 ) -> list[Check]:
     tallies, left_out = _choose(model, score_name)
-    for draw in draws:
+    of_sites = any(isinstance(tally.test, SiteSpread) for tally in tallies)
+    for draw in draws if tallies else ():
         laws, jumps = model.laws(draw, rng), model.jumps(draw)
-        new_jumps = model.jumps(model.new_sites(draw, rng))
+        new_jumps = model.jumps(model.new_sites(draw, rng)) if of_sites else jumps
         replicate = {name: law.sample(rng) for name, law in laws.items()}
         for tally in tallies:
             name = tally.response
@@ -286,7 +287,9 @@ def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check
 
     tallies, left_out = [], []
     for name, (response, test) in tests.items():
-        if two_valued and test.needs_continuous:
+        if reason := model.lacks(name.partition("[")[0]):
+            left_out.append(skipped(name, reason))
+        elif two_valued and test.needs_continuous:
             left_out.append(skipped(name, "The outcome has two values, so its mean fixes this."))
         elif len(test.index) < test.least:
             left_out.append(skipped(name, "Too few sites have the rows for this."))

@@ -78,7 +78,7 @@ def _render(result: Any, level: float) -> str:
         html.element("h2", "Checks"),
         *(_checks(heading, each) for heading, each in checks.items()),
         html.element("h2", "Sites"),
-        _folded(f"All {result.n_sites:,} sites", html.table(display.cells(result.sites(level)))),
+        _sites(result, level),
         html.element("h2", "Priors") + result.priors._repr_html_() if bayesian else "",
         html.element("h2", "To repeat this"),
         _provenance(result, bayesian),
@@ -102,6 +102,14 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
         + html.bullets("Estimators", described)
         + html.bullets("Notes on the reference", remarks)
     )
+
+
+def _sites(result: Any, level: float) -> str:
+    try:
+        table = html.table(display.cells(result.sites(level)))
+    except DataError as error:
+        return html.paragraph(str(error))
+    return _folded(f"All {result.n_sites:,} sites", table)
 
 
 def _figures(result: Any, level: float) -> Iterable[str]:

@@ -114,6 +114,10 @@ class DataModel(ABC):
         """Each site's effect of assignment on each response, in that response's units."""
         return {next(reversed(self.observed)): draw["site_effect"]}
 
+    def lacks(self, check: str) -> str:
+        """Why a predictive check cannot be run, or nothing if it can."""
+        return ""
+
 
 def partials(draw: Draw, name: str = "correlation") -> np.ndarray:
     """The partial correlations behind a matrix; none if the model has no such matrix."""

@@ -60,12 +60,25 @@ class Model(ABC):
     def spec(self) -> Spec:
         return Spec(self.name, self.family, self.priors)
 
+    @property
+    def label(self) -> str:
+        """What a fit of this model is called."""
+        return self.name
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
     @abstractmethod
     def default_priors(self) -> Priors: ...
 
     @abstractmethod
     def fast(self) -> pm.Model:
         """The model for NUTS, with the sites' own parameters integrated out."""
+
+    @abstractmethod
+    def explicit(self) -> pm.Model:
+        """The same posterior, with nothing integrated out."""
 
     @abstractmethod
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
@@ -103,7 +116,7 @@ class Model(ABC):
             "inference_library": "nutpie",
             "inference_library_version": version("nutpie"),
         }
-        return _tree(model, draws, statistics, attributes)
+        return _tree(self._labels(model), draws, statistics, attributes)
 
     def draw_priors(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """The variables that all sites share, as one chain."""
@@ -124,6 +137,9 @@ class Model(ABC):
         labels = {dim: list(model.coords[dim]) for v in shared for dim in dims[v]}
         return xr.Dataset(variables, labels | {"chain": [0], "draw": np.arange(draws)})
 
+    def _labels(self, model: pm.Model) -> Mapping[str, Any]:
+        return model.coords
+
     def _sampler(self, model: pm.Model, settings: Settings) -> Sampler:
         say = Progress(settings.progress)
         native = compile_model(
@@ -134,8 +150,9 @@ class Model(ABC):
 
         def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
             prepare()
-            positions, statistics = run_nuts(native, settings, seed, target_accept)
-            return _model_variables(model, native, positions.reshape(-1, native.size)), statistics
+            found, statistics = run_nuts(native, settings, seed, target_accept)
+            positions = found["position"].values.reshape(-1, native.size)
+            return _model_variables(model, native, positions), statistics
 
         return run
 
@@ -164,14 +181,14 @@ def _model_variables(model: pm.Model, native: NativeModel, positions: np.ndarray
 
 
 def _tree(
-    model: pm.Model,
+    coords: Mapping[str, Any],
     draws: Draws,
     statistics: Mapping[str, np.ndarray],
     attributes: Mapping[str, object],
 ) -> xr.DataTree:
     sample_dims = ("chain", "draw")
     sample_shape = statistics["diverging"].shape
-    labels = {dim: pd.Index(values, tupleize_cols=False) for dim, values in model.coords.items()}
+    labels = {dim: pd.Index(values, tupleize_cols=False) for dim, values in coords.items()}
     labels |= {dim: pd.RangeIndex(n) for dim, n in zip(sample_dims, sample_shape, strict=True)}
 
     def group(variables: Draws) -> xr.Dataset:

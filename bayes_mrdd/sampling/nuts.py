@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 import nutpie
+import pymc as pm
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayes_mrdd.sampling.native import NativeModel
@@ -26,11 +27,11 @@ _STATISTICS = {
 
 
 def run_nuts(
-    model: NativeModel, settings: Settings, seed: int, target_accept: float
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Positions as (chains, draws, size), and the sampler's statistics as (chains, draws)."""
+    model: NativeModel | CompiledPyMCModel, settings: Settings, seed: int, target_accept: float
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """The draws, of a native model as `position`, and the statistics as (chains, draws)."""
     sampler = nutpie.sample(
-        _for_nutpie(model),
+        _for_nutpie(model) if isinstance(model, NativeModel) else model,
         draws=int(settings.draws),
         tune=int(settings.tune),
         chains=int(settings.chains),
@@ -48,7 +49,16 @@ def run_nuts(
         sampler.cancel()
         raise
     statistics = {ours: trace["sample_stats"][name].values for name, ours in _STATISTICS.items()}
-    return trace["posterior"]["position"].values, statistics
+    return trace["posterior"], statistics
+
+
+def compile_any(model: pm.Model) -> CompiledPyMCModel:
+    """By nutpie, for the free variables. It cannot take every kind of label, so gets none."""
+    compiled = nutpie.compile_pymc_model(model, var_names=[x.name for x in model.free_RVs])
+    numbered = {
+        dim: [str(i) for i in range(len(labels))] for dim, labels in compiled.coords.items()
+    }
+    return dataclasses.replace(compiled, _coords=numbered)
 
 
 def _for_nutpie(model: NativeModel) -> CompiledPyMCModel:

@@ -1,4 +1,4 @@
-"""Priors as plain records, scaled to the data and replaceable. Nothing here imports PyMC."""
+"""Priors as plain records, scaled to the data and replaceable."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -36,6 +36,8 @@ class Prior:
             shown = ", ".join(f"{x:.4g}" for x in np.ravel(value))
             return f"[{shown}]" if np.size(value) > 1 else shown
 
+        if not self.parameters:
+            return self.family
         numbers = ", ".join(f"{name}={show(value)}" for name, value in self.parameters.items())
         cut = f" from {number(self.support[0])} to {number(self.support[1])}"
         return f"{self.family}({numbers}){cut if self.truncated else ''}"
@@ -80,7 +82,7 @@ class Priors(Mapping[str, Prior]):
         return html.block(html.table(words, "left"))
 
     def _in_words(self, name: str) -> str:
-        shown = max(5, *map(np.size, self[name].parameters.values()))
+        shown = max([5, *map(np.size, self[name].parameters.values())])
         entries = f" for {listing(self.labels[name], shown)}" if name in self.labels else ""
         return f"{self[name]}{entries}"
 
@@ -100,7 +102,8 @@ class Priors(Mapping[str, Prior]):
             if not (is_number(eta) and 0 < eta < math.inf):  # type: ignore[operator]
                 raise DataError(f"The prior for {name!r} is LKJ's eta, a positive number.")
             return Prior("LKJ", {"eta": eta})
-        prior = given if isinstance(given, Prior) else _from_preliz(name, given)
+        convert = _from_pymc if hasattr(given, "owner") else _from_preliz
+        prior = given if isinstance(given, Prior) else convert(name, given)
         if prior.support[0] < 0 <= self[name].support[0]:
             raise DataError(
                 f"{name!r} cannot be negative, but its prior {prior} can. "
@@ -110,6 +113,28 @@ class Priors(Mapping[str, Prior]):
         if any(np.size(value) not in (1, size) for value in prior.parameters.values()):
             raise DataError(f"The prior for {name!r} must give 1 or {size} of each parameter.")
         return prior
+
+
+def _from_pymc(name: str, given: Any) -> Prior:
+    """By PreliZ's conversion, which is trusted only if the two densities then agree."""
+    with quiet_compiler():
+        import preliz
+        import pymc as pm
+        import pytensor
+
+        try:
+            with pytensor.config.change_flags(mode="FAST_COMPILE"):
+                prior = _from_preliz(name, converted := preliz.from_pymc(given))
+                at = [converted.ppf(0.3), converted.ppf(0.8)]
+                theirs = [np.exp(pm.logp(given, x, warn_rvs=False).eval()) for x in at]
+            if np.allclose([prior.density(x) for x in at], theirs, rtol=1e-6, atol=0):
+                return prior
+        except (AttributeError, NotImplementedError, TypeError, ValueError):
+            pass
+    raise DataError(
+        f"The prior for {name!r} must be one continuous distribution with fixed parameters, such "
+        "as pm.HalfNormal.dist(0.1). For any other, edit study.model(explicit=True)."
+    )
 
 
 def _from_preliz(name: str, given: Any) -> Prior:
@@ -124,7 +149,7 @@ def _from_preliz(name: str, given: Any) -> Prior:
     if not usable:
         raise DataError(
             f"The prior for {name!r} must be a continuous PreliZ distribution with its parameters "
-            "set, plain or truncated, such as preliz.HalfNormal(0.1); "
+            "set, plain or truncated, such as preliz.HalfNormal(0.1), or a PyMC .dist(); "
             f"not a {type(given).__name__}."
         )
     lower, upper = given.support

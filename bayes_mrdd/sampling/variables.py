@@ -27,12 +27,12 @@ def shared(name: str, value: Any) -> TensorVariable:
 
 
 def free_variable(
-    name: str, prior: Prior, *, unit: Any, centre: Any = 0.0, dims: tuple[str, ...] = ()
+    name: str, prior: Prior, *, unit: Any = None, centre: Any = 0.0, dims: tuple[str, ...] = ()
 ) -> TensorVariable:
     """Add a variable to the model in context.
 
     Chains start about one `unit` from `centre`, or near `unit` if the variable is positive.
-    Neither changes the posterior.
+    Neither changes the posterior. With no `unit` it is an ordinary variable, made of constants.
     """
     family = getattr(pm, prior.family, None)
     if family is None:
@@ -41,10 +41,10 @@ def free_variable(
         )
     shape = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
 
-    def number(role: str, value: Any) -> TensorVariable:
+    def number(role: str, value: Any) -> Any:
         is_vector = dims and np.ndim(value) > 0
         value = np.resize(value, shape) if is_vector else np.reshape(value, ())
-        return shared(f"{name}_{role}", value)
+        return value if unit is None else shared(f"{name}_{role}", value)
 
     parameters = {key: number(f"prior_{key}", value) for key, value in prior.parameters.items()}
     bounds = {
@@ -56,14 +56,21 @@ def free_variable(
         variable = pm.Truncated(name, family.dist(**parameters), **bounds, dims=dims or None)
     else:
         variable = family(name, **parameters, dims=dims or None)
+    variable.tag.prior = prior
+    if unit is None:
+        return variable
     # PyMC samples a variable with no bound as it is, with one on a log scale, with two as a logit.
     starts = Start(centre, unit), Start(np.log(unit), positive=True), Start()
-    variable.tag.start, variable.tag.prior = starts[len(bounds)], prior
+    variable.tag.start = starts[len(bounds)]
     return variable
 
 
 def partial_correlations(
-    prior: Prior, size: int, name: str = "correlation", dims: tuple[str, ...] = ("pair",)
+    prior: Prior,
+    size: int,
+    name: str = "correlation",
+    dims: tuple[str, ...] = ("pair",),
+    constant: bool = False,
 ) -> TensorVariable:
     """Partial correlations, in the kernel's order, of an LKJ matrix with `size` rows.
 
@@ -72,7 +79,7 @@ def partial_correlations(
     """
     n_given = np.tril_indices(size, -1)[1]
     shapes = np.squeeze(prior.parameters["eta"] + (size - 2 - n_given) / 2)
-    shape = shared(f"{name}_prior_shape", shapes)
+    shape = shapes if constant else shared(f"{name}_prior_shape", shapes)
     raw = pm.Beta(f"{name}_raw", shape, shape, dims=dims or None)
     raw.tag.prior, raw.tag.stretched = Prior("PartialCorrelation", {"shape": shapes}), 2 * raw - 1
     return raw.tag.stretched

@@ -27,6 +27,7 @@ from bayes_mrdd.support.errors import (
     DataError,
     check_choice,
     check_count,
+    check_flag,
     listening,
     warn,
 )
@@ -80,12 +81,34 @@ class Study(ABC, Generic[FitT]):
         *,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
+        explicit: bool = False,
     ) -> "pm.Model":
-        """The PyMC model that `fit` samples, to inspect, draw or extend.
+        """A PyMC model, to inspect, draw or extend. Pass it back as ``fit(model=...)``.
 
-        The sites' own parameters are integrated out of it. The arguments are those of `fit`.
+        Parameters
+        ----------
+        name, priors, family
+            As in `fit`.
+        explicit
+            False gives the model that `fit` samples, with the sites' own parameters integrated
+            out. True gives the same posterior with every row and site in the open: `pm.Data` for
+            the predictors, `site_effect[site]` and an observed `outcome[row]`.
         """
-        return self._choose(name, family, priors).fast()
+        check_flag("explicit", explicit)
+        model = self._choose(name, family, priors)
+        return model.explicit() if explicit else model.fast()
+
+    def rows(self) -> pd.DataFrame:
+        """The rows that were kept, as the models see them, under the data's own index.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `outcome`, `assigned` and a categorical `site`; where they apply, `block`, `score` (less
+            the cutoff) and `takeup` (or `takeup_1` and so on); then a column for each covariate,
+            centred moderator and item.
+        """
+        return self._kept.as_modelled()
 
     def checks(self) -> Checks:
         """Checks of the design, which need no model. Each test warns at the 1% level."""
@@ -130,6 +153,9 @@ class Study(ABC, Generic[FitT]):
         cores: int | None = None,
         target_accept: float | None = None,
         progress: bool = True,
+        model: "pm.Model | None" = None,
+        predictive: bool = False,
+        log_likelihood: bool | str = False,
     ) -> FitT:
         """Sample a Bayesian model.
 
@@ -138,7 +164,7 @@ class Study(ABC, Generic[FitT]):
         name
             The model; the class's docstring lists them, the default first.
         priors
-            PreliZ distributions, in the outcome's units, to replace some of `priors`.
+            PreliZ distributions or PyMC's `.dist()`, in the outcome's units, to replace some.
         family
             The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
             (logit) or "student_t".
@@ -154,6 +180,12 @@ class Study(ABC, Generic[FitT]):
             replaced by one at 0.99.
         progress
             Whether to show progress on standard error.
+        model
+            A PyMC model to sample instead, which must name `effect`. `effect_sd`, `site_effect` and
+            `outcome` are used if it has them. `name` then picks its sites and its reference.
+        predictive, log_likelihood
+            Whether to add those groups to `idata`, for every draw. The log likelihood is by row,
+            or give "site".
 
         Warns
         -----
@@ -161,7 +193,12 @@ class Study(ABC, Generic[FitT]):
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
             or under 10 sites inform the effect.
         """
-        chosen = self._choose(name, family, priors)
+        chosen = self._choose(name, family, priors, model)
+        check_flag("predictive", predictive)
+        if not isinstance(log_likelihood, bool):
+            check_choice("log_likelihood", log_likelihood, ["row", "site"])
+        if predictive or log_likelihood:
+            chosen.law()  # If it cannot be had, say so before the long work.
         cores = available_cores() if cores is None else cores
         draws = self._default_draws(family) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
@@ -169,6 +206,12 @@ class Study(ABC, Generic[FitT]):
             fit = self._fit(chosen, settings)
         options = {"name": chosen.name, "family": family, **vars(settings)}
         fit._attach(self._source(chosen, settings), self._settings(options), doubts)
+        if predictive or log_likelihood:
+            try:
+                fit._add_groups(predictive, log_likelihood)
+            except DataError as error:
+                fit.notes += (doubt := f"idata lacks a group that was asked for. {error}",)
+                warn(doubt)
         return fit
 
     def __repr__(self) -> str:
@@ -192,12 +235,14 @@ class Study(ABC, Generic[FitT]):
     def _fit(self, model: "Model", settings: Settings) -> FitT:
         return cast(FitT, Fit._of(model, self._sample(model.name), settings))
 
-    def _choose(self, name: str | None, family: str, priors: Mapping[str, Any] | None) -> "Model":
+    def _choose(
+        self, name: str | None, family: str, priors: Mapping[str, Any] | None, model: Any = None
+    ) -> "Model":
         check_choice(f"family for {type(self).__name__}", family, self._FAMILIES)
         name = next(iter(self._MODELS)) if name is None else name
         check_choice("The model's name", name, self._MODELS)
         load_pytensor()
-        return replace(
+        own = replace(
             self._model(name, family),
             name=name,
             family=family,
@@ -206,6 +251,11 @@ class Study(ABC, Generic[FitT]):
             kept=self._kept,
             own_priors=priors,
         )
+        if model is None:
+            return own
+        from bayes_mrdd.sampling.users_model import UsersModel
+
+        return UsersModel.of(model, own)
 
     def _source(self, model: "Model | None" = None, settings: Settings | None = None) -> Source:
         reference = self._reference_for(model.name, settings) if model and settings else {}

@@ -55,3 +55,35 @@ def test_pymc_gets_the_distribution_that_preliz_means(frame, prior):
 def test_unusable_priors_are_refused(frame, priors, message):
     with pytest.raises(mrdd.DataError, match=message):
         sharp(frame).fit(priors=priors)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        pm.HalfNormal.dist(0.3),
+        pm.HalfCauchy.dist(0.3),
+        pm.HalfStudentT.dist(3, 0.3),
+        pm.Exponential.dist(3),
+        pm.Gamma.dist(2, 5),
+        pm.LogNormal.dist(-1, 0.5),
+        pm.Uniform.dist(0, 2),
+        pm.TruncatedNormal.dist(0.2, 0.3, lower=0),
+        pm.Truncated.dist(pm.StudentT.dist(3, mu=0.2, sigma=0.5), lower=0),
+    ],
+    ids=lambda prior: prior.owner.op._print_name[0],
+)
+def test_a_pymc_distribution_is_a_prior(frame, prior):
+    model = sharp(frame).model("meta", priors={"effect_sd": prior})
+    found, expected = (
+        pm.logp(x, 0.4).eval(mode="FAST_COMPILE") for x in (model["effect_sd"], prior)
+    )
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [pm.Poisson.dist(2), pm.HalfNormal.dist(pm.Exponential.dist(1)), 2 * pm.HalfNormal.dist()],
+)
+def test_a_pymc_variable_that_is_no_plain_prior_is_refused(frame, prior):
+    with pytest.raises(mrdd.DataError, match="one continuous distribution with fixed parameters"):
+        sharp(frame).model(priors={"effect_sd": prior})

@@ -35,6 +35,7 @@ def test_arviz_reads_the_draws(house_fit):
     np.testing.assert_allclose(theirs, ours[["estimate", "se", "r_hat", "ess_bulk"]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_plain_pm_sample_gives_the_fits_posterior(house, house_fit):
     theirs = pm.sample(model=house.model(), tune=500, chains=2, random_seed=1, progressbar=False)
     for name in ("effect", "effect_sd"):

@@ -11,7 +11,9 @@ from scipy import special
 
 from bayes_mrdd.designs.iv import equation, kernel
 from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.explicit import add_sites_and_rows
 from bayes_mrdd.designs.iv.laws import IVRows
+from bayes_mrdd.sampling.explicit import add_priors
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
@@ -31,6 +33,8 @@ from bayes_mrdd.sampling.variables import (
     partial_correlations,
     with_coords,
 )
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import listing
 
 # Each variable's dimensions. "takeup" is left out of a model with one kind of take-up.
 DIMS: dict[str, tuple[str, ...]] = {
@@ -146,6 +150,25 @@ class IV(Model):
             free_variable("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
             summaries, design, form = self._kernel_data()
             add_likelihood(kernel.log_likelihood, **summaries._asdict(), design=design, form=form)
+        return model
+
+    def explicit(self) -> pm.Model:
+        data, rows, partials = self.data, self.kept.rows, {}
+        if self.exact:
+            raise DataError(
+                f"{listing(self.exact)} follows exactly from assignment, so its rows have no noise "
+                "to model. Use the explicit model of SharpRD or Trial, which is then the same."
+            )
+        with with_coords(site=data.sites, row=range(len(rows.x)), **iv_coords(data)) as model:
+            add_priors(self.priors, lambda name: dims_of(name, data))
+            for name, size in self._matrix_sizes().items():
+                if name in self.priors:
+                    dims = dims_of(name, data)
+                    found = partial_correlations(self.priors[name], size, name, dims, constant=True)
+                    partials[name] = found.ravel()
+                    if name == _LINK:
+                        pm.Deterministic(name, found, dims=dims or None)
+            add_sites_and_rows(model, rows, self.priors, partials, dims_of("effect", data))
         return model
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:

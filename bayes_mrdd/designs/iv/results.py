@@ -189,7 +189,7 @@ class IVFit(IVResult, Fit):
         return describe_draws(self._of_takeup("site_effect", k), level)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        caveat = [self._sd_caveat()] if len(self.takeup) == 1 else []
+        caveat = [self._sd_caveat()] if "effect_sd" in summary.index else []
         return super()._meaning(summary, level) + caveat
 
     def _of_takeup(self, name: str, k: int) -> np.ndarray:

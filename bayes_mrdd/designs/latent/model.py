@@ -17,6 +17,7 @@ from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
 from bayes_mrdd.designs.latent.laws import LatentPeople
 from bayes_mrdd.designs.latent.parameters import Parameters
 from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
 from bayes_mrdd.sampling.kernel_op import KernelOp
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.model import Model
@@ -83,6 +84,61 @@ class Latent(Model):
             )
             pm.Potential("likelihood", log_likelihood)
         return model
+
+    def explicit(self) -> pm.Model:
+        """Each `person` has answers, and those who have an outcome are each a `row` too."""
+        rows, seen, answered = (
+            self.rows,
+            np.flatnonzero(self.rows.has_outcome),
+            self.rows.responses >= 0,
+        )
+        coords = self._coords() | {
+            "score": (),
+            "person": range(len(rows.outcome)),
+            "row": range(len(seen)),
+        }
+        with with_coords(**coords, answer=range(answered.sum())) as v:
+            add_priors(self.priors, lambda name: _DIMS.get(name, ()))
+            site = pm.Data("row_site", rows.sites.codes[seen], dims="row")
+            assigned = pm.Data("assigned", 1.0 * rows.treated[seen], dims="row")
+
+            theta = v["site_ability_sd"] * pm.Normal("site_ability_raw", dims="site")
+            theta = pm.Deterministic("site_ability", theta, dims="site")
+            delta = pm.Normal("ability_within_site", dims="person")
+            person, item = np.nonzero(answered)
+            logit = (
+                v["discrimination"][item] * (theta[rows.sites.codes] + delta)[person]
+                + v["easiness"][item]
+            )
+            pm.Bernoulli("answers", logit_p=logit, observed=rows.responses[answered], dims="answer")
+
+            effect, within = v["ate"] + v["effect_between_slope"] * theta, v["within_slope"]
+            departure = pm.Normal("intercept_raw", dims="site")
+            if not rows.hierarchical:
+                link = partial_correlations(self.priors["correlation"], 2, constant=True)
+                pm.Deterministic("correlation", link[0])
+                own, departure = correlate(
+                    [pm.Normal("site_effect_raw", dims="site"), departure], link
+                )
+                effect += v["residual_effect_sd"] * own
+                within += assigned * v["effect_within_slope"]
+            level = v["intercept"] + v["between_slope"] * theta + v["intercept_sd"] * departure
+            mean = (
+                pm.Deterministic("site_intercept", level, dims="site")[site] + within * delta[seen]
+            )
+            mean += pm.Deterministic("site_effect", effect, dims="site")[site] * assigned
+            if rows.covariates.names:
+                values = pm.Data(
+                    "covariates", rows.covariates.values[seen], dims=("row", "covariate")
+                )
+                mean += weighted(values, v["covariate_slope"])
+            if rows.score_effect:
+                mean += v["score_effect"] * pm.Data(
+                    "centred_score", rows.adjusters[seen, -1], dims="row"
+                )
+            pm.Normal("outcome", mean, v["sigma"], observed=rows.outcome[seen], dims="row")
+            add_computed(self.law().with_estimands, effect=(), effect_sd=())
+        return v
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """The estimands, computed for each draw."""

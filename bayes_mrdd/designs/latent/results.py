@@ -256,8 +256,8 @@ class LatentFit(LatentResult, Fit):
         return describe_draws(np.array(values), level)
 
     def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
-        curve = self.idata["posterior"]["ate_curve"]
-        if np.isin(scores, curve["score"]).all():
+        curve = self.idata["posterior"].get("ate_curve")
+        if curve is not None and np.isin(scores, curve["score"]).all():
             return describe_draws(curve.sel(score=scores).values, level)
         return super()._curve(scores, level)
 
@@ -274,6 +274,8 @@ class LatentFit(LatentResult, Fit):
         return describe_draws(self._draws("site_ability"), level)
 
     def _again(self, rows: LatentRows) -> "LatentFit":
+        if self._is_users:
+            raise NeedsRows("To check this, add a slope for the score itself to your model.")
         model = replace(self._model, rows=rows)  # type: ignore[call-arg]
         return self._of(model, self._sample, self._sampler, LatentContext.of(rows))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -158,3 +159,12 @@ class LatentRows:
         precision = 1 + weight * slope
         shift = weight * np.nan_to_num(self.outcome - level) / precision
         return state.site_ability[self.sites.codes] + shift, precision
+
+    def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
+        """The columns that have fixed names, and those that keep the user's."""
+        fixed = {"outcome": self.outcome, "assigned": 1 * self.treated, "site": self.sites}
+        answers = Predictors(np.where(self.responses < 0, np.nan, self.responses), self.items)
+        return fixed | {"score": centre_scores(self.running, self.cutoff).x}, [
+            self.covariates,
+            answers,
+        ]

@@ -1,7 +1,7 @@
 """A multilevel regression discontinuity whose running variable is a test score."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MAX_ERROR
 from bayes_mrdd.designs.latent.results import LatentContext, LatentEstimate, LatentFit
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
+from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
 from bayes_mrdd.study.base import Study, remembers_study, warn_of_few_sites, with_notes
@@ -146,7 +147,15 @@ class LatentRD(Study[LatentFit]):
         return LatentEstimate._of(self._rows, estimator, self._sample("2pl"), *run)
 
     def _fit(self, model: "Model", settings: Settings) -> LatentFit:
-        return LatentFit._of(model, self._sample("2pl"), settings, LatentContext.of(self._rows))
+        sample, context = self._sample("2pl"), LatentContext.of(self._rows)
+        if model.label == model.name:
+            return LatentFit._of(model, sample, settings, context)
+        needed = (*context.outline.parameter_names, "site_ability", "site_intercept", "site_effect")
+        if absent := [name for name in needed if name not in model.fast().named_vars]:
+            note = f"Effects by score and their checks need {listing(absent, None)}."
+            return cast(LatentFit, Fit._of(model, with_notes(sample, note), settings))
+        note = "Effects by score, and their checks, assume that abilities are still normal."
+        return LatentFit._of(model, with_notes(sample, note), settings, context)
 
     def _model(self, name: str, family: str) -> "Model":
         from bayes_mrdd.designs.latent.model import Latent

@@ -9,9 +9,9 @@ import pandas as pd
 from bayes_mrdd.data.columns import MissingCodes, complete_rows, find_gaps
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.limits import LARGEST_VALUE
-from bayes_mrdd.data.predictors import site_moderators
+from bayes_mrdd.data.predictors import Predictors, site_moderators
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
+from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
@@ -26,7 +26,12 @@ if TYPE_CHECKING:
 
 
 class _Estimates(NamedTuple):
+    effects: SiteEffects
     places: np.ndarray
+
+    def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
+        effects, sites = self.effects, Sites(np.arange(len(self.places)), self.effects.sites)
+        return {"outcome": effects.estimate, "se": effects.se, "site": sites}, [effects.moderators]
 
 
 class SiteEstimates(Study[Fit]):
@@ -104,7 +109,7 @@ class SiteEstimates(Study[Fit]):
             sites=sites.labels,
             moderators=site_moderators(predictors, rows, sites, notes),
         )
-        self._kept = Kept(_Estimates(rows), columns.taken, columns.index)
+        self._kept = Kept(_Estimates(self._effects, rows), columns.taken, columns.index)
         self.n = self.n_sites = len(rows)
         self.notes = tuple(notes)
 

@@ -9,6 +9,7 @@ from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.designs.trial.reference import RandomIntercepts
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
+from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.firc import Firc
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows
 from bayes_mrdd.multilevel.variances import TwoVariances
@@ -75,6 +76,9 @@ class RandomInterceptModel(Model):
             TwoVariances(data.products, data.n_random).add_likelihood()
         return model
 
+    def explicit(self) -> pm.Model:
+        return explicit_model(self.law(), self.priors, coords_of(self.data.regression, 1))
+
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         data = self.data
         coefficients = np.column_stack([draws[name] for name in data.positions])
@@ -103,7 +107,10 @@ def four_estimands(regression: SiteRegression, draws: Values, rng: np.random.Gen
         estimands["fp_person"] = np.average(draws["site_effect"], axis=1, weights=sizes)
         estimands["fp_site"] = draws["site_effect"].mean(axis=1)
     estimands |= dict.fromkeys(("sp_person", "sp_site"), draws["effect"])
-    if "moderator_effect" in draws:
+    if (
+        draws.get("moderator_effect", np.empty(0)).shape[1:]
+        == regression.moderators.values.shape[1:]
+    ):
         # The population's mix of moderators is known only from these sites: Rubin's (1981)
         # Bayesian bootstrap.
         shift = draws["moderator_effect"] @ regression.moderators.values.T

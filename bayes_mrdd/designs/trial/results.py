@@ -58,6 +58,7 @@ class TrialFit(Fit):
         means = [
             f"over {words}, {display.with_interval(summary.loc[name], level)}"
             for name, words in ESTIMANDS.items()
+            if name in summary.index
         ]
         first = f"The mean effect on {self._sample.outcome!r} is, {'; '.join(means)}."
         return [first, *super()._meaning(summary, level)[1:]]

@@ -1,0 +1,89 @@
+"""The random-coefficient IV model, row by row."""
+
+from collections.abc import Mapping
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayes_mrdd.data.rows import Rows, takeup_names
+from bayes_mrdd.sampling.explicit import add_predictors, correlate, flat_intercepts, weighted
+from bayes_mrdd.sampling.priors import Priors
+
+
+def add_sites_and_rows(
+    model: pm.Model,
+    rows: Rows,
+    priors: Priors,
+    partials: Mapping[str, TensorVariable],
+    dims: tuple[str, ...],
+) -> None:
+    """Add the sites and the rows to a `model` that has its shared variables.
+
+    `partials` are the partial correlations of each matrix. `dims` is empty for one kind of take-up.
+    """
+    site, assigned, terms = add_predictors(rows)
+    k, n_slopes = len(rows.takeup.names), rows.terms.n_local - 1
+
+    def each(name: str) -> TensorVariable:
+        """With the kinds of take-up along the last axis."""
+        return model[name].reshape((-1, k))
+
+    def normals(name: str, own: tuple[str, ...], size: int) -> list[TensorVariable]:
+        values = pm.Normal(f"{name}_raw", dims=(*own, "site")).reshape((size, -1)) if size else []
+        return [values[i] for i in range(size)]
+
+    def by_site(name: str, departures: list[TensorVariable]) -> TensorVariable:
+        values = model[name].reshape((k, 1)) + model[f"{name}_sd"].reshape((k, 1)) * pt.stack(
+            departures
+        )
+        if rows.moderators.names:
+            values += weighted(model["moderators"], each(f"moderator_{name}").T[:, None])
+        named = pm.Deterministic(
+            f"site_{name}", values if dims else values[0], dims=(*dims, "site")
+        )
+        return named.reshape((k, -1))
+
+    first = normals("site_compliance", dims, k)
+    among = correlate(first, partials.get("compliance_correlation"))
+    second = normals("site_effect", dims, k) + normals("site_slope", ("random_term",), n_slopes)
+    second = correlate(second, partials.get("correlation"))
+    if (link := partials.get("compliance_effect_correlation")) is not None:
+        second[:k] = [correlate([among[e], second[e]], [link[e]])[1] for e in range(k)]
+    compliance, effect = by_site("compliance", among), by_site("effect", second[:k])
+    further = normals("site_takeup_slope", (*dims, "random_term"), k * n_slopes)
+
+    # Each response is regressed on how far those before it fall from their pooled lines.
+    responses = [*rows.takeup.values.T, rows.outcome]
+    residuals: list[TensorVariable] = []
+    on_earlier = [
+        model[x].ravel() for x in ("takeup_residual_slope", "as_treated_slope") if x in priors
+    ]
+    for e, (name, observed) in enumerate(
+        zip([*takeup_names(k), "outcome"], responses, strict=True)
+    ):
+
+        def own(variable: str, e: int = e) -> TensorVariable:
+            return model[variable] if e == k else each(f"takeup_{variable}")[:, e]
+
+        jump = compliance[e] if e < k else (compliance * effect).sum(axis=0)
+        level = "site_level" if e == k else f"site_{name}_level"
+        line = (
+            flat_intercepts(level, observed, rows.sites.codes, "site")[site] + jump[site] * assigned
+        )
+        line += sum(own("slope")[a] * term for a, term in enumerate(terms))
+        if rows.covariates.names:
+            centred = model["covariates"] - rows.covariates.values.mean(axis=0)
+            line += weighted(centred, own("covariate_slope"))
+        mean = line + sum(
+            pt.concatenate(on_earlier)[e * (e - 1) // 2 + f] * x for f, x in enumerate(residuals)
+        )
+        if n_slopes:
+            sds, slopes = model["slope_sd"], second[k:]
+            if e < k:
+                sds = model["takeup_slope_sd"].reshape((k, -1))[e]
+                pairs = partials["takeup_correlation"].reshape((k, -1))[e]
+                slopes = correlate([first[e], *further[e * n_slopes :][:n_slopes]], pairs)[1:]
+            mean += sum(sds[a] * slopes[a][site] * terms[a] for a in range(n_slopes))
+        sigma = own("sigma") if e == k else own("sigma")[0]
+        residuals.append(pm.Normal(name, mean, sigma, observed=observed, dims="row") - line)

@@ -1,0 +1,95 @@
+"""Every model of the multisite regression, row by row."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayes_mrdd.multilevel.dims import DIMS
+from bayes_mrdd.multilevel.laws import LinearRows, in_logits
+from bayes_mrdd.sampling.explicit import (
+    add_predictors,
+    add_priors,
+    correlate,
+    flat_intercepts,
+    weighted,
+)
+from bayes_mrdd.sampling.priors import Priors, pair_labels
+from bayes_mrdd.sampling.variables import partial_correlations, with_coords
+
+
+def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -> pm.Model:
+    """`priors` say which coefficients vary, and `law` what the intercepts and errors are."""
+    rows, name = law.rows, partial(in_logits, family=law.family)
+    block_dim = "block" if rows.nested else "site"
+    random = ("effect", *coords["random_term"]) if name("effect_sd") in priors else ()
+    varying = (*random, "intercept") if law.means else random
+    more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
+
+    with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
+        site, assigned, terms = add_predictors(rows)
+        block = pm.Data("row_block", rows.blocks.codes, dims="row") if rows.nested else site
+        add_priors(priors, lambda variable: DIMS.get(variable, ()))
+
+        normals = [pm.Normal("site_effect_raw", dims="site")] if random else []
+        if len(random) > 1:
+            slopes = pm.Normal("site_slope_raw", dims=("random_term", "site"))
+            normals += [slopes[a] for a in range(len(random) - 1)]
+        partials = None
+        if len(varying) > 1:
+            partials = partial_correlations(priors["correlation"], len(varying), constant=True)
+        departures = correlate(normals, partials)
+
+        effect = model[name("effect")] + pt.zeros(len(rows.sites.labels))
+        if rows.moderators.names:
+            effect += weighted(model["moderators"], model[name("moderator_effect")])
+        if random:
+            effect += model[name("effect_sd")] * departures[0]
+        mean = pm.Deterministic(name("site_effect"), effect, dims="site")[site] * assigned
+
+        if len(random) > 1:
+            own = model["slope"][: len(random) - 1, None] + model["slope_sd"][:, None] * pt.stack(
+                departures[1:]
+            )
+            pm.Deterministic("site_slope", own, dims=("random_term", "site"))
+        for a, term in enumerate(terms):
+            mean += term * (
+                model["site_slope"][a][site] if a < len(random) - 1 else model["slope"][a]
+            )
+        centre = rows.covariates.values.mean(axis=0)
+        if len(centre):
+            mean += weighted(model["covariates"] - centre, model["covariate_slope"])
+
+        named = f"{block_dim}_intercept"
+        if law.means:
+            raw = pm.Normal("intercept_raw", dims=block_dim)
+            departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
+            level = law.means.at(model) + model["intercept_sd"] * departure
+            level = pm.Deterministic(named, level, dims=block_dim)
+        elif len(centre):
+            # At the covariates' means, where it is nearly independent of their slopes.
+            level = flat_intercepts("centred_intercept", rows.outcome, rows.blocks.codes, block_dim)
+            pm.Deterministic(
+                named, level - weighted(centre, model["covariate_slope"]), dims=block_dim
+            )
+        else:
+            level = flat_intercepts(named, rows.outcome, rows.blocks.codes, block_dim)
+        _observe(law, level[block] + mean)
+    return model
+
+
+def _observe(law: LinearRows, mean: TensorVariable) -> None:
+    model, (observed,) = pm.modelcontext(None), law.observed.values()
+    if law.family == "bernoulli":
+        pm.Bernoulli("outcome", logit_p=mean, observed=observed, dims="row")
+        return
+    sigma = model.named_vars.get("sigma")
+    if sigma is None:
+        sigma = pt.where(model["assigned"] > 0, model["sigma_treated"], model["sigma_control"])
+    if law.family == "student_t":
+        pm.StudentT("outcome", model["nu"], mu=mean, sigma=sigma, observed=observed, dims="row")
+    else:
+        pm.Normal("outcome", mean, sigma, observed=observed, dims="row")

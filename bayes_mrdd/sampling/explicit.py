@@ -1,0 +1,94 @@
+"""The parts of a model in which every row and site is in the open."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
+
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.sampling.laws import Draw
+from bayes_mrdd.sampling.priors import Priors
+from bayes_mrdd.sampling.variables import free_variable
+
+
+def add_priors(priors: Priors, dims: Callable[[str], tuple[str, ...]]) -> None:
+    """Add a variable for each prior but the correlations' to the model in context."""
+    for name, prior in priors.items():
+        if prior.family != "LKJ":
+            free_variable(name, prior, dims=dims(name))
+
+
+def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[TensorVariable]]:
+    """Add the data. Returns each row's site, its assignment, and the score's terms.
+
+    The terms are computed in the model, so that they follow a change to `assigned`.
+    """
+    site = pm.Data("row_site", rows.sites.codes, dims="row")
+    assigned = pm.Data("assigned", 1.0 * rows.treated, dims="row")
+    score = pm.Data("score", rows.x, dims="row") if rows.terms.order else None
+    if rows.covariates.names:
+        pm.Data("covariates", rows.covariates.values, dims=("row", "covariate"))
+    if rows.moderators.names:
+        pm.Data("moderators", rows.moderators.values, dims=("site", "moderator"))
+    return site, assigned, rows.terms.each(score, assigned)
+
+
+def weighted(columns: TensorVariable, weights: TensorVariable) -> TensorVariable:
+    """``columns @ weights``, without the BLAS library that PyTensor would look for."""
+    return (columns * weights).sum(axis=-1)
+
+
+def correlate(normals: Sequence[TensorVariable], partials: Any) -> list[TensorVariable]:
+    """Give independent standard variables these partial correlations. The first stays as it is."""
+    mixed = []
+    for a, own in enumerate(normals):
+        total, remaining = 0, 1
+        for b in range(a):
+            partial = partials[a * (a - 1) // 2 + b]
+            total += remaining * partial * normals[b]
+            remaining *= pt.sqrt(1 - partial**2)
+        mixed.append(total + remaining * own if a else own)
+    return mixed
+
+
+def flat_intercepts(name: str, values: np.ndarray, group: np.ndarray, dim: str) -> TensorVariable:
+    """A flat prior cannot be drawn from, so forward sampling draws each near its observed mean."""
+    n = np.bincount(group)
+    return pm.CustomDist(
+        name,
+        np.bincount(group, values) / n,
+        values.std() / np.sqrt(n),
+        dist=lambda mean, se, size: pm.Normal.dist(mean, se, size=size),
+        logp=lambda value, mean, se: pt.zeros_like(value),
+        support_point=lambda variable, size, mean, se: pt.broadcast_to(mean, variable.shape),
+        class_name="Flat",
+        dims=dim,
+    )
+
+
+def add_computed(function: Callable[[Draw], Draw], **dims: tuple[str, ...]) -> None:
+    """Add deterministics that NumPy computes from one draw of the model's variables so far."""
+    model = pm.modelcontext(None)
+    given = [*model.free_RVs, *model.deterministics]
+    shapes = {name: tuple(len(model.coords[dim]) for dim in own) for name, own in dims.items()}
+    found = _Computed(function, [x.name for x in given], shapes)(*given, return_list=True)
+    for (name, own), value in zip(dims.items(), found, strict=True):
+        pm.Deterministic(name, value, dims=own or None)
+
+
+class _Computed(Op):
+    def __init__(self, function: Callable[[Draw], Draw], given: list[str], shapes: dict) -> None:
+        self.function, self.given, self.shapes = function, given, shapes
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes.values()]
+        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        found = self.function(dict(zip(self.given, inputs, strict=True)))
+        for (name, shape), out in zip(self.shapes.items(), output_storage, strict=True):
+            out[0] = np.array(found[name], dtype=float).reshape(shape)
