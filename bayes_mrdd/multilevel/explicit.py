@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -48,20 +49,21 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
             effect += weighted(model["moderators"], model[name("moderator_effect")])
         if random:
             effect += model[name("effect_sd")] * departures[0]
-        mean = pm.Deterministic(name("site_effect"), effect, dims="site")[site] * assigned
-
+        effect = pm.Deterministic(name("site_effect"), effect, dims="site")
         if len(random) > 1:
             own = model["slope"][: len(random) - 1, None] + model["slope_sd"][:, None] * pt.stack(
                 departures[1:]
             )
             pm.Deterministic("site_slope", own, dims=("random_term", "site"))
-        for a, term in enumerate(terms):
-            mean += term * (
-                model["site_slope"][a][site] if a < len(random) - 1 else model["slope"][a]
-            )
         centre = rows.covariates.values.mean(axis=0)
-        if len(centre):
-            mean += weighted(model["covariates"] - centre, model["covariate_slope"])
+
+        def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:
+            total = effect[site] * assigned
+            for a, term in enumerate(terms):
+                total += (
+                    model["site_slope"][a][site] if a < len(random) - 1 else model["slope"][a]
+                ) * term
+            return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
 
         named = f"{block_dim}_intercept"
         if law.means:
@@ -69,15 +71,22 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
             departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
             level = law.means.at(model) + model["intercept_sd"] * departure
             level = pm.Deterministic(named, level, dims=block_dim)
-        elif len(centre):
-            # At the covariates' means, where it is nearly independent of their slopes.
-            level = flat_intercepts("centred_intercept", rows.outcome, rows.blocks.codes, block_dim)
-            pm.Deterministic(
-                named, level - weighted(centre, model["covariate_slope"]), dims=block_dim
-            )
         else:
-            level = flat_intercepts(named, rows.outcome, rows.blocks.codes, block_dim)
-        _observe(law, level[block] + mean)
+            # Unlike the intercept, the mean outcome is nearly independent of the rest.
+            level = flat_intercepts(
+                f"{block_dim}_level", rows.outcome, rows.blocks.codes, block_dim
+            )
+            means, ends = (
+                rows.block_means(rows.columns),
+                1 + len(terms) + np.array([0, len(centre)]),
+            )
+            level -= line(
+                rows.block_site, means[:, 0], means.T[1 : ends[0]], means[:, slice(*ends)]
+            )
+            at_zero = weighted(centre, model["covariate_slope"]) if len(centre) else 0
+            pm.Deterministic(named, level - at_zero, dims=block_dim)
+        centred = model["covariates"] - centre if len(centre) else None
+        _observe(law, level[block] + line(site, assigned, terms, centred))
     return model
 
 

@@ -127,7 +127,8 @@ def _from_pymc(name: str, given: Any) -> Prior:
                 prior = _from_preliz(name, converted := preliz.from_pymc(given))
                 at = [converted.ppf(0.3), converted.ppf(0.8)]
                 theirs = [np.exp(pm.logp(given, x, warn_rvs=False).eval()) for x in at]
-            if np.allclose([prior.density(x) for x in at], theirs, rtol=1e-6, atol=0):
+            fixed = not pm.pytensorf.rvs_in_graph(given.owner.inputs)
+            if fixed and np.allclose([prior.density(x) for x in at], theirs, rtol=1e-6, atol=0):
                 return prior
         except (AttributeError, NotImplementedError, TypeError, ValueError):
             pass

@@ -22,7 +22,7 @@ BOTH = {"covariates": "age", "moderators": "size"}
 RD = simulated(sites=12, site_size=60, slope_sd=0.3)
 BINARY = RD.assign(outcome=RD["outcome"] > RD["outcome"].median())
 TRIAL = noncompliant(sites=12, site_size=40, effect_sd=0.8).eval("block = age > 10")
-FUZZY = with_hours(noncompliant("rd", sites=12, site_size=80, compliance=0.5, compliance_sd=0.4))
+FUZZY = with_hours(noncompliant("rd", sites=12, site_size=40, compliance=0.5, compliance_sd=0.4))
 
 
 def latent(design, **options):
@@ -67,7 +67,7 @@ FORMS = {
     "mrd": (lambda: latent("mrd", covariates="age", score_effect=True), "2pl", "gaussian"),
     "hrd": (lambda: latent("hrd"), "2pl", "gaussian"),
 }
-SAMPLED = ("firc2", "meta of an RD", "bernoulli RD", "rirc", "mediators", "mrd")
+SAMPLED = ("firc2", "meta of an RD", "bernoulli trial", "rirc", "trial IV", "hrd")
 
 
 def made(form):

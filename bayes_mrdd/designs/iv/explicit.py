@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -23,6 +24,9 @@ def add_sites_and_rows(
     `partials` are the partial correlations of each matrix. `dims` is empty for one kind of take-up.
     """
     site, assigned, terms = add_predictors(rows)
+    # Less their means in each site, which its flat level absorbs. That helps the sampler.
+    means = rows.block_means(np.column_stack([rows.treated, rows.controls]))[rows.sites.codes]
+    assigned, *terms = (x - mean for x, mean in zip([assigned, *terms], means.T, strict=False))
     k, n_slopes = len(rows.takeup.names), rows.terms.n_local - 1
 
     def each(name: str) -> TensorVariable:
@@ -73,7 +77,7 @@ def add_sites_and_rows(
         )
         line += sum(own("slope")[a] * term for a, term in enumerate(terms))
         if rows.covariates.names:
-            centred = model["covariates"] - rows.covariates.values.mean(axis=0)
+            centred = model["covariates"] - means[:, 1 + len(terms) :]
             line += weighted(centred, own("covariate_slope"))
         mean = line + sum(
             pt.concatenate(on_earlier)[e * (e - 1) // 2 + f] * x for f, x in enumerate(residuals)

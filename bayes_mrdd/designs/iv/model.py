@@ -159,7 +159,8 @@ class IV(Model):
                 f"{listing(self.exact)} follows exactly from assignment, so its rows have no noise "
                 "to model. Use the explicit model of SharpRD or Trial, which is then the same."
             )
-        with with_coords(site=data.sites, row=range(len(rows.x)), **iv_coords(data)) as model:
+        coords = iv_coords(data) | ({} if len(data.takeup) > 1 else {"takeup": ()})
+        with with_coords(site=data.sites, row=range(len(rows.x)), **coords) as model:
             add_priors(self.priors, lambda name: dims_of(name, data))
             for name, size in self._matrix_sizes().items():
                 if name in self.priors:
