@@ -46,7 +46,12 @@ def factorise(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {column.name!r} must hold one value a row.") from None
-    return codes, found.tolist()
+    labels = found.tolist()
+    if any(isinstance(label, str) and "\0" in label for label in labels):
+        # pandas 2 compares text only as far as its first NUL.
+        labels = list(dict.fromkeys(column[codes >= 0]))
+        codes[codes >= 0] = list(map({x: i for i, x in enumerate(labels)}.get, column[codes >= 0]))
+    return codes, labels
 
 
 def read_sites(column: pd.Series, untyped: bool, notes: Notes, kind: str = "sites") -> Sites:

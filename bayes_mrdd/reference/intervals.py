@@ -113,7 +113,7 @@ def _crossing(
     rising: Callable[[float], float], start: float, step: float, tolerance: float = 1e-13
 ) -> float:
     """Where a function that is not positive at `start` reaches zero; infinity if it never does."""
-    for _ in range(60):
+    for _ in range(250):
         if rising(start + step) > 0:
             return _root(rising, start, start + step, tolerance)
         start, step = start + step, 2 * step

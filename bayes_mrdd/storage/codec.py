@@ -28,7 +28,7 @@ KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "NaT": (type(pd.NaT), str, lambda _: pd.NaT),
     "timestamp": (
         pd.Timestamp,
-        lambda x: [x.isoformat(), x.unit, getattr(x.tz, "key", "")],
+        lambda x: [x.isoformat(), x.unit, getattr(x.tz, "key", getattr(x.tz, "zone", ""))],
         _timestamp,
     ),
     "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),

@@ -1,5 +1,6 @@
 """The runner, on a toy problem whose answers are known: the mean of n normal values."""
 
+import importlib
 import os
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from bayes_mrdd.cli import main
 from bayes_mrdd.simulate.engine.identity import key
 from bayes_mrdd.simulate.runner import run
 from bayes_mrdd.simulate.scenarios import grid
+from bayes_mrdd.support.errors import warn
 from tests.support import iv_study, sharp
 
 
@@ -64,7 +66,7 @@ def test_failures_warnings_and_empty_intervals_are_counted_and_shown(simulate):
         if values[0] > 1.5:
             raise ZeroDivisionError("too large")
         if values[1] > 1:
-            mrdd.errors.warn("doubtful")
+            warn("doubtful")
         return mean(values).assign(lower=np.nan if values[2] > 1 else -9, upper=9)
 
     with pytest.warns(mrdd.MrddWarning, match="fits failed"):
@@ -234,3 +236,10 @@ def test_a_script_knows_its_file_and_only_the_replicate_that_kills_its_worker_fa
     )
     printed = subprocess.check_output([sys.executable, tmp_path / "study.py"], timeout=300)
     assert printed == b"[2] {8.0}\n"
+
+
+def test_a_function_that_the_workers_cannot_import_is_an_error(simulate, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def draw(seed, effect=0): return [seed]")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(mrdd.DataError, match="workers cannot load.*only_here"):
+        simulate(importlib.import_module("only_here").draw, None, mean, replicates=3)

@@ -1,6 +1,7 @@
 """Where replicates run: a local cluster made for the purpose, or the user's."""
 
 import logging
+import pickle
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -39,9 +40,12 @@ class Cluster:
     ) -> Iterator[tuple[Any, Any]]:
         """Each task with its result, or with a `WorkerDied`, as it finishes."""
         distributed = require_extra("distributed", "dask", "A simulation study")
+        import cloudpickle
+
         with self._client(distributed) as client:
             # As a task and not as scattered data, the job outlives any one worker.
-            shared = client.submit(_Sealed(job).open, pure=False)
+            # It is unpickled within that task, as a worker that fails to do so earlier just stops.
+            shared = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
             run = partial(_as_finished, client, shared, waiting)
             suspects: list[Any] = []
             any_survived = False
@@ -138,6 +142,10 @@ def _result(future: Any, distributed: Any) -> Any:
         return future.result()
     except distributed.KilledWorker:
         return WorkerDied("It brought down each worker that tried it, perhaps for lack of memory.")
+    except (ImportError, AttributeError) as error:
+        raise DataError(
+            f"The workers cannot load your functions ({error}). Install their module there."
+        ) from None
     finally:
         future.release()
 

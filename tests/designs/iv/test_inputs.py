@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_mrdd as mrdd
+from bayes_mrdd.reference.polish import polish
+from bayes_mrdd.support.errors import warn
 from tests.support import has_note, iv_study, noncompliant, with_hours
 
 each_design = pytest.mark.parametrize("design", ["trial", "rd"])
@@ -206,8 +208,8 @@ def test_perfect_compliance_converges(name):
 
 def test_a_warning_from_deep_in_an_estimator_is_a_note_too(monkeypatch):
     def doubtful(gradient, start):
-        mrdd.errors.warn("A doubt.")
-        return start
+        warn("A doubt.")
+        return polish(gradient, start)
 
     monkeypatch.setattr("bayes_mrdd.reference.mixed.polish", doubtful)
     with pytest.warns(mrdd.MrddWarning, match="A doubt"):

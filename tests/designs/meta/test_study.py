@@ -51,3 +51,9 @@ def test_a_site_with_a_missing_estimate_is_dropped_by_name():
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(mrdd.DataError, match=message):
         pool(np.arange(12), **arguments)
+
+
+def test_estimates_that_differ_by_far_more_than_their_errors_have_an_interval():
+    sites = pd.DataFrame({"site": range(12), "y": [0, 3e18] * 6, "se": 0.5})
+    summary = mrdd.SiteEstimates(sites, estimate="y", se="se", site="site").reference().summary()
+    assert 1e18 < summary.loc["effect_sd", "lower"] < summary.loc["effect_sd", "upper"] < 3e18
