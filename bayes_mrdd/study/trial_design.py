@@ -34,7 +34,7 @@ class TrialDesign:
             field.name: arguments[field.name] for field in fields(cls) if field.name in arguments
         }
         if given.get("block") == given["site"]:
-            del given["block"]
+            given.pop("block", None)
         return cls(**given)
 
     def __post_init__(self) -> None:

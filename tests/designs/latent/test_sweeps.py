@@ -79,7 +79,9 @@ def test_hrd_effects_by_mean_score(bank, site_sd, size, percentile):
 
     _, truth, _ = simulated("hrd", bank, site_sd, site_size=size, cutoff=total / size)
     p, assignment = truth.parameters, truth._assignment
-    allowed = (0.06 if size <= 30 else 0.01) * site_sd + 1e-6
+    # The saddlepoint is rough for few people, and within one person's score of either end.
+    rough = size <= 30 or min(total, size * len(bank[0]) - total) < len(bank[0])
+    allowed = (0.06 if rough else 0.01) * site_sd + 1e-6
     assert truth.estimands["effect"] == pytest.approx(expected, abs=allowed)
     curve = truth.ate(np.linspace(0, len(bank[0]), 9))
     assert (np.diff(curve) > -1e-6).all()
