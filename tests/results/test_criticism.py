@@ -209,9 +209,7 @@ def test_a_site_of_one_row_can_be_left_out():
     np.testing.assert_allclose(fit.influence().loc[alone, "effect_shift"], 0, atol=1e-9)
     with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
         np.testing.assert_allclose(fit.loo().elpd_i[alone], 0, atol=1e-9)
-        assert np.isfinite(mrdd.compare_models({"a": fit, "b": fit}).filter(like="elpd")).all(
-            axis=None
-        )
+        assert np.isfinite(mrdd.compare_models({"a": fit, "b": fit})[["elpd"]]).all(axis=None)
     for by in ("site", "row"):
         with pytest.raises(mrdd.DataError, match="at least 25 draws.*there are 24"):
             fit.loo(by, draws=24)
