@@ -82,7 +82,9 @@ def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(installed
 
 def test_arviz_reads_a_fit_that_another_process_saved():
     path = Path(__file__).parents[1] / "saved" / "format-1" / "trial_fit.nc"
-    script = f"import arviz; print('effect' in arviz.summary(mrdd.load({str(path)!r}).idata).index)"
+    # Its sites 7 and "7" print alike, which ArviZ 1's table cannot take.
+    summary = f"arviz.summary(mrdd.load({str(path)!r}).idata, var_names='effect')"
+    script = f"import arviz; print('effect' in {summary}.index)"
     out, err = start(script).communicate()
     assert out == "True\n", err
 
