@@ -1,10 +1,12 @@
 """The saved format: each kind of record that a file may hold, and its fields.
 
 The quoted names are the format, and never change. If a class renames a field, write
-``saved=current``. For any other change, raise `container.FORMAT` and migrate the older files.
+``saved=current``. For any other change, raise `container.FORMAT`. A new field needs a default
+that is right for older files.
 """
 
 from bayes_mrdd.data.cells import Cells
+from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts
 from bayes_mrdd.data.regression import SiteEffects
@@ -45,7 +47,7 @@ _POSTERIOR = "name estimator sample idata priors"
 
 # Each record's class, the arguments that make it, and any state that is set afterwards.
 RECORDS: dict[str, tuple] = {
-    "anderson_rubin": (AndersonRubin, "data vcov"),
+    "anderson_rubin": (AndersonRubin, "data vcov jumps"),
     "archive": (Archive, "result rows"),
     "assignment": (Assignment, "n_items rule cutoffs shares site_sizes"),
     "calibration": (Calibration, "ranks failures warned settings", "versions"),
@@ -60,7 +62,7 @@ RECORDS: dict[str, tuple] = {
     "heterogeneity": (Heterogeneity, "q df p"),
     "instruments": (
         SiteInstruments,
-        "products sites slopes covariates takeup takeup_unit moderators n_local",
+        "products sites slopes covariates takeup takeup_unit moderators n_local clusters",
     ),
     "iv_context": (IVContext, "data own first_stage assumptions anderson_rubin"),
     "iv_estimate": (
@@ -88,7 +90,8 @@ RECORDS: dict[str, tuple] = {
     "measurement": (Measurement, "fit items n by_score deviance seed notes settings", "versions"),
     "meta_likelihood": (MetaLikelihood, "effects restricted"),
     "mixed_likelihood": (MixedLikelihood, "gram n_random df constant ml_products n_zero_mean"),
-    "own_fits": (OwnFits, "jumps covariance size"),
+    "nested": (NestedProducts, "within counts means block site clustered flat"),
+    "own_fits": (OwnFits, "jumps covariance size inflation"),
     "predictors": (Predictors, "values names"),
     "prior": (Prior, "family parameters support truncated"),
     "priors": (Priors, "by_name labels"),
@@ -99,11 +102,15 @@ RECORDS: dict[str, tuple] = {
     "rd_picture": (RDPicture, "bins lines"),
     "sample": (
         Sample,
-        "description n sites moderators notes heterogeneity notable_sd outcome axes doubts",
+        "description n sites moderators notes heterogeneity notable_sd outcome axes doubts "
+        "clusters confounded",
     ),
     "sampler": (Settings, "seed draws tune chains cores target_accept progress"),
     "simulation": (Simulation, "replicates failures level settings", "versions"),
-    "site_effects": (SiteEffects, "estimate variance shared_error sites moderators"),
+    "site_effects": (
+        SiteEffects,
+        "estimate variance shared_error sites moderators cluster_sd variance_df",
+    ),
     "sites": (Sites, "codes labels"),
     "solution": (
         Solution,

@@ -11,6 +11,7 @@ from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
 from bayes_mrdd.designs.meta.study import SiteEstimates
 from bayes_mrdd.designs.sharp.study import SharpRD
 from bayes_mrdd.designs.trial.study import Trial
+from bayes_mrdd.reference.sandwich import VCOVS
 from bayes_mrdd.results import display
 from bayes_mrdd.results.export import export
 from bayes_mrdd.support.errors import DataError
@@ -30,7 +31,7 @@ def sharp(
     reference: Annotated[str | None, o.estimator("Classical: auto, llr or a model's name.")] = None,
     method: o.Method = None,
     interval: o.Interval = None,
-    vcov: Annotated[str | None, o.estimator("With --reference llr: cr2 or cr1.")] = None,
+    vcov: Annotated[str | None, o.estimator("With llr: cr2, cr1, cluster, hc2 or nn.")] = None,
     kernel: Annotated[str | None, o.estimator("With --reference llr, such as triangular.")] = None,
     family: o.Family = None,
 ) -> None:
@@ -47,22 +48,30 @@ class Noncompliance:
     reference: Annotated[str | None, o.estimator(f"Classical: {', '.join(REFERENCES)}.")] = None
     method: Annotated[str | None, o.estimator("With --reference a: reml, ml or dl.")] = None
     interval: o.Interval = None
-    vcov: Annotated[str | None, o.estimator("With a fixed reference: classical, cr1, cr2.")] = None
+    vcov: Annotated[str | None, o.estimator(f"With a fixed reference: {', '.join(VCOVS)}.")] = None
     effect_interval: Annotated[
         str | None, o.estimator("With --reference b or b_fixed: auto, wald or anderson_rubin.")
     ] = None
 
-    def run(self, study: Any, sampling: Sampling) -> Any:
-        classical = given(**vars(self) | dict.fromkeys(("takeup", "model", "reference")))
+    def run(self, study: Any, sampling: Sampling, **more: Any) -> Any:
+        classical = given(**vars(self) | more | dict.fromkeys(("takeup", "model", "reference")))
         return run_estimator(study, self.model, self.reference, sampling, classical)
 
 
 def fuzzy(
-    source: Input, sampling: Sampling, output: Output, columns: Roles, rule: Rule, iv: Noncompliance
+    source: Input,
+    sampling: Sampling,
+    output: Output,
+    columns: Roles,
+    rule: Rule,
+    iv: Noncompliance,
+    kernel: Annotated[
+        str | None, o.estimator("With --reference b_fixed, such as triangular.")
+    ] = None,
 ) -> None:
     """Analyse a cutoff that is not always obeyed, from one row a unit."""
     study = columns.study(FuzzyRD, source, **rule.arguments, takeup=iv.takeup)
-    show(iv.run(study, sampling), output)
+    show(iv.run(study, sampling, kernel=kernel), output)
 
 
 def trial_iv(
@@ -97,7 +106,7 @@ def trial(
     interval: o.Interval = None,
     family: o.Family = None,
 ) -> None:
-    """Analyse a trial that is randomised within sites, from one row a person."""
+    """Analyse a trial of people or whole clusters, from one row a person."""
     study = columns.study(
         Trial, source, assigned=assigned, block=block, size_moderator=size_moderator
     )

@@ -68,12 +68,17 @@ class Input:
 @dataclass(frozen=True)
 class Roles:
     outcome: o.Outcome
-    site: o.Site
+    site: o.OptionalSite = None
+    cluster: Annotated[str | None, o.design("Labels rows that share a shock: classrooms.")] = None
     covariate: o.Covariates = None
     moderator: o.Moderators = None
 
     def study(self, kind: type, source: Input, **design: Any) -> Any:
-        design |= {"covariates": self.covariate, "moderators": self.moderator}
+        design |= {
+            "cluster": self.cluster,
+            "covariates": self.covariate,
+            "moderators": self.moderator,
+        }
         return kind(
             source.data, outcome=self.outcome, site=self.site, missing=source.codes, **design
         )

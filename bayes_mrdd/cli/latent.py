@@ -9,6 +9,7 @@ from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given, run_estimator
 from bayes_mrdd.cli.groups import Input, Output, Sampling
 from bayes_mrdd.cli.output import say, show
+from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.data.files.read import column_names
 from bayes_mrdd.data.files.source import DataFile
 from bayes_mrdd.data.files.table import plain
@@ -23,10 +24,10 @@ def latent(
     output: Output,
     outcome: o.Outcome,
     items: Annotated[str, o.design("The 0/1 items: q1,q2,q3, or a pattern such as 'q*'.", "LIST")],
-    site: o.Site,
     cutoff: o.Cutoff,
     treated: o.Treated,
     design: Annotated[str, o.design("mrd assigns people, and hrd whole sites.", "mrd|hrd")],
+    site: o.OptionalSite = None,
     covariate: o.Covariates = None,
     treatment: o.Treatment = None,
     missing_items: Annotated[str, o.design("error (default), wrong or skip.", "RULE")] = "error",
@@ -41,7 +42,7 @@ def latent(
     study = LatentRD(
         source.data,
         outcome=outcome,
-        items=_item_names(source.data, items, [outcome, site]),
+        items=_item_names(source.data, items, [outcome, *as_names(site)]),
         site=site,
         cutoff=o.number_or_name(cutoff),
         treated=treated,

@@ -23,6 +23,7 @@ def output(text: str, *names: str) -> typer.models.OptionInfo:
 
 Outcome = Annotated[str, design("The outcome.")]
 Site = Annotated[str, design("The site's label.")]
+OptionalSite = Annotated[str | None, design("The site's label. Without it there is one effect.")]
 Cutoff = Annotated[str, design("A number or a date, or a column where it differs.", "VALUE|COLUMN")]
 Treated = Annotated[
     str, design("Who is assigned: below, at-or-below, above or at-or-above.", "RULE")

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.arms import centre_cells
 from bayes_mrdd.data.limits import MOST_CATEGORIES, check_width
 from bayes_mrdd.data.predictors import Predictor, too_many_categories
-from bayes_mrdd.data.products import SiteProducts
+from bayes_mrdd.data.products import SiteProducts, centre_cells
 from bayes_mrdd.data.sites import Sites, read_sites
 from bayes_mrdd.support.errors import DataError, Notes
 

@@ -25,7 +25,7 @@ _LIKELY_CODES = np.array([-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999])
 
 
 def check_site_count(column: object, n: int, kind: str = "sites") -> None:
-    most = MOST_BLOCKS if kind == "blocks" else MOST_SITES
+    most = MOST_BLOCKS if kind in ("blocks", "clusters") else MOST_SITES
     if n > most:
         raise DataError(
             f"Column {column!r} has {n:,} different values, and the most is {most:,} {kind}. {_ID}"

@@ -97,6 +97,21 @@ def reduce_rows(
     return SiteProducts(n, mean, gram)
 
 
+def centre_cells(
+    columns: np.ndarray, cell: np.ndarray, n_cells: int, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's count (or total weight) and means, and the rows less their cell's means."""
+    counts = np.bincount(cell, weights, n_cells)
+    # Subtracting one of the cell's rows first centres a constant column to exactly zero.
+    origin = np.zeros((n_cells, columns.shape[1]))
+    origin[cell] = columns
+    centred = columns - origin[cell]
+    totals = [np.bincount(cell, x if weights is None else weights * x, n_cells) for x in centred.T]
+    shift = np.transpose(totals) / np.where(counts > 0, counts, 1)[:, None]
+    centred -= shift[cell]
+    return counts, origin + shift, centred
+
+
 def first_dependent(gram: np.ndarray, sizes: np.ndarray | None = None) -> int | None:
     """The first column that the columns before it determine, or None at full rank.
 

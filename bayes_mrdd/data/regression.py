@@ -1,16 +1,21 @@
 """What the estimators are given: a multisite regression, or one estimate a site."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.arms import ArmProducts
+from bayes_mrdd.data.nested import NestedProducts, Noise
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, determining, first_dependent, invert
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing
+
+# A column belongs to whole clusters if under this share of its variation is within them.
+MOSTLY_BETWEEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,8 @@ class SiteRegression:
     ----------
     n_local
         How many leading columns may have a coefficient that differs between sites.
-    arms
-        The same columns by arm, if each arm is to have a residual variance of its own.
+    nested
+        The same columns by cell, if there are clusters or each arm has a residual variance.
     """
 
     products: SiteProducts
@@ -34,7 +39,7 @@ class SiteRegression:
     covariates: tuple[str, ...]
     moderators: Predictors
     n_local: int
-    arms: ArmProducts | None = None
+    nested: NestedProducts | None = None
 
     @property
     def n_unmoderated(self) -> int:
@@ -66,10 +71,31 @@ class SiteRegression:
         design[:, self.n_unmoderated :] = self.moderators.values
         return design
 
-    def weighted(self, ratio: float) -> "SiteRegression":
-        """With a treated row counting `ratio` times as much as a control, and one variance."""
-        assert self.arms is not None
-        return replace(self, products=replace(self.products, gram=self.arms.gram(ratio)), arms=None)
+    @cached_property
+    def cells(self) -> NestedProducts:
+        return self.nested or NestedProducts.of_sites(self.products)
+
+    @property
+    def residual_df(self) -> int:
+        """For an effect that all sites share. Where clusters are assigned, it counts those."""
+        cells, size = self.cells, np.einsum("jaa->a", self.products.gram)[:-1]
+        inside = np.einsum("rjaa->a", cells.within)[:-1]
+        if cells.two_variances:
+            inside = (
+                inside
+                + cells.counts.prod(axis=0)
+                / cells.counts.sum(axis=0)
+                @ (cells.means[1] - cells.means[0])[:, :-1] ** 2
+            )
+        of_clusters = inside < MOSTLY_BETWEEN * size
+        if cells.clustered and of_clusters[0]:
+            return len(cells.block) - len(cells.site) - int(of_clusters.sum())
+        return self.products.within_df - self.n_coefficients
+
+    def weighted(self, noise: Noise) -> "SiteRegression":
+        """As if by generalised least squares the rows were independent, with one variance."""
+        products = replace(self.products, gram=self.cells.gram(noise))
+        return replace(self, products=products, nested=None)
 
     def least_squares(self) -> tuple[np.ndarray, float]:
         """Coefficients and residual SD with everything but the intercepts pooled."""
@@ -87,7 +113,7 @@ class SiteRegression:
 
     @property
     def sigmas(self) -> tuple[str, ...]:
-        return ("sigma",) if self.arms is None else ("sigma_control", "sigma_treated")
+        return ("sigma_control", "sigma_treated") if self.cells.two_variances else ("sigma",)
 
 
 @dataclass(frozen=True)
@@ -102,6 +128,9 @@ class SiteEffects:
         Loadings on independent standard normal errors that all sites share, because their
         estimates use the same pooled slopes. The full sampling covariance is
         ``diag(variance) + shared_error @ shared_error.T``.
+    cluster_sd, variance_df
+        Where there are clusters: the SD of their shocks, which the variances allow for, and the
+        degrees of freedom on which those rest.
     """
 
     estimate: np.ndarray
@@ -109,6 +138,8 @@ class SiteEffects:
     shared_error: np.ndarray
     sites: pd.Index
     moderators: Predictors
+    cluster_sd: float | None = None
+    variance_df: float = math.inf
 
     def __post_init__(self) -> None:
         check_moderators(self.moderators.values, self.moderators.names)

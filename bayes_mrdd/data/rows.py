@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mrdd.data.arms import Deviations, centre_cells, reduce_arms
+from bayes_mrdd.data.deviations import Deviations
+from bayes_mrdd.data.nested import NestedProducts, reduce_nested
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import reduce_rows
-from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.products import centre_cells, reduce_rows
+from bayes_mrdd.data.regression import MOSTLY_BETWEEN, SiteRegression
 from bayes_mrdd.data.sites import Sites
 
 
@@ -52,6 +53,8 @@ class Rows:
     ----------
     x
         The score less the cutoff, in the user's units.
+    sites
+        A study without sites has one.
     blocks
         What has an intercept of its own. Without blocks, those are the sites.
     places
@@ -68,6 +71,11 @@ class Rows:
     terms: ScoreTerms
     takeup: Predictors
     places: np.ndarray
+    clusters: Sites | None = None
+
+    @property
+    def has_sites(self) -> bool:
+        return len(self.sites.labels) > 1
 
     @property
     def n_treated(self) -> int:
@@ -87,6 +95,35 @@ class Rows:
     def block_sizes(self) -> np.ndarray:
         return np.bincount(self.blocks.codes)
 
+    @cached_property
+    def assigned_by_cluster(self) -> np.ndarray:
+        """The sites in which whole clusters were assigned, but for a few rows."""
+        assert self.clusters
+        inside, in_all = (
+            np.bincount(
+                self.sites.codes,
+                centre_cells(1.0 * self.treated[:, None], x.codes, len(x.labels))[2][:, 0] ** 2,
+            )
+            for x in (self.clusters, self.blocks)
+        )
+        return inside < MOSTLY_BETWEEN * in_all
+
+    @property
+    def spare_clusters(self) -> int:
+        """Those that show how clusters differ, once the intercepts and effects are fitted."""
+        assert self.clusters
+        return len(self.clusters.labels) - len(self.blocks.labels) - self.assigned_by_cluster.sum()
+
+    @property
+    def confounded(self) -> bool:
+        """Whether the clusters' shocks cannot be told from the sites' effects."""
+        return bool(self.clusters and self.spare_clusters < 1)
+
+    @property
+    def shocks(self) -> Sites | None:
+        """The clusters, if a model can give them shocks."""
+        return None if self.confounded else self.clusters
+
     @property
     def controls(self) -> np.ndarray:
         """The score's terms, and then the covariates."""
@@ -96,25 +133,36 @@ class Rows:
     def columns(self) -> np.ndarray:
         """The regression's predictors, with the covariates centred at their overall means."""
         centred = self.covariates.values - self.covariates.values.mean(axis=0)
-        return replace(self, covariates=Predictors(centred, ()))._predictors(self.moderators)
+        return replace(self, covariates=Predictors(centred, ())).matrix()[:, :-1]
+
+    def matrix(self, moderated: bool = True) -> np.ndarray:
+        """The columns of the `regression`, the outcome last."""
+        moderators = self.moderators if moderated else self.moderators.none()
+        shifts = self.treated[:, None] * moderators.values[self.sites.codes]
+        return np.column_stack([self.treated, self.controls, shifts, self.outcome])
+
+    def reduce(
+        self, columns: np.ndarray, by_arm: bool = False, weights: np.ndarray | None = None
+    ) -> NestedProducts:
+        arm, cluster = self.treated if by_arm else None, self.shocks.codes if self.shocks else None
+        return reduce_nested(columns, arm, cluster, self.blocks.codes, self.block_site, weights)
 
     def regression(
         self, moderated: bool = True, by_arm: bool = True, weights: np.ndarray | None = None
     ) -> SiteRegression:
         """With `by_arm`, each arm has a residual variance. Only an RD may do without."""
-        moderators, block = (
-            self.moderators if moderated else self.moderators.none(),
-            self.blocks.codes,
-        )
-        columns = np.column_stack([self._predictors(moderators), self.outcome])
-        arms = reduce_arms(columns, self.treated, block, self.block_site) if by_arm else None
-        products = (
-            arms.blocked()
-            if arms and not self.terms.order
-            else reduce_rows(columns, block, weights)
-        )
+        columns, products = self.matrix(moderated), None
+        cells = self.reduce(columns, by_arm) if by_arm or self.shocks else None
+        if cells and not self.terms.order:
+            products = cells.blocked()
         names = self.sites.labels, self.terms.names, self.covariates.names
-        return SiteRegression(products, *names, moderators, self.terms.n_local, arms)
+        return SiteRegression(
+            products or reduce_rows(columns, self.blocks.codes, weights),
+            *names,
+            self.moderators if moderated else self.moderators.none(),
+            self.terms.n_local,
+            cells,
+        )
 
     def deviations(self) -> Deviations:
         n_blocks = len(self.blocks.labels)
@@ -122,7 +170,8 @@ class Rows:
         columns = np.column_stack([self.covariates.values, self.outcome])
         counts, means, centred = centre_cells(columns, cell, 2 * n_blocks)
         by_arm = counts.reshape(2, n_blocks), means.reshape(2, n_blocks, -1)
-        return Deviations(*by_arm, centred, cell, self.block_site, self.covariates.names, True)
+        names = self.covariates.names
+        return Deviations(*by_arm, centred, cell, self.block_site, names, True, self.clusters)
 
     def block_means(self, columns: np.ndarray) -> np.ndarray:
         totals = [np.bincount(self.blocks.codes, column) for column in columns.T]
@@ -131,7 +180,9 @@ class Rows:
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         """The columns that have fixed names, and those that keep the user's."""
         fixed: dict[str, Any] = {"outcome": self.outcome, "assigned": 1 * self.treated}
-        fixed |= {"site": self.sites} | ({"block": self.blocks} if self.nested else {})
+        fixed |= {"site": self.sites} if self.has_sites else {}
+        fixed |= {"block": self.blocks} if self.nested else {}
+        fixed |= {"cluster": self.clusters} if self.clusters else {}
         fixed |= {"score": self.x} if self.terms.order else {}
         fixed |= dict(zip(takeup_names(len(self.takeup.names)), self.takeup.values.T, strict=True))
         moderators = Predictors(self.moderators.values[self.sites.codes], self.moderators.names)
@@ -144,11 +195,8 @@ class Rows:
         )
         sites, own = self.sites.take(rows), (self.outcome[rows], self.x[rows], self.treated[rows])
         none = Predictors(np.empty((len(sites.labels), 0)), ())
-        return Rows(*own, sites, sites, covariates, none, self.terms, takeup, self.places[rows])
-
-    def _predictors(self, moderators: Predictors) -> np.ndarray:
-        moderated = self.treated[:, None] * moderators.values[self.sites.codes]
-        return np.column_stack([self.treated, self.controls, moderated])
+        places, clusters = self.places[rows], self.clusters and self.clusters.take(rows)
+        return Rows(*own, sites, sites, covariates, none, self.terms, takeup, places, clusters)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mrdd.data.arms import ArmProducts, Deviations
+from bayes_mrdd.data.deviations import Deviations
+from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts
 from bayes_mrdd.data.regression import SiteRegression
@@ -22,8 +23,6 @@ class SiteCells:
         The control arm first. An empty arm is all zeros.
     sites, blocks
         With one entry a block.
-    terms
-        None in a trial.
     takeup_gaps
         The gap between take-up's two values, or NaN if it has more.
     """
@@ -38,6 +37,8 @@ class SiteCells:
     moderators: Predictors
     takeup: tuple[str, ...]
     takeup_gaps: np.ndarray
+
+    has_sites, clusters, confounded = True, None, False
 
     @property
     def n_treated(self) -> int:
@@ -70,7 +71,7 @@ class SiteCells:
             self.counts, self.means, rows, cell, self.sites.codes, self.covariates, False
         )
 
-    def _arms(self, moderators: Predictors) -> ArmProducts:
+    def _arms(self, moderators: Predictors) -> NestedProducts:
         """With assignment first, and its products with the moderators before the outcome."""
         site, own = self.sites.codes, self.means.shape[2]
         width = 1 + own + len(moderators.names)
@@ -81,5 +82,4 @@ class SiteCells:
         means[self.counts == 0] = 0
         within = np.zeros((2, len(self.sites.labels), width, width))
         np.add.at(within, np.ix_(np.arange(2), site, at, at), self.gram)
-        sizes = np.array([np.bincount(site, n) for n in self.counts])
-        return ArmProducts(within, sizes, self.counts.astype(float), means, site)
+        return NestedProducts(within, 1.0 * self.counts, means, np.arange(len(site)), site)

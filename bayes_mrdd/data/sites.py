@@ -16,12 +16,20 @@ MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _LIKE_A_GAP = re.compile(r"[-?]+|none|missing|-9+(\.0)?")
 
 
+WHOLE_UNITS = "If whole {0}s were assigned, pass their column as cluster=, and not as {0}=."
+
+
 @dataclass(frozen=True)
 class Sites:
     """Each row's site as a position in `labels`, or -1 where it is missing."""
 
     codes: np.ndarray
     labels: pd.Index
+
+    @classmethod
+    def one(cls, n_rows: int) -> "Sites":
+        """For a study without sites."""
+        return cls(np.zeros(n_rows, dtype=int), pd.Index(["all"]))
 
     def as_column(self) -> pd.Series:
         labels = np.append(self.labels.to_numpy(object), np.full(1, None))
@@ -74,7 +82,7 @@ def read_sites(column: pd.Series, untyped: bool, notes: Notes, kind: str = "site
 
 
 def nest(blocks: Sites, sites: Sites) -> Sites:
-    """Blocks within sites. If a label recurs across sites, each is labelled with its site too."""
+    """Blocks or clusters within sites. If labels recur across sites, they get the site's too."""
     pairs, codes = np.unique(sites.codes * len(blocks.labels) + blocks.codes, return_inverse=True)
     site, block = np.divmod(pairs, len(blocks.labels))
     labels = blocks.labels[block]
@@ -103,7 +111,7 @@ def in_both_arms(
         raise DataError(
             f"Of the {len(both):,} {unit}s in {sites.labels.name!r}, {both.sum()} have both "
             "treated and control rows, and at least two must: the effect comes from comparisons "
-            f"within {unit}s."
+            f"within {unit}s. {WHOLE_UNITS.format(unit)}"
         )
     kept = both[sites.codes]
     if not both.all():
@@ -120,7 +128,7 @@ def require_two_sites(sites: Sites) -> None:
         raise DataError(
             f"Column {sites.labels.name!r} has only one site with usable rows "
             f"({listing(sites.labels)}). Cross-site variation needs at least two sites, "
-            "and ten or more to be estimated well."
+            "and ten or more to be estimated well. For one effect, leave out site=."
         )
 
 

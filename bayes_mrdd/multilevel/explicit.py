@@ -27,7 +27,8 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
     rows, name = law.rows, partial(in_logits, family=law.family)
     block_dim = "block" if rows.nested else "site"
     random = ("effect", *coords["random_term"]) if name("effect_sd") in priors else ()
-    varying = (*random, "intercept") if law.means else random
+    varying = (*random, "intercept") if "intercept_sd" in priors else random
+    several = len(rows.blocks.labels) > 1
     more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
 
     with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
@@ -49,7 +50,8 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
             effect += weighted(model["moderators"], model[name("moderator_effect")])
         if random:
             effect += model[name("effect_sd")] * departures[0]
-        effect = pm.Deterministic(name("site_effect"), effect, dims="site")
+        if rows.has_sites:
+            effect = pm.Deterministic(name("site_effect"), effect, dims="site")
         if len(random) > 1:
             own = model["slope"][: len(random) - 1, None] + model["slope_sd"][:, None] * pt.stack(
                 departures[1:]
@@ -65,17 +67,18 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
                 ) * term
             return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
 
-        named = f"{block_dim}_intercept"
-        if law.means:
+        prefix = f"{block_dim}_" if several else ""
+        named = f"{prefix}intercept"
+        if law.means and not several:
+            level = law.means.at(model)
+        elif law.means:
             raw = pm.Normal("intercept_raw", dims=block_dim)
             departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
             level = law.means.at(model) + model["intercept_sd"] * departure
             level = pm.Deterministic(named, level, dims=block_dim)
         else:
             # Unlike the intercept, the mean outcome is nearly independent of the rest.
-            level = flat_intercepts(
-                f"{block_dim}_level", rows.outcome, rows.blocks.codes, block_dim
-            )
+            level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, block_dim)
             means, ends = (
                 rows.block_means(rows.columns),
                 1 + len(terms) + np.array([0, len(centre)]),
@@ -84,9 +87,17 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
                 rows.block_site, means[:, 0], means.T[1 : ends[0]], means[:, slice(*ends)]
             )
             at_zero = weighted(centre, model["covariate_slope"]) if len(centre) else 0
-            pm.Deterministic(named, level - at_zero, dims=block_dim)
+            pm.Deterministic(
+                named,
+                (level if several else level[0]) - at_zero,
+                dims=block_dim if several else None,
+            )
         centred = model["covariates"] - centre if len(centre) else None
-        _observe(law, level[block] + line(site, assigned, terms, centred))
+        mean = level[block] + line(site, assigned, terms, centred)
+        if rows.shocks:
+            shock = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
+            mean += pm.Deterministic("cluster_shock", shock, dims="cluster")[model["row_cluster"]]
+        _observe(law, mean)
     return model
 
 

@@ -66,9 +66,13 @@ class Family(Model):
         }
         if not data.n_random:
             del priors[self._name("effect_sd")], priors["correlation"]
+        if len(data.rows.blocks.labels) == 1:
+            del priors["intercept_sd"]
         if not data.binary:
             priors["nu"] = Prior("Gamma", {"alpha": 2.0, "beta": 0.1}, POSITIVE)
             priors |= dict.fromkeys(regression.sigmas, noise(residual_sd))
+        if data.rows.shocks:
+            priors[self._name("cluster_sd")] = spread(0.5 * residual_sd)
         return those_with_entries(priors, self._coords())
 
     def law(self) -> LinearRows:
@@ -92,23 +96,23 @@ class Family(Model):
                 model["nu"].tag.start = Start(np.log(10.0))
             if data.n_random:
                 free_variable("site_raw", STANDARD, unit=1.0, dims=("random", "site"))
-            free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
+            if "intercept_sd" in self.priors:
+                free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
+            if data.rows.shocks:
+                model.add_coord("cluster", list(data.rows.shocks.labels))
+                free_variable("cluster_raw", STANDARD, unit=1.0, dims=("cluster",))
             add_likelihood(family_kernel.log_likelihood, **data.arrange())
         return model
 
     def explicit(self) -> pm.Model:
+        rows = self.data.rows
         with explicit_model(self.law(), self.priors, self._coords()) as model:
             if self.data.binary:
-                moderated = (
-                    {"moderator_effect": ("moderator",)} if self.data.rows.moderators.names else {}
-                )
-                add_computed(
-                    self._in_probability,
-                    effect=(),
-                    effect_sd=(),
-                    site_effect=("site",),
-                    **moderated,
-                )
+                dims: dict[str, tuple[str, ...]] = {"effect": ()}
+                dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}
+                dims |= {"moderator_effect": ("moderator",)} if rows.moderators.names else {}
+                dims |= {"cluster_sd": ()} if rows.shocks else {}
+                add_computed(self._in_probability, **dims)
         return model
 
     def _in_probability(self, draw: Draw) -> Draw:
@@ -118,27 +122,25 @@ class Family(Model):
             matrix = plain_correlations(2 * draws["correlation_raw"] - 1, data.n_random + 1)
             draws["correlation"] = matrix[:, *np.tril_indices(data.n_random + 1, -1)]
         shift = data.rows.moderators.values @ vector(draw, "moderator_logit_effect")
-        expected, intercepts = (
-            (draw["logit_effect"] + shift)[None],
-            draws[f"{self._block_dim}_intercept"],
-        )
+        expected = (draw["logit_effect"] + shift)[None]
+        intercepts = draws.get(f"{self._block_dim}_intercept", draws["intercept"][:, None])
         found = risk_differences(data, draws, expected, intercepts, np.random.default_rng(0))
         return {name: values[0] for name, (_, values) in found.items()}
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         data, q, regression = self.data, self.data.n_random, self.data.regression
-        shared, site_raw, block_raw = self._parameters(draws)
-        arrays, sites, intercepts = data.arrange().values(), [], []
-        for parts in zip(shared, site_raw, block_raw, strict=True):
-            _, _, u, alpha = family_kernel.evaluate(np.concatenate(parts, axis=None), *arrays)
-            sites.append(u[:, 0])
-            intercepts.append(alpha + data.origin)
-        varying, coefficients = np.array(sites), shared[:, : regression.n_coefficients]
+        parameters, arrays = self._parameters(draws), data.arrange().values()
+        each = (np.concatenate(parts, axis=None) for parts in zip(*parameters, strict=True))
+        found = [family_kernel.evaluate(row, *arrays)[2:] for row in each]
+        u, alpha, shocks = map(np.array, zip(*found, strict=True))
+        varying, intercepts = u[:, :, 0], alpha + data.origin
+        coefficients = parameters[0][:, : regression.n_coefficients]
         expected = coefficients @ regression.effect_design().T
-        completed: Draws = {
-            self._name("site_effect"): (("site",), expected + varying[:, :1].sum(axis=1)),
-            f"{self._block_dim}_intercept": ((self._block_dim,), np.array(intercepts)),
-        }
+        completed: Draws = {"cluster_shock": (("cluster",), shocks)} if data.rows.shocks else {}
+        if data.rows.has_sites:
+            completed[self._name("site_effect")] = ("site",), expected + varying[:, :1].sum(axis=1)
+        if "intercept_sd" in draws:
+            completed[f"{self._block_dim}_intercept"] = (self._block_dim,), intercepts
         if q > 1:
             slopes = varying[:, 1:] + coefficients[:, 1:q, None]
             completed["site_slope"] = (("random_term", "site"), slopes)
@@ -151,29 +153,23 @@ class Family(Model):
             completed["effect_var"] = ((), sd**2)
         if data.binary:
             values = {**draws, **{name: x for name, (_, x) in completed.items()}}
-            completed |= risk_differences(data, values, expected, np.array(intercepts), rng)
+            completed |= risk_differences(data, values, expected, intercepts, rng)
         return completed
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         """Given the site's standardised variables, which its rows barely move from their prior."""
-        rows, (shared, site_raw, block_raw) = self.data.rows, self._parameters(draws)
-        x, table, products, means, blocks, design = self.data.arrange().values()
+        rows, (shared, site_raw, block_raw, cluster_raw) = self.data.rows, self._parameters(draws)
+        x, table, products, means, blocks, design, clusters = self.data.arrange().values()
         by_site = []
         for j in range(len(products)):
-            own, theirs = rows.block_site == j, rows.sites.codes == j
-            renumbered = table[theirs]
-            renumbered[:, 2] = (np.cumsum(own) - 1)[rows.blocks.codes[theirs]]
-            arrays = (
-                x[theirs],
-                renumbered,
-                products[[j]],
-                means[own],
-                blocks[own] * [1, 0],
-                design[own],
-            )
-            parameters = np.ascontiguousarray(
-                np.hstack([shared, site_raw[..., j], block_raw[:, own]])
-            )
+            renumbered = table[theirs := rows.sites.codes == j]
+            own, renumbered[:, 2] = np.unique(renumbered[:, 2].astype(int), return_inverse=True)
+            inside, renumbered[:, 3] = np.unique(renumbered[:, 3].astype(int), return_inverse=True)
+            inside = inside[: len(clusters)]
+            of_blocks = means[own], blocks[own] * [1, 0], design[own]
+            arrays = x[theirs], renumbered, products[[j]], *of_blocks, clusters[inside]
+            parts = [shared, site_raw[..., j], block_raw[:, own], cluster_raw[:, inside]]
+            parameters = np.ascontiguousarray(np.hstack(parts))
             by_site.append([family_kernel.evaluate(row, *arrays)[0] for row in parameters])
         return np.transpose(by_site)
 
@@ -182,13 +178,14 @@ class Family(Model):
         return "block" if self.data.rows.nested else "site"
 
     def _parameters(self, draws: Values) -> tuple[np.ndarray, ...]:
-        """The kernel's parameters in three parts: the shared ones, the sites' and the blocks'."""
+        """The kernel's parameters in parts: the shared ones, the sites', blocks' and clusters'."""
         shared = [
             2 * draws["correlation_raw"] - 1 if name == "correlation" else draws[name]
             for name in self.priors
         ]
         none = np.empty((len(draws["intercept"]), 0, len(self.data.regression.sites)))
-        return np.column_stack(shared), draws.get("site_raw", none), draws["intercept_raw"]
+        others = (draws.get(name, none[..., 0]) for name in ("intercept_raw", "cluster_raw"))
+        return np.column_stack(shared), draws.get("site_raw", none), *others
 
     def _starts(self) -> dict[str, tuple[Any, Any]]:
         data, rough, regression = self.data, self.data.approximation, self.data.regression
@@ -200,6 +197,7 @@ class Family(Model):
             "intercept_slope": (0, between / 2),
             "intercept_sd": (0, between),
             "nu": (0, 10.0),
+            self._name("cluster_sd"): (0, max(data.cluster_sd, rough.scale / 4)),
             **dict.fromkeys((self._name("effect_sd"), "slope_sd"), (0, rough.scale / 4)),
             **dict.fromkeys(regression.sigmas, (0, rough.scale)),
         }

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from bayes_mrdd.data.nested import Noise
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import reduce_rows
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.support.errors import DataError
@@ -25,6 +25,7 @@ class Approximation:
     intercepts: np.ndarray
     scale: float
     response: np.ndarray
+    residual: np.ndarray
     weights: np.ndarray
 
 
@@ -117,21 +118,36 @@ class FamilyRegression:
         if not self.binary:
             weights = np.full(len(y), (_PILOT_DF + 1) / (_PILOT_DF + 3) / scale**2)
         intercepts = levels - rows.block_means(x) @ coefficients
-        return Approximation(coefficients, intercepts, scale, eta + score / weights, weights)
+        residual = score / weights
+        return Approximation(coefficients, intercepts, scale, eta + residual, residual, weights)
+
+    @cached_property
+    def cluster_sd(self) -> float:
+        """A rough one, from how far the clusters' mean residuals exceed their noise."""
+        rows, rough = self.rows, self.approximation
+        if not rows.shocks:
+            return 0.0
+        weight, total = (
+            np.bincount(rows.shocks.codes, rough.weights * x) for x in (1, rough.residual)
+        )
+        excess = (total**2 / weight).sum() / rows.spare_clusters - 1
+        return float(np.sqrt(max(excess / weight.mean(), (rough.scale / 10) ** 2)))
 
     def arrange(self) -> dict[str, np.ndarray]:
         """The data arguments of the kernel."""
-        rows, rough, block = self.rows, self.approximation, self.rows.blocks.codes
-        blocks = reduce_rows(np.column_stack([rows.columns, rough.response]), block, rough.weights)
-        products = np.zeros((len(rows.sites.labels), self.n_random, blocks.gram.shape[1]))
-        np.add.at(products, rows.block_site, blocks.gram[:, : self.n_random])
+        rows, rough, noise = self.rows, self.approximation, Noise(share=self.cluster_sd**2)
+        cells = rows.reduce(np.column_stack([rows.columns, rough.response]), weights=rough.weights)
+        (weight, means), cluster = cells.levels(noise), (rows.shocks or rows.blocks).codes
+        places = rows.treated, rows.blocks.codes, cluster, rough.weights / cells.counts[0, cluster]
+        clusters = np.column_stack([cells.counts[0], cells.means[0, :, -1]])
         arrays = {
             "columns": rows.columns,
-            "rows": np.column_stack([rows.outcome - self.origin, rows.treated, block]),
-            "site_products": products,
-            "block_means": blocks.mean,
-            "blocks": np.column_stack([np.bincount(block, rough.weights), rows.block_site]),
+            "rows": np.column_stack([rows.outcome - self.origin, *places]),
+            "site_products": cells.gram(noise)[:, : self.n_random],
+            "block_means": means,
+            "blocks": np.column_stack([weight, rows.block_site])[: None if len(weight) > 1 else 0],
             "block_design": self.block_design,
+            "clusters": clusters[: None if rows.shocks else 0],
         }
         return {name: np.ascontiguousarray(array, float) for name, array in arrays.items()}
 

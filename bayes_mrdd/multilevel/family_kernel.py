@@ -1,44 +1,33 @@
 """A mixed model for a Bernoulli or Student-t outcome, row by row.
 
-    eta = X b + Z u_site + alpha_block        (u, alpha - P kappa) = L (v, t)
+    eta = X b + Z u_site + alpha_block + shock_cluster        (u, alpha - P kappa) = L (v, t)
 
-Z is the first q columns of X. Nothing integrates out, so the standard normals v and t are sampled.
+Z is the first q columns of X. Nothing integrates out, so standard normals are sampled: v, t
+and one behind each shock.
 A normal approximation to the likelihood, fixed beforehand, gives each a conditional mean and
 covariance, and the sampler's z is what is left after standardising by those. The prior and the
 Jacobian are exact, so a poor approximation costs speed and nothing else. The value is net of a
 N(0, 1) prior on z. The data arguments are
 
     x           (rows, p)
-    rows        (rows, 3)             the outcome, the arm and the block
+    rows        (rows, 5)             the outcome, arm, block, cluster and share of its weight
     products    (sites, q, p + 1)     the approximation's Z'W[X y], centred in blocks
     means       (blocks, p + 1)       its weighted means of [X y]
-    blocks      (blocks, 2)           its total weight, and the block's site
+    blocks      (blocks, 2)           its total weight and the block's site; none if only one
     predictors  (blocks, m)           P
+    clusters    (clusters, 2)         the approximation's total weight and mean of y; or none
 
 The parameters are b, kappa, the q + 1 SDs, their partial correlations, for Student's t its degrees
-of freedom and one scale or one an arm, the sites' z as (q, sites), and the blocks' z.
+of freedom and one scale or one an arm, any shocks' SD, and the z of the sites as (q, sites), of the
+blocks and of the clusters.
 """
 
 import math
 
 import numpy as np
 
-from bayes_mrdd.sampling.matrices import correlation_factor, pull_back_factor
+from bayes_mrdd.sampling.matrices import correlation_factor, log_sum, multiply, pull_back_factor
 from bayes_mrdd.support.compiling import compiled, inner
-
-
-@inner
-def _multiply(a: np.ndarray, b: np.ndarray, flip_a: bool, flip_b: bool) -> np.ndarray:
-    """Each site's matrix product, with sites last. A flipped matrix is transposed."""
-    rows, inside = a.shape[1 if flip_a else 0], a.shape[0 if flip_a else 1]
-    out = np.zeros((rows, b.shape[0 if flip_b else 1], a.shape[2]))
-    for i in range(rows):
-        for c in range(out.shape[1]):
-            for k in range(inside):
-                left, right = a[k, i] if flip_a else a[i, k], b[c, k] if flip_b else b[k, c]
-                for j in range(len(left)):
-                    out[i, c, j] += left[j] * right[j]
-    return out
 
 
 @inner
@@ -105,6 +94,43 @@ def _rows(eta: np.ndarray, rows: np.ndarray, shape: np.ndarray, d_shape: np.ndar
     return n * constant - scales - (nu + 1) / 2 * logs
 
 
+@inner
+def _clusters(
+    eta: np.ndarray,
+    rows: np.ndarray,
+    clusters: np.ndarray,
+    shape: np.ndarray,
+    d_shape: np.ndarray,
+    z: np.ndarray,
+    d_z: np.ndarray,
+    shock: np.ndarray,
+) -> float:
+    """As `_rows`, with each cluster's shock, which goes to `shock`. Their SD ends `shape`."""
+    sd, n, value = shape[-1], len(clusters), 0.0
+    left, variance, t, d_shock = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    for i in range(len(eta)):
+        left[int(rows[i, 3])] -= rows[i, 4] * eta[i]
+    for k in range(n):
+        left[k] += clusters[k, 1]
+        variance[k] = 1.0 / (1.0 + sd * sd * clusters[k, 0])
+        t[k] = sd * clusters[k, 0] * variance[k] * left[k] + math.sqrt(variance[k]) * z[k]
+        shock[k], value = sd * t[k], value - 0.5 * t[k] * t[k]
+    for i in range(len(eta)):
+        eta[i] += shock[int(rows[i, 3])]
+    value += 0.5 * log_sum(variance) + _rows(eta, rows, shape[:-1], d_shape[:-1])
+    for i in range(len(eta)):
+        d_shock[int(rows[i, 3])] += eta[i]
+    d_left = np.zeros(n)
+    for k in range(n):
+        h, d_t = clusters[k, 0] * variance[k], sd * d_shock[k] - t[k]
+        d_z[k], d_left[k] = d_t * math.sqrt(variance[k]), d_t * sd * h
+        moved = sd * h * left[k] + t[k]
+        d_shape[-1] += d_shock[k] * t[k] + h * (d_t * left[k] - sd * (d_t * moved + 1.0))
+    for i in range(len(eta)):
+        eta[i] -= rows[i, 4] * d_left[int(rows[i, 3])]
+    return value
+
+
 @compiled
 def evaluate(
     parameters: np.ndarray,
@@ -114,26 +140,30 @@ def evaluate(
     means: np.ndarray,
     blocks: np.ndarray,
     predictors: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The log density and its gradient, then u as (q, 1, sites) and the blocks' intercepts."""
+    clusters: np.ndarray,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The log density and its gradient; then u as (q, 1, sites), the intercepts and the shocks."""
     (sites, q, _), p, m = products.shape, x.shape[1], predictors.shape[1]
-    at_sd, at_partial = p + m, p + m + q + 1
+    n_sds = q + min(len(blocks), 1)
+    at_sd, at_partial = p + m, p + m + n_sds
     at_shape = at_partial + q * (q + 1) // 2
-    at_z = len(parameters) - len(blocks) - q * sites
+    at_cluster = len(parameters) - len(clusters)
+    at_z = at_cluster - len(blocks) - q * sites
     at_t, gradient = at_z + q * sites, np.zeros(len(parameters))
     unit = correlation_factor(parameters[at_partial:], q + 1)
 
-    spread = parameters[at_sd + q]
+    spread = parameters[at_sd + q] if len(blocks) else 0.0
     omega = spread * unit[q, q]
 
     # With t integrated out, a block's weighted mean is one more observation of its site's v:
     # gap = load'v + noise, with precision h.
     n_blocks = len(blocks)
-    alpha, gap, h = np.zeros(n_blocks), np.zeros(n_blocks), np.zeros(n_blocks)
+    alpha, gap, h = np.zeros(len(predictors)), np.zeros(n_blocks), np.zeros(n_blocks)
     load = np.zeros((n_blocks, q))
-    for k in range(n_blocks):
+    for k in range(len(alpha)):
         for c in range(m):
             alpha[k] += predictors[k, c] * parameters[p + c]
+    for k in range(n_blocks):
         gap[k], h[k] = means[k, p] - alpha[k], blocks[k, 0] / (1.0 + omega * omega * blocks[k, 0])
         for c in range(p):
             gap[k] -= means[k, c] * parameters[c]
@@ -152,22 +182,22 @@ def evaluate(
             for c in range(q):
                 factor[a, c, j] = parameters[at_sd + a] * unit[a, c]
                 a_zz[a, c, j] = products[j, a, c]
-    al = _multiply(a_zz, factor, False, False)
-    root, g = _multiply(factor, al, True, False), _multiply(factor, s, True, False)
+    al = multiply(a_zz, factor, False, False)
+    root, g = multiply(factor, al, True, False), multiply(factor, s, True, False)
     for k in range(n_blocks):
         for a in range(q):
             g[a, 0, int(blocks[k, 1])] += h[k] * load[k, a] * gap[k]
             for c in range(q):
                 root[a, c, int(blocks[k, 1])] += h[k] * load[k, a] * load[k, c]
     inverse = _inverse_root(root)
-    centre = _multiply(inverse, g, False, False)
+    centre = multiply(inverse, g, False, False)
     w, value = centre.copy(), 0.0
     for a in range(q):
         for j in range(sites):
             w[a, 0, j] += parameters[at_z + a * sites + j]
             value -= np.log(root[a, a, j])
-    v = _multiply(inverse, w, True, False)
-    u = _multiply(factor, v, False, False)
+    v = multiply(inverse, w, True, False)
+    u = multiply(factor, v, False, False)
 
     # The blocks, each given its site.
     left, t = gap.copy(), np.zeros(n_blocks)
@@ -183,15 +213,21 @@ def evaluate(
     eta = np.zeros(len(x))
     for i in range(len(x)):
         k = int(rows[i, 2])
-        eta[i], j = alpha[k], int(blocks[k, 1])
+        eta[i] = alpha[k]
         for c in range(p):
             eta[i] += x[i, c] * parameters[c]
         for a in range(q):
-            eta[i] += x[i, a] * u[a, 0, j]
-    value += _rows(eta, rows, parameters[at_shape:at_z], gradient[at_shape:at_z])
+            eta[i] += x[i, a] * u[a, 0, int(blocks[k, 1])]
+    shock = np.zeros(len(clusters))
+    own = parameters[at_shape:at_z], gradient[at_shape:at_z]
+    if len(clusters):
+        z = parameters[at_cluster:], gradient[at_cluster:]
+        value += _clusters(eta, rows, clusters, *own, *z, shock)
+    else:
+        value += _rows(eta, rows, *own)
 
     # Back through the rows, the blocks and the sites.
-    d_alpha, d_u, d_unit = np.zeros(len(blocks)), np.zeros((q, 1, sites)), np.zeros((q + 1, q + 1))
+    d_alpha, d_u, d_unit = np.zeros(len(alpha)), np.zeros((q, 1, sites)), np.zeros((q + 1, q + 1))
     for i in range(len(x)):
         k = int(rows[i, 2])
         d_alpha[k] += eta[i]
@@ -199,7 +235,7 @@ def evaluate(
             gradient[c] += x[i, c] * eta[i]
         for a in range(q):
             d_u[a, 0, int(blocks[k, 1])] += x[i, a] * eta[i]
-    d_v, d_left = _multiply(factor, d_u, True, False), np.zeros(n_blocks)
+    d_v, d_left = multiply(factor, d_u, True, False), np.zeros(n_blocks)
     for k in range(n_blocks):
         j, d_t = int(blocks[k, 1]), omega * d_alpha[k] - t[k]
         gradient[at_t + k], d_left[k] = d_t * math.sqrt(h[k] / blocks[k, 0]), d_t * omega * h[k]
@@ -212,7 +248,7 @@ def evaluate(
         for j in range(sites):
             d_v[a, 0, j] -= v[a, 0, j]
             value -= 0.5 * v[a, 0, j] * v[a, 0, j]
-    d_w = _multiply(inverse, d_v, False, False)
+    d_w = multiply(inverse, d_v, False, False)
     # R' times the gradient in R, made symmetric from its lower triangle (Murray 2016).
     middle = np.zeros((q, q, sites))
     for a in range(q):
@@ -221,9 +257,9 @@ def evaluate(
             for c in range(a + 1):
                 entry = -w[a, 0, j] * d_w[c, 0, j] - d_w[a, 0, j] * centre[c, 0, j] - (a == c)
                 middle[a, c, j] = middle[c, a, j] = entry
-    d_m = _multiply(inverse, _multiply(middle, inverse, False, False), True, False)
-    d_factor, d_g = _multiply(al, d_m, False, False), _multiply(inverse, d_w, True, False)
-    d_s = _multiply(factor, d_g, False, False)
+    d_m = multiply(inverse, multiply(middle, inverse, False, False), True, False)
+    d_factor, d_g = multiply(al, d_m, False, False), multiply(inverse, d_w, True, False)
+    d_s = multiply(factor, d_g, False, False)
     for j in range(sites):
         for a in range(q):
             for c in range(p):
@@ -244,13 +280,15 @@ def evaluate(
             for a in range(c, q):
                 d_unit[a, c] += d_load * means[k, a]
         d_unit[q, q] -= 2.0 * omega * h[k] * h[k] * d_h
-        for c in range(m):
-            gradient[p + c] += (d_alpha[k] - d_gap) * predictors[k, c]
+        d_alpha[k] -= d_gap
         for c in range(p):
             gradient[c] -= d_gap * means[k, c]
+    for k in range(len(alpha)):
+        for c in range(m):
+            gradient[p + c] += d_alpha[k] * predictors[k, c]
 
     # So far d_unit is the gradient in L.
-    for a in range(q + 1):
+    for a in range(n_sds):
         for c in range(a + 1):
             gradient[at_sd + a] += d_unit[a, c] * unit[a, c]
             d_unit[a, c] *= parameters[at_sd + a]
@@ -258,7 +296,7 @@ def evaluate(
     for i in range(at_z, len(parameters)):
         value += 0.5 * parameters[i] * parameters[i]
         gradient[i] += parameters[i]
-    return value, gradient, u, alpha
+    return value, gradient, u, alpha, shock
 
 
 @compiled
@@ -270,6 +308,6 @@ def log_likelihood(
     means: np.ndarray,
     blocks: np.ndarray,
     predictors: np.ndarray,
+    clusters: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    value, gradient, _, _ = evaluate(parameters, x, rows, products, means, blocks, predictors)
-    return value, gradient
+    return evaluate(parameters, x, rows, products, means, blocks, predictors, clusters)[:2]

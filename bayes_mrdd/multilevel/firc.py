@@ -8,8 +8,8 @@ import pymc as pm
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
+from bayes_mrdd.multilevel.gaussian import Gaussian
 from bayes_mrdd.multilevel.laws import LinearRows
-from bayes_mrdd.multilevel.variances import OneVariance, TwoVariances, batches
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
@@ -32,7 +32,7 @@ from bayes_mrdd.sampling.variables import (
 
 @dataclass(frozen=True)
 class Firc(Model):
-    """Fixed intercepts, with the first `n_random` coefficients varying between sites."""
+    """Fixed intercepts, with the first `n_random` coefficients, if any, varying between sites."""
 
     regression: SiteRegression
     n_random: int
@@ -43,7 +43,8 @@ class Firc(Model):
         outcome_sd, residual_sd = column_sd[-1], regression.least_squares()[1]
         priors = {
             "effect": location(outcome_sd),
-            "effect_sd": spread(0.5 * residual_sd),
+            **({"effect_sd": spread(0.5 * residual_sd)} if self.n_random else {}),
+            **({"cluster_sd": spread(0.5 * residual_sd)} if regression.cells.clustered else {}),
             **dict.fromkeys(regression.sigmas, noise(residual_sd)),
             "slope": location(outcome_sd),
             "slope_sd": slope_spread(residual_sd),
@@ -70,15 +71,18 @@ class Firc(Model):
                     free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
             sigma, *sigma_treated = self.regression.sigmas
             free_variable(sigma, priors[sigma], unit=residual_sd)
-            free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
+            if self.n_random:
+                effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
+                add_derived(model["effect"], effect_sd)
             if self.n_random > 1:
                 dims = ("random_term",)
                 free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
                 partial_correlations(priors["correlation"], self.n_random)
             for name in sigma_treated:
                 free_variable(name, priors[name], unit=residual_sd)
-            self._mixed().add_likelihood()
-            add_derived(model["effect"], model["effect_sd"])
+            if "cluster_sd" in priors:
+                free_variable("cluster_sd", priors["cluster_sd"], unit=residual_sd / 4)
+            self._gaussian.add_likelihood()
         return model
 
     def explicit(self) -> pm.Model:
@@ -87,22 +91,12 @@ class Firc(Model):
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """Draw each site's coefficients and intercept from their exact normal conditionals."""
         regression, q = self.regression, self.n_random
-        parameters, sigmas = (
-            self._parameters(draws),
-            [draws[name] for name in self.regression.sigmas],
-        )
+        parameters = self._parameters(draws)
         coefficients = parameters[:, : regression.n_coefficients]
-        varying = self._mixed().draw(parameters, rng)
-
-        completed: Draws = {}
-        if regression.arms is None or len(regression.arms.group) == len(regression.sites):
-            intercepts = np.empty_like(varying[:, 0])
-            for rows in batches(*intercepts.shape):
-                own_sigmas = [sigma[rows] for sigma in sigmas]
-                intercepts[rows] = self._intercepts(
-                    coefficients[rows], varying[rows], own_sigmas, rng
-                )
-            completed["site_intercept"] = (("site",), intercepts)
+        varying, intercepts = self._gaussian.draw(parameters, rng)
+        if not q:
+            return {"intercept": ((), intercepts[:, 0])} if intercepts.size else {}
+        completed: Draws = {"site_intercept": (("site",), intercepts)} if intercepts.size else {}
         varying[:, 0] += coefficients @ regression.effect_design().T
         varying[:, 1:] += coefficients[:, 1:q, None]
         completed["new_site_effect"] = ((), rng.normal(draws["effect"], draws["effect_sd"]))
@@ -114,7 +108,7 @@ class Firc(Model):
         return completed
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
-        return self._mixed().by_site(self._parameters(draws))
+        return self._gaussian.by_site(self._parameters(draws))
 
     def _parameters(self, draws: Values) -> np.ndarray:
         """The kernel's, with one row a draw."""
@@ -124,27 +118,9 @@ class Firc(Model):
         ]
         if self.n_random > 1:
             blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
-        return np.column_stack(blocks + [draws[name] for name in sigma_treated])
+        last = [draws[name] for name in (*sigma_treated, "cluster_sd") if name in draws]
+        return np.column_stack(blocks + last)
 
-    def _intercepts(
-        self,
-        coefficients: np.ndarray,
-        varying: np.ndarray,
-        sigmas: list[np.ndarray],
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """Each is about its site's mean residual, in which arms count by their precision."""
-        products, arms = self.regression.products, self.regression.arms
-        counts, means = (arms.counts, arms.means) if arms else ([products.n], [products.mean])
-        precision, total = 0.0, 0.0
-        for n, mean, sigma in zip(counts, means, sigmas, strict=True):
-            residual = mean[:, -1] - coefficients @ mean[:, :-1].T
-            residual -= np.einsum("iaj,ja->ij", varying, mean[:, : self.n_random])
-            weight = np.outer(sigma**-2, n)
-            precision, total = precision + weight, total + weight * residual
-        return np.asarray(rng.normal(total / precision, precision**-0.5))
-
-    def _mixed(self) -> OneVariance | TwoVariances:
-        if self.regression.arms is None:
-            return OneVariance(self.regression.products, self.n_random)
-        return TwoVariances(self.regression.arms, self.n_random)
+    @property
+    def _gaussian(self) -> Gaussian:
+        return Gaussian(self.regression.cells, self.n_random)

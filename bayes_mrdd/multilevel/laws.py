@@ -1,6 +1,7 @@
 """The rows of a sharp RD or a trial, as their models expect them."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -26,8 +27,10 @@ class InterceptMeans:
 
 
 def in_logits(quantity: str, family: str) -> str:
-    """What a model calls a quantity of the effect, which for Bernoulli is in logits."""
-    return quantity.replace("effect", "logit_effect") if family == "bernoulli" else quantity
+    """What a model calls a quantity that it reports, which for Bernoulli is first in logits."""
+    return (
+        re.sub("effect|cluster_sd", r"logit_\g<0>", quantity) if family == "bernoulli" else quantity
+    )
 
 
 class LinearRows(DataModel):
@@ -52,12 +55,15 @@ class LinearRows(DataModel):
         fresh = {self._name("site_effect"): self._expected(draw) + departures[: min(q, 1)].sum(0)}
         if q > 1:
             fresh["site_slope"] = draw["slope"][: q - 1, None] + departures[1:q]
-        if self.means:
+        if self.rows.shocks:
+            sd, n_clusters = draw[self._name("cluster_sd")], len(self.rows.shocks.labels)
+            fresh["cluster_shock"] = rng.normal(0, sd, n_clusters)
+        if self.means and "intercept_sd" in draw:
             own = factor[q, q] * rng.standard_normal(len(self.rows.block_site))
             fresh["block_intercept"] = (
                 self.means.at(draw) + departures[q, self.rows.block_site] + own
             )
-        if self.family == "bernoulli" and "effect" in draw:
+        if self.family == "bernoulli" and "effect_sd" in draw:
             # Only to judge the spread of sites, for which normal risk differences are near enough.
             shift = self.rows.moderators.values @ vector(draw, "moderator_effect")
             fresh["site_effect"] = rng.normal(draw["effect"] + shift, draw["effect_sd"])
@@ -67,19 +73,39 @@ class LinearRows(DataModel):
         mean, block = self._without_intercepts(draw), self.rows.blocks.codes
         sampled = None if self.family == "gaussian" else draw.get("site_intercept")
         intercepts = draw.get("block_intercept", sampled)
+        if self.means and "intercept_sd" not in draw:
+            intercepts = self.means.at(draw)
         if self.family == "bernoulli":
             return {self._outcome: Law.from_logits(mean + np.asarray(intercepts)[block])}
         sigmas = vector(draw, "sigma", "sigma_control", "sigma_treated")
         scale = np.where(self.rows.treated, sigmas[-1], sigmas[0])
-        if intercepts is None:
-            # They were integrated out, so draw them from their exact conditional.
-            centre, prior = self._intercept_prior(draw)
-            total = np.bincount(block, (self.rows.outcome - mean) / scale**2) + centre * prior
-            precision = prior + np.bincount(block, scale**-2)
-            intercepts = rng.normal(total / precision, precision**-0.5)
-        return {
-            self._outcome: Law(mean + intercepts[block], scale, float(draw.get("nu", math.inf)))
-        }
+        mean += (
+            self._integrated(draw, mean, scale, rng) if intercepts is None else intercepts[block]
+        )
+        return {self._outcome: Law(mean, scale, float(draw.get("nu", math.inf)))}
+
+    def _integrated(
+        self, draw: Draw, mean: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each row's intercept and any shock, drawn from their exact conditional."""
+        rows, (centre, prior) = self.rows, self._intercept_prior(draw)
+        clusters = None if "cluster_shock" in draw else rows.shocks
+        cluster, variance = (
+            (clusters or rows.blocks).codes,
+            draw["cluster_sd"] ** 2 if clusters else 0,
+        )
+        block = np.empty(cluster.max() + 1, dtype=int)
+        block[cluster] = rows.blocks.codes
+        weight, total = (np.bincount(cluster, x / scale**2) for x in (1, rows.outcome - mean))
+        kept = 1 / (1 + weight * variance)
+        precision = prior + np.bincount(block, weight * kept)
+        level = (np.bincount(block, total * kept) + centre * prior) / precision
+        level = rng.normal(level, precision**-0.5)[block]
+        if clusters:
+            level += rng.normal(
+                variance * kept * (total - weight * level), np.sqrt(variance * kept)
+            )
+        return level[cluster]
 
     def _name(self, quantity: str) -> str:
         return in_logits(quantity, self.family)
@@ -93,7 +119,10 @@ class LinearRows(DataModel):
         mean = rows.columns[:, 1 : 1 + len(pooled)] @ pooled
         for a, slopes in enumerate(draw.get("site_slope", ())):
             mean += rows.columns[:, 1 + a] * (slopes - pooled[a])[rows.sites.codes]
-        return mean + rows.treated * draw[self._name("site_effect")][rows.sites.codes]
+        if rows.shocks and "cluster_shock" in draw:
+            mean += draw["cluster_shock"][rows.shocks.codes]
+        effects = draw.get(self._name("site_effect"), self._expected(draw))
+        return mean + rows.treated * effects[rows.sites.codes]
 
     def _intercept_prior(self, draw: Draw) -> tuple[np.ndarray | float, float]:
         """The intercepts' mean and precision, given the sites' effects."""

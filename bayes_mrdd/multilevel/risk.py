@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from bayes_mrdd.multilevel.family_data import FamilyRegression
 from bayes_mrdd.sampling.laws import Draws, Values
@@ -24,6 +24,14 @@ def probability_table(offsets: np.ndarray) -> np.ndarray:
     groups = np.array_split(np.sort(offsets), min(_POINTS, len(offsets)))
     points, sizes = np.array([(group.mean(), len(group)) for group in groups]).T
     return special.expit(_GRID[:, None] + points) @ sizes / len(offsets)
+
+
+def over_shocks(table: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """The table's mean and variance, with a normal shock added to the logit."""
+    mean, square = ndimage.gaussian_filter1d([table, table**2], sd / _STEP, mode="nearest")
+    # A shock finer than the grid acts through the table's slope.
+    fine = (sd * np.gradient(table, _STEP)) ** 2
+    return mean, fine if sd < 2 * _STEP else np.maximum(square - mean**2, 0)
 
 
 def normal_rule(sds: np.ndarray) -> np.ndarray:
@@ -89,6 +97,7 @@ def risk_differences(
 
     The population of sites has this study's mix of predictors, with fresh random coefficients.
     Covariates enter by each block's mean, and the spread about it that all blocks share.
+    Probabilities are means over the clusters' shocks, and `cluster_sd` is their SD under control.
     """
     rows, q, n_draws = data.rows, data.n_random, len(expected)
     site, n_sites = rows.block_site, expected.shape[1]
@@ -103,21 +112,25 @@ def risk_differences(
     kappa = np.column_stack([draws["intercept"], draws.get("intercept_slope", nothing)])
     # The effect's correlation with the intercept comes first among the intercept's.
     link = draws["correlation"][:, q * (q - 1) // 2] if q else np.zeros(n_draws)
-    spread = draws["intercept_sd"]
+    spread = draws.get("intercept_sd", np.zeros(n_draws))
     sds = np.column_stack(
         [draws.get("logit_effect_sd", 0 * spread), spread * link, spread * np.sqrt(1 - link**2)]
     )
     design_by_block = data.block_design
     mean, variance, actual, fresh = np.empty((4, n_draws, n_sites))
+    site_effects, cluster_sd = draws.get("site_logit_effect", expected), np.zeros(n_draws)
     for i in range(n_draws):
         table, shift = probability_table(departures @ slopes[i]), means @ slopes[i]
+        if rows.shocks:
+            table, spread_table = over_shocks(table, draws["logit_cluster_sd"][i])
+            cluster_sd[i] = np.interp(intercepts[i] + shift, _GRID, spread_table).mean() ** 0.5
         typical, v = design_by_block @ kappa[i] + shift, rng.normal(size=(n_sites,))
         mean[i], variance[i] = site_moments(
             table, typical, expected[i], site, share, sds[i], normal_rule(sds[i])
         )
         drawn = typical + sds[i, 1] * v[site] + sds[i, 2] * rng.normal(size=len(site))
         for out, logit, effect in (
-            (actual, intercepts[i] + shift, draws["site_logit_effect"][i]),
+            (actual, intercepts[i] + shift, site_effects[i]),
             (fresh, drawn, expected[i] + sds[i, 0] * v),
         ):
             out[i] = site_moments(table, logit, effect, site, share, sds[i], _NO_RULE)[0]
@@ -127,8 +140,11 @@ def risk_differences(
     line = np.linalg.lstsq(design, mean.T)[0].T
     effect_var = (variance + (mean - line @ design.T) ** 2).mean(axis=1)
     fresh -= line[:, 1:] @ design[:, 1:].T
-    completed: Draws = {
-        "effect": ((), line[:, 0]),
+    completed: Draws = {"effect": ((), line[:, 0])}
+    completed |= {"cluster_sd": ((), cluster_sd)} if rows.shocks else {}
+    if not rows.has_sites:
+        return completed
+    completed |= {
         "effect_sd": ((), np.sqrt(effect_var)),
         "effect_var": ((), effect_var),
         "new_site_effect": ((), fresh[np.arange(n_draws), rng.integers(n_sites, size=n_draws)]),

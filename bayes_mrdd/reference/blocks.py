@@ -1,15 +1,17 @@
 """The design-based and fixed-effects estimators of a multisite trial.
 
-The names are those of Miratrix, Weiss and Henderson (2020).
+The names are those of Miratrix, Weiss and Henderson (2020). Where there are clusters, each
+standard error that takes rows to be independent gives way to CR2 by cluster.
 """
 
 import math
 
 import numpy as np
 
-from bayes_mrdd.data.arms import Deviations
+from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
-from bayes_mrdd.reference.solution import Solution, clustered, constant_effect, row_variances
+from bayes_mrdd.reference.sandwich import by_site, cr2_of_rows
+from bayes_mrdd.reference.solution import Solution, constant_effect, row_variances
 from bayes_mrdd.support.errors import DataError, NeedsRows
 
 
@@ -35,7 +37,11 @@ class BlockEffects:
         self.squares = np.bincount(data.cell, (data.rows @ contrast) ** 2).reshape(2, -1)
         self.n, self.n_covariates = int(self.sizes.sum()), len(contrast) - 1
         self.df = self.n - self.counts.size - self.n_covariates
-        self.singletons = (self.counts == 1).any(axis=0)
+        self.data, self.residuals, units = data, data.rows @ contrast, self.counts
+        if data.clusters:
+            present = np.unique(data.clusters.codes * self.counts.size + data.cell)
+            units = np.bincount(present % self.counts.size).reshape(2, -1)
+        self.singletons = (units == 1).any(axis=0)
 
     def weights(self, by: str) -> np.ndarray:
         site_sizes = np.bincount(self.site, self.sizes)
@@ -43,6 +49,8 @@ class BlockEffects:
 
     def finite_population(self, by: str) -> Solution:
         """With Neyman's conservative variance, which an arm of one unit leaves undefined."""
+        if self.data.clusters:
+            return self._by_cluster(by)
         variance = math.nan if self.singletons.any() else self.weights(by) ** 2 @ self._neyman()
         return self._solution(by, variance, self.df)
 
@@ -51,6 +59,8 @@ class BlockEffects:
 
         After Pashley and Miratrix (2021).
         """
+        if self.data.clusters:
+            raise DataError("singletons='hybrid' takes no clusters. Use 'FE' or 'DB-SP-person'.")
         small = self.singletons
         sizes, effects, total = self.sizes[small], self.effects[small], self.sizes[small].sum()
         if self.n_covariates or np.any(2 * sizes >= total):
@@ -75,8 +85,24 @@ class BlockEffects:
 
     def interacted(self, by: str) -> Solution:
         """With the regression's classical variance."""
+        if self.data.clusters:
+            return self._by_cluster(by)
         everything = np.zeros_like(self.site)
         return self._solution(by, self._classical(self.weights(by), everything).item(), self.df)
+
+    def _by_cluster(self, by: str) -> Solution:
+        if self.singletons.any():
+            return self._solution(by, math.nan, math.nan)
+        data, weights = self.data, self.weights(by)
+        (arm, block), n = np.divmod(data.cell, len(weights)), self.counts.ravel()[data.cell]
+        covariates, own = data.rows[:, :-1], np.eye(2)[arm] / np.sqrt(n)[:, None]
+        by_row = (2 * arm - 1) * weights[block] / n - covariates @ (
+            self.unscaled @ (weights @ self.imbalance)
+        )
+        variance, df = cr2_of_rows(
+            covariates, own, block, data.clusters, by_row[:, None], self.residuals
+        )
+        return self._solution(by, variance.item(), df.item())
 
     def _neyman(self) -> np.ndarray:
         df = self.counts * (self.n - self.n_covariates) / self.n - 1
@@ -87,7 +113,9 @@ class BlockEffects:
         imbalance = np.zeros((group.max() + 1, self.n_covariates))
         np.add.at(imbalance, group, weights[:, None] * self.imbalance)
         own = np.bincount(group, weights**2 * (1 / self.counts).sum(axis=0))
-        variance = self.squares.sum() / self.df if self.df > 0 else math.nan
+        variance = (
+            self.squares.sum() / self.df if self.df > 0 and not self.data.clusters else math.nan
+        )
         return variance * (own + row_variances(imbalance, self.unscaled))
 
     def _solution(self, by: str, variance: float, df: float) -> Solution:
@@ -128,11 +156,15 @@ class OneEffect:
         self.df = self.n - len(self.site) - len(self.bread)
 
     def classical(self) -> Solution:
+        if self.data.clusters:
+            return self._by_cluster()
         return self._solution(self.bread[0, 0] * self._squares().sum() / self.df, self.df)
 
     def robust(self, divisor: float) -> Solution:
         """With the sandwich variance over rows, times n over `divisor`."""
         data = self.data
+        if data.clusters:
+            return self._by_cluster()
         if not data.covariates:
             total = (self.weights * self.offsets[:, 0] * self.bread[0, 0]) ** 2 @ self._squares()
         elif data.are_people:
@@ -142,6 +174,18 @@ class OneEffect:
         else:
             raise NeedsRows("With covariates, this estimator's standard error needs the rows.")
         return self._solution(self.n / divisor * total, self.df)
+
+    def _by_cluster(self) -> Solution:
+        data, weights = self.data, self.weights[self.data.cell]
+        rows, block = (
+            (self.own + self.offsets[data.cell]) * weights[:, None] ** 0.5,
+            data.cell % len(self.site),
+        )
+        x, own = rows[:, :-1], np.sqrt(weights / np.bincount(block, weights)[block])[:, None]
+        found = cr2_of_rows(
+            x, own, block, data.clusters, x @ self.bread[:, :1], rows @ self.contrast
+        )
+        return self._solution(found[0].item(), found[1].item())
 
     def _squares(self) -> np.ndarray:
         """Each cell's sum of squared residuals."""
@@ -153,7 +197,7 @@ class OneEffect:
         site = np.tile(self.site, 2)[np.append(self.data.cell, np.arange(len(self.counts)))]
         gram = reduce_rows(rows, site).uncentred(rows.shape[1])
         grams, scores = gram[:, :-1, :-1], gram[:, :-1] @ self.contrast
-        covariance, df = clustered(grams, scores, [0], vcov, self.n, self.df)
+        covariance, df = by_site(grams, scores, [0], vcov, self.n, self.df)
         return self._solution(covariance.item(), df.item())
 
     def _solution(self, variance: float, df: float) -> Solution:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import optimize, stats
 
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.reference.meta import WeightedFit
+from bayes_mrdd.reference.meta import WeightedFit, q_quantile
 from bayes_mrdd.reference.solution import Likelihood, Solution
 from bayes_mrdd.support.errors import DataError
 
@@ -23,7 +23,7 @@ INTERVALS = {
 
 @dataclass(frozen=True)
 class QInterval:
-    """All SDs at which Q is between its chi-square quantiles.
+    """All SDs at which Q is between its quantiles.
 
     With `refit` the mean is estimated again at each SD (Viechtbauer 2007).
     """
@@ -33,19 +33,22 @@ class QInterval:
     se = math.nan
 
     def limits(self, level: float) -> tuple[float, float]:
-        low, high = stats.chi2.ppf([(1 - level) / 2, (1 + level) / 2], self.effects.df)
-        common = WeightedFit(self.effects, 0)
-        if common.q() < low:
+        effects, common = self.effects, WeightedFit(self.effects, 0)
+
+        def excess(share: float, sd: float) -> float:
+            q = (
+                WeightedFit(effects, sd).q()
+                if self.refit
+                else common.q(1 / (effects.variance + sd**2))
+            )
+            return q_quantile(effects, share, sd) - q
+
+        low, high = partial(excess, (1 - level) / 2), partial(excess, (1 + level) / 2)
+        if low(0) > 0:
             return math.nan, math.nan
-
-        def q(sd: float) -> float:
-            if self.refit:
-                return WeightedFit(self.effects, sd).q()
-            return common.q(1 / (self.effects.variance + sd**2))
-
-        step = float(np.median(self.effects.se))
-        lower = _crossing(lambda sd: high - q(sd), 0, step) if common.q() > high else 0.0
-        return lower, _crossing(lambda sd: low - q(sd), lower, step)
+        step = float(np.median(effects.se))
+        lower = _crossing(high, 0, step) if high(0) < 0 else 0.0
+        return lower, _crossing(low, lower, step)
 
 
 @dataclass(frozen=True)

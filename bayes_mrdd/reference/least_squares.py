@@ -1,20 +1,27 @@
 """Least squares with an intercept for each site, and with one effect or an effect for each.
 
-With a residual variance for each arm, the arms are first weighted by their ratio by REML.
+For the sites' estimates, clusters and a residual variance for each arm are first fitted by REML.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
+from bayes_mrdd.data.nested import INDEPENDENT, Noise
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import first_dependent, invert
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression, check_moderators
-from bayes_mrdd.reference.firc import best_ratio
-from bayes_mrdd.reference.solution import Solution, clustered, constant_effect
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.mixed import LOG_RATIO_LIMIT
+from bayes_mrdd.reference.polish import polish_scalar
+from bayes_mrdd.reference.sandwich import Errors
+from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
 
+_STEP = 0.01
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "uniform": np.ones_like,
     "triangular": lambda distance: 1 - distance,
@@ -22,17 +29,20 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def fit_llr(regression: SiteRegression, vcov: str, weighted: bool = False) -> Solution:
-    """Least squares with `vcov` "cr1" or "cr2". A weighted fit reports no residual SD."""
-    products = regression.products
-    coefficients, sigma = regression.least_squares()
-    grams = products.gram[:, :-1, :-1]
-    scores = products.gram[:, :-1] @ np.append(-coefficients, 1)
-    reported, residual_df = regression.effect_columns, products.within_df - len(coefficients)
-    covariance, df = clustered(grams, scores, reported, vcov, products.n.sum(), residual_df)
+def kernel_weights(rows: Rows, widths: tuple[float, float], kernel: str) -> np.ndarray:
+    if math.inf in widths:
+        raise DataError(f"kernel={kernel!r} needs a finite bandwidth.")
+    return KERNELS[kernel](np.abs(rows.x) / np.where(rows.x < 0, *widths))
+
+
+def fit_llr(regression: SiteRegression, errors: Errors) -> Solution:
+    """Least squares. A weighted fit reports no residual SD."""
+    (coefficients, sigma), reported = regression.least_squares(), regression.effect_columns
+    predictors, residual = np.eye(len(coefficients) + 1)[:, :-1], np.append(-coefficients, 1)
+    covariance, df = errors.covariance(regression.products, predictors, residual[:, None], reported)
     design = regression.effect_design()[:, reported]
     solution = constant_effect(coefficients[reported], covariance, df, design)
-    return solution if weighted else replace(solution, others={"sigma": sigma})
+    return replace(solution, others={"sigma": sigma}) if errors.weights is None else solution
 
 
 def with_site_slopes(regression: SiteRegression) -> SiteEffects:
@@ -42,7 +52,8 @@ def with_site_slopes(regression: SiteRegression) -> SiteEffects:
     """
     products, own = regression.products, regression.n_local
     usable = (products.n > own + 1) & products.full_rank(own)
-    regression = _weigh_arms(regression, own, usable, usable)
+    check_moderators(regression.moderators.values[usable], regression.moderators.names)
+    regression, noise, variance_df = whiten(regression, own, usable, usable)
     coefficients, own_variance, loadings, rss, _ = _fit(regression, own, usable, usable)
     n = products.n[usable]
     df = n - own - 1
@@ -50,39 +61,96 @@ def with_site_slopes(regression: SiteRegression) -> SiteEffects:
     variance = np.average(rss / df, weights=n) * df.sum() / pooled_df
     _check_residuals(regression, variance)
     shared_error = np.sqrt(variance) * loadings
-    return _label(regression, usable, coefficients, variance * own_variance, shared_error)
+    effects = _label(regression, usable, coefficients, variance * own_variance, shared_error)
+    return _with_clusters(effects, variance * noise.share, variance_df)
 
 
 def with_pooled_slopes(regression: SiteRegression) -> SiteEffects:
     """firc1's estimates: one regression with an effect for each site that has both sides.
 
-    As in Litschwartz and Miratrix (2021), the estimates' covariances are ignored.
+    As in Litschwartz and Miratrix (2021), the estimates' covariances are ignored, unless there are
+    clusters, whose scores can make them large.
     """
     usable = regression.two_sided
     everywhere = np.ones(len(usable), dtype=bool)
-    regression = _weigh_arms(regression, 1, usable, everywhere)
+    check_moderators(regression.moderators.values[usable], regression.moderators.names)
+    regression, noise, variance_df = whiten(regression, 1, usable, everywhere)
     coefficients, own_variance, loadings, rss, _ = _fit(regression, 1, usable, everywhere)
     df = _residual_df(regression.products.within_df - usable.sum() - loadings.shape[1])
-    _check_residuals(regression, rss.sum() / df)
-    variance = rss.sum() / df * (own_variance + (loadings**2).sum(axis=1))
-    return _label(regression, usable, coefficients, variance, loadings[:, :0])
+    _check_residuals(regression, variance := rss.sum() / df)
+    if variance_df == math.inf:
+        own_variance, loadings = own_variance + (loadings**2).sum(axis=1), loadings[:, :0]
+    errors = variance * own_variance, np.sqrt(variance) * loadings
+    effects = _label(regression, usable, coefficients, *errors)
+    return _with_clusters(effects, variance * noise.share, variance_df)
 
 
-def _weigh_arms(
+def whiten(
     regression: SiteRegression, own: int, estimated: np.ndarray, included: np.ndarray
-) -> SiteRegression:
-    if regression.arms is None:
-        return regression
-    counts = regression.arms.counts[:, included[regression.arms.group]]
+) -> tuple[SiteRegression, Noise, float]:
+    """The regression with independent rows, their noise, and the df of the estimates' variances.
+
+    The noise is REML's in the model of `_fit`. Without clusters the df count as infinite.
+    """
+    cells = regression.nested
+    if cells is None:
+        return regression, INDEPENDENT, math.inf
     n_coefficients = own * estimated.sum() + regression.n_unmoderated - own
-    df = _residual_df(int(counts.sum()) - counts.shape[1] - n_coefficients)
+    sizes = cells.block_sizes[included[cells.site]]
+    df = _residual_df(int(sizes.sum()) - len(sizes) - n_coefficients)
+    typical = len(cells.block) / cells.n.sum()  # The relative variance of a cluster's mean.
 
-    def deviance(ratio: float) -> float:
-        *_, rss, log_det = _fit(regression.weighted(ratio), own, estimated, included)
-        weights = np.log([1, ratio] @ counts).sum() - counts[1].sum() * np.log(ratio)
-        return df * np.log(max(rss.sum(), np.finfo(float).tiny)) + log_det + weights
+    def terms(noise: Noise) -> np.ndarray:
+        """The logarithms of the sum of squares, the determinants and the estimates' variance."""
+        _, variance, _, rss, log_det = _fit(regression.weighted(noise), own, estimated, included)
+        squares, log_det = (
+            max(rss.sum(), np.finfo(float).tiny),
+            log_det + cells.log_det(noise)[included].sum(),
+        )
+        return np.array([np.log(squares), log_det, np.log(variance).mean()])
 
-    return regression.weighted(best_ratio(deviance))
+    def deviance(ratio: float, share: float) -> float:
+        return terms(Noise(ratio, share)) @ [df, 1, 0]
+
+    ratio, share = 1.0, 0.0
+    # The two are nearly unrelated, so turns soon settle.
+    for _ in range(3 if cells.clustered and cells.two_variances else 1):
+        if cells.clustered:
+            found = _least(lambda x, r=ratio: deviance(r, typical * np.expm1(max(x, 0))), 0, 25)
+            share = typical * np.expm1(found) if found > 1e-4 else 0.0
+        if cells.two_variances:
+            limits = -LOG_RATIO_LIMIT, LOG_RATIO_LIMIT
+            ratio = np.exp(_least(lambda x, s=share: deviance(np.exp(x), s), *limits))
+    noise, variance_df = Noise(ratio, share), math.inf
+    if cells.clustered:
+        nearby = [terms(Noise(ratio, share + k * _STEP * (share + typical))) for k in range(3)]
+        variance_df = _satterthwaite(np.array(nearby), df)
+    return regression.weighted(noise), noise, variance_df
+
+
+def _least(function: Callable[..., float], low: float, high: float) -> float:
+    found = optimize.minimize_scalar(function, bounds=(low, high), options={"xatol": 1e-5}).x
+    return polish_scalar(function, found) if found > low + 0.02 else found
+
+
+def _satterthwaite(nearby: np.ndarray, df: int) -> float:
+    """From `terms` at the shocks' share and at two steps above it.
+
+    REML's information in log sigma^2 and the share follows from the determinants' derivatives.
+    """
+    _, slope, growth = [-1.5, 2, -0.5] @ nearby / _STEP
+    # About the number of clusters that are left to show how clusters differ.
+    spare = -([1, -2, 1] @ nearby[:, 1]) / _STEP**2 - slope**2 / df
+    if spare < 0.1:
+        raise DataError(
+            "Once each site has coefficients of its own, no clusters are left to show how much "
+            "clusters differ."
+        )
+    return float(1 / (1 / df + (growth - slope / df) ** 2 / spare))
+
+
+def _with_clusters(effects: SiteEffects, variance: float, df: float) -> SiteEffects:
+    return effects if df == math.inf else replace(effects, cluster_sd=variance**0.5, variance_df=df)
 
 
 def _fit(
@@ -93,7 +161,6 @@ def _fit(
     Returns the effects, their own variances and shared loadings per unit of residual variance,
     each included site's residual sum of squares, and log det X'X.
     """
-    check_moderators(regression.moderators.values[estimated], regression.moderators.names)
     pooled = [*range(own, regression.n_unmoderated), -1]
     gram = regression.products.gram
     inverse = invert(gram[estimated, :own, :own])

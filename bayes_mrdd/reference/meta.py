@@ -1,10 +1,11 @@
 """Random-effects meta-analysis of one estimate a site."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteEffects
@@ -74,9 +75,20 @@ class MetaLikelihood:
         return float(np.exp(polish_scalar(lambda x: self.profile(np.exp(x)), np.log(found.x))))
 
 
+def q_quantile(effects: SiteEffects, share: float, effect_sd: float) -> float:
+    """Q is chi-square, or a multiple of F if the variances rest on few clusters."""
+    if effects.variance_df == math.inf:
+        return special.chdtri(effects.df, 1 - share)
+    estimated = np.mean(effects.variance / (effects.variance + effect_sd**2))
+    return effects.df * special.fdtri(
+        effects.df, min(effects.variance_df / estimated**2, 1e7), share
+    )
+
+
 def q_test(effects: SiteEffects) -> Heterogeneity:
-    q = WeightedFit(effects, 0).q()
-    return Heterogeneity(q, effects.df, float(stats.chi2.sf(q, effects.df)))
+    q, df, variance_df = WeightedFit(effects, 0).q(), effects.df, effects.variance_df
+    p = stats.chi2.sf(q, df) if variance_df == math.inf else stats.f.sf(q / df, df, variance_df)
+    return Heterogeneity(q, df, float(p))
 
 
 def dersimonian_laird(effects: SiteEffects) -> float:
@@ -109,4 +121,5 @@ def fit_meta(effects: SiteEffects, method: str) -> Solution:
         deviance=deviance,
         aic=None if deviance is None else deviance + 2 * (fit.n_fixed + 1),
         likelihood=likelihood,
+        others={} if effects.cluster_sd is None else {"cluster_sd": effects.cluster_sd},
     )

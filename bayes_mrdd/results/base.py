@@ -1,6 +1,7 @@
 """What Bayesian and frequentist results have in common."""
 
 import platform
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,13 +21,22 @@ from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
 from bayes_mrdd.support import html
-from bayes_mrdd.support.errors import NeedsRows, check_flag, check_level, warn
+from bayes_mrdd.support.errors import NeedsRows, check_flag, check_level, needs_sites, warn
 from bayes_mrdd.support.files import PathLike, replacing
 from bayes_mrdd.support.text import blocks, bullets, paragraph
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
+# What cannot be known where clusters and sites are confounded.
+_OF_VARIATION = (
+    "effect_var",
+    "new_site_effect",
+    "share_negative",
+    "logit_effect_sd",
+    "itt_sd",
+    "compliance_sd",
+)
 _PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 
 
@@ -64,6 +74,8 @@ class Sample:
         Where there is a window round a cutoff.
     doubts
         Those of the `notes` that were also warnings.
+    clusters, confounded
+        Their number, and whether their shocks cannot be told from the sites' effects.
     """
 
     description: str
@@ -76,6 +88,16 @@ class Sample:
     outcome: str | None = None
     axes: RDLabels | None = None
     doubts: tuple[str, ...] = ()
+    clusters: int = 0
+    confounded: bool = False
+
+    @property
+    def has_sites(self) -> bool:
+        return len(self.sites) > 1
+
+    def require_sites(self, what: str, instead: str = "") -> None:
+        if not self.has_sites:
+            raise needs_sites(what, instead)
 
 
 @dataclass(frozen=True)
@@ -98,11 +120,11 @@ class Result(ABC):
     estimator : str
         The model and the method, in words.
     n, n_sites : int
-        The rows and sites that the model used.
+        The rows and sites that the model used. A study without sites counts as one.
     notes : tuple of str
         What was dropped or looks odd.
     heterogeneity : Heterogeneity or None
-        The Q test of no cross-site variation: `q`, `df` and `p`.
+        The Q test of no cross-site variation: `q`, `df` and `p`. It needs `site=`.
     settings : dict
         The `study`'s class, its `arguments`, and the `options` of `fit` or `reference`.
     versions : dict
@@ -146,7 +168,11 @@ class Result(ABC):
             mean, SD and equal-tailed limits, followed by `r_hat`, `ess_bulk` and `ess_tail`.
         """
         check_level(level)
-        return self._summary(level).rename_axis("quantity")
+        table = self._summary(level).rename_axis("quantity")
+        if not self._sample.confounded:
+            return table
+        kept = ~table.index.str.partition("[").get_level_values(0).isin(_OF_VARIATION)
+        return table[kept].rename(lambda name: re.sub("^effect_sd", "combined_sd", name))
 
     def sites(self, level: float = 0.95) -> pd.DataFrame:
         """Each site's effect, indexed by the site's label.
@@ -163,6 +189,7 @@ class Result(ABC):
             give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`.
         """
         check_level(level)
+        self._sample.require_sites("A table or figure of sites")
         shrunken = self._site_effects(level)
         return self._sample.sites.assign(**{name: shrunken[name].to_numpy() for name in COLUMNS})
 
@@ -259,7 +286,7 @@ class Result(ABC):
         return []
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        return display.meaning(summary, level, self._sample.outcome, self.heterogeneity)
+        return display.meaning(summary, level, self._sample)
 
     @abstractmethod
     def _summary(self, level: float) -> pd.DataFrame: ...

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.support.text import number, p_value
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
+_UNNAMED_CLUSTERS = ", which includes any classroom or teacher effects"
 _FORMATS = {
     "r_hat": "{:.3f}",
     "ess_bulk": "{:.0f}",
@@ -53,21 +53,20 @@ def with_interval(row: pd.Series, level: float = 0.95) -> str:
     return f"{estimate} ({100 * level:g}% interval {lower} to {upper})"
 
 
-def meaning(
-    summary: pd.DataFrame, level: float, outcome: str | None, heterogeneity: Heterogeneity | None
-) -> list[str]:
+def meaning(summary: pd.DataFrame, level: float, sample: Any) -> list[str]:
     rows = dict(summary.iterrows())
-    on_outcome = f" on {outcome!r}" if outcome else ""
+    on_outcome = f" on {sample.outcome!r}" if sample.outcome else ""
     sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
-    moderated = any(str(name).startswith("moderator_effect") for name in rows)
-    return sentences + variation(rows, level, moderated) + q_sentences(heterogeneity, moderated)
+    return sentences + variation(rows, level, sample) + of_nesting(rows, level, sample)
 
 
-def variation(rows: Mapping[str, pd.Series], level: float, moderated: bool) -> list[str]:
+def variation(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[str]:
     if "effect_sd" not in rows:
         return []
+    moderated = bool(sample.moderators)
     beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
-    spread = f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}."
+    spread = f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}"
+    spread += "." if sample.clusters else f"{_UNNAMED_CLUSTERS}."
     if (new_site := rows.get("new_site_effect")) is None:
         return [spread]
     return [
@@ -77,15 +76,27 @@ def variation(rows: Mapping[str, pd.Series], level: float, moderated: bool) -> l
     ]
 
 
-def q_sentences(heterogeneity: Heterogeneity | None, moderated: bool) -> list[str]:
-    if heterogeneity is None:
-        return []
-    q, df, p = heterogeneity
-    finding = "evidence" if p < 0.05 else "no clear evidence"
-    return [
-        f"The Q test finds {finding} of {'further ' if moderated else ''}variation "
-        f"(Q = {q:,.1f} on {df:,} df, {p_value(p)})."
-    ]
+def of_nesting(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[str]:
+    """The Q test, and how much clusters differ."""
+    sentences = []
+    if sample.heterogeneity is not None:
+        q, df, p = sample.heterogeneity
+        finding = "evidence" if p < 0.05 else "no clear evidence"
+        unsaid = p < 0.05 and not sample.clusters and "effect_sd" not in rows
+        sentences.append(
+            f"The Q test finds {finding} of {'further ' if sample.moderators else ''}variation "
+            f"(Q = {q:,.1f} on {df:,} df, {p_value(p)}){_UNNAMED_CLUSTERS * unsaid}."
+        )
+    if "cluster_sd" in rows:
+        spread = with_interval(rows["cluster_sd"], level)
+        sentences.append(f"The shocks that clusters add to the outcome have an SD of {spread}.")
+    if "combined_sd" in rows:
+        spread = with_interval(rows["combined_sd"], level)
+        sentences.append(
+            f"Sites' effects and their clusters' shocks together have an SD of {spread}; this "
+            "design cannot tell how much of it is either's."
+        )
+    return sentences
 
 
 def _in_words(row: pd.Series, column: str) -> str:

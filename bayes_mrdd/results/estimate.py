@@ -79,6 +79,9 @@ class MixedEstimate(Estimate):
         self._interval = interval
         self._remarks = {0.95: self._interval_remark(0.95)}
         self.notes += tuple(filter(None, [self._boundary_remark(), self._remarks[0.95]]))
+        if solution.others.get("cluster_sd") == 0:
+            self.boundary = True
+            self.notes += ("cluster_sd is estimated as 0, so the rows count as independent.",)
 
     def _summary(self, level: float) -> pd.DataFrame:
         solution = self._solution

@@ -122,6 +122,7 @@ def rd_plot(
     effect: pd.Series,
     level: float,
     ax: Axes | None,
+    has_sites: bool,
     fuzzy: bool = False,
 ) -> Figure:
     figure, ax = canvas(ax)
@@ -136,7 +137,7 @@ def rd_plot(
     ax.axvline(cutoff, color="black", linewidth=0.6, linestyle=":")
     relative = "" if labels.cutoff is not None else " minus the cutoff"
     ax.set_xlabel(literal(labels.running) + relative)
-    ax.set_ylabel(f"{literal(labels.outcome)} in an average site")
+    ax.set_ylabel(literal(labels.outcome) + " in an average site" * has_sites)
     estimate, lower, upper = (
         number(effect[name], 10 * effect["se"]) for name in ("estimate", "lower", "upper")
     )

@@ -23,7 +23,7 @@ from bayes_mrdd.results.fit_checks import (
 )
 from bayes_mrdd.results.predictive_checks import predictive_checks
 from bayes_mrdd.sampling import predictive
-from bayes_mrdd.sampling.laws import DataModel
+from bayes_mrdd.sampling.laws import LOCAL, DataModel
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.support.errors import (
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 _SD_PRIORS = ("effect_sd", "logit_effect_sd", "residual_effect_sd")
 _BY_PERSON = {"row", "person"}
-_MANY = {"site", "block", *_BY_PERSON}
+_MANY = LOCAL | _BY_PERSON
 _OWN_GROUPS = ("posterior", "sample_stats")
 _SUMMARY_ROWS = (
     "effect",
@@ -66,13 +66,16 @@ _SUMMARY_ROWS = (
     "compliance",
     "moderator_compliance",
     "compliance_sd",
+    "cluster_sd",
     "sigma",
     "sigma_control",
     "sigma_treated",
     "nu",
     "logit_effect",
     "logit_effect_sd",
+    "logit_cluster_sd",
 )
+_CONFOUNDED = "This design cannot tell the cross-site SD from the clusters'; see combined_sd."
 _CHECK_DRAWS, _ROW_DRAWS, _SLOW_LOO = 500, 2000, 5000
 
 
@@ -169,6 +172,7 @@ class Fit(Result):
         check_choice("by", by, ["site", "row"])
         model = self._law
         if by == "site":
+            self._sample.require_sites("Leaving out a site", "Use by='row'.")
             posterior = self._thinned(draws)
             values = self._by_site if draws is None else self._site_values(posterior)
             return predictive.site_tree(posterior, model, values)
@@ -211,6 +215,7 @@ class Fit(Result):
             One row a site, with each mean, its `_shift` in posterior SDs, and `pareto_k`. The
             draws are reweighted and not made again, which is rough where k is above 0.7.
         """
+        self._sample.require_sites("Leaving out a site")
         log_weights, k = leave_out.log_weights(self._by_site.T)
         weights = np.exp(log_weights)
         names = [name for name in ("effect", "effect_sd") if name in self.idata["posterior"]]
@@ -237,6 +242,8 @@ class Fit(Result):
             return skipped("prior_sensitivity", "Change the prior in your model, and fit it again.")
         own = self._spec.priors
         name = next((name for name in _SD_PRIORS if name in own), None)
+        if self._sample.confounded:
+            return skipped("prior_sensitivity", _CONFOUNDED)
         if name is None:
             return skipped("prior_sensitivity", "This model has no prior on a cross-site SD.")
         if not isinstance(priors, Mapping | None) or priors == {} or "as fitted" in (priors or {}):
@@ -378,6 +385,10 @@ class Fit(Result):
         )
 
     def _draws(self, name: str) -> np.ndarray:
+        if name == "effect_sd":
+            self._sample.require_sites("The cross-site SD")
+            if self._sample.confounded:
+                raise DataError(_CONFOUNDED)
         if name not in self.idata["posterior"]:
             raise DataError(f"The model {self.name!r} has no {name}, which this needs.")
         return self.idata["posterior"][name].values

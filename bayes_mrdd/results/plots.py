@@ -44,7 +44,7 @@ class Plots:
         effect = self._result.summary(level).loc[["effect"]].iloc[0]
         shown, axes = self._picture(0, bins), self._axes()
 
-        return rd_plot(shown, axes, effect, level, ax)
+        return rd_plot(shown, axes, effect, level, ax, self._sample.has_sites)
 
     def effect_sd(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """A fit's posterior of the cross-site SD, against its prior if it has one of its own."""

@@ -287,6 +287,8 @@ def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check
 
     tallies, left_out = [], []
     for name, (response, test) in tests.items():
+        if len(model.sites) == 1 and isinstance(test, SiteSpread | SiteSlopes | SpreadBySite):
+            continue
         if reason := model.lacks(name.partition("[")[0]):
             left_out.append(skipped(name, reason))
         elif two_valued and test.needs_continuous:

@@ -27,7 +27,10 @@ def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[Ten
 
     The terms are computed in the model, so that they follow a change to `assigned`.
     """
-    site = pm.Data("row_site", rows.sites.codes, dims="row")
+    site = pm.Data("row_site", rows.sites.codes, dims="row") if rows.has_sites else pt.constant(0)
+    if rows.shocks:
+        pm.modelcontext(None).add_coord("cluster", list(rows.shocks.labels))
+        pm.Data("row_cluster", rows.shocks.codes, dims="row")
     assigned = pm.Data("assigned", 1.0 * rows.treated, dims="row")
     score = pm.Data("score", rows.x, dims="row") if rows.terms.order else None
     if rows.covariates.names:
@@ -58,16 +61,17 @@ def correlate(normals: Sequence[TensorVariable], partials: Any) -> list[TensorVa
 def flat_intercepts(name: str, values: np.ndarray, group: np.ndarray, dim: str) -> TensorVariable:
     """A flat prior cannot be drawn from, so forward sampling draws each near its observed mean."""
     n = np.bincount(group)
-    return pm.CustomDist(
+    variable = pm.CustomDist(
         name,
-        np.bincount(group, values) / n,
-        values.std() / np.sqrt(n),
+        np.squeeze(np.bincount(group, values) / n),
+        np.squeeze(values.std() / np.sqrt(n)),
         dist=lambda mean, se, size: pm.Normal.dist(mean, se, size=size),
         logp=lambda value, mean, se: pt.zeros_like(value),
         support_point=lambda variable, size, mean, se: pt.broadcast_to(mean, variable.shape),
         class_name="Flat",
-        dims=dim,
+        dims=dim if len(n) > 1 else None,
     )
+    return pt.atleast_1d(variable)
 
 
 def add_computed(function: Callable[[Draw], Draw], **dims: tuple[str, ...]) -> None:

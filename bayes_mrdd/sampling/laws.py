@@ -11,6 +11,8 @@ from scipy import special, stats
 
 from bayes_mrdd.data.rows import Rows
 
+# The dimensions of variables that belong to one part of the data.
+LOCAL = {"site", "block", "cluster"}
 # One draw of each of a model's variables.
 Draw = Mapping[str, np.ndarray]
 # Many draws of each, along the first axis.
@@ -112,7 +114,8 @@ class DataModel(ABC):
 
     def jumps(self, draw: Draw) -> dict[str, np.ndarray]:
         """Each site's effect of assignment on each response, in that response's units."""
-        return {next(reversed(self.observed)): draw["site_effect"]}
+        effects = draw["site_effect" if len(self.sites) > 1 else "effect"]
+        return {next(reversed(self.observed)): np.atleast_1d(effects)}
 
     def lacks(self, check: str) -> str:
         """Why a predictive check cannot be run, or nothing if it can."""

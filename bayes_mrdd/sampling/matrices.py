@@ -11,15 +11,10 @@ from bayes_mrdd.support.compiling import inner
 def invert(v: np.ndarray) -> float:
     """Invert each site's positive definite matrix in place, and sum the log determinants."""
     q, _, sites = v.shape
-    scratch = np.zeros(sites)
-    log_det, det = 0.0, 1.0
+    scratch, log_det = np.zeros(sites), 0.0
     for k in range(q):
+        log_det += log_sum(v[k, k])
         for j in range(sites):
-            # A running product saves a logarithm for each site.
-            det *= v[k, k, j]
-            if not 1e-150 < det < 1e150:
-                log_det += np.log(det)
-                det = 1.0
             scratch[j] = 1.0 / v[k, k, j]
             v[k, k, j] = 1.0
         for b in range(q):
@@ -33,7 +28,49 @@ def invert(v: np.ndarray) -> float:
                 for b in range(q):
                     for j in range(sites):
                         v[a, b, j] -= scratch[j] * v[k, b, j]
-    return log_det + np.log(det)
+    return log_det
+
+
+@inner
+def multiply(a: np.ndarray, b: np.ndarray, flip_a: bool, flip_b: bool) -> np.ndarray:
+    """Each site's matrix product, with sites last. A flipped matrix is transposed."""
+    rows, inside = a.shape[1 if flip_a else 0], a.shape[0 if flip_a else 1]
+    out = np.zeros((rows, b.shape[0 if flip_b else 1], a.shape[2]))
+    for i in range(rows):
+        for c in range(out.shape[1]):
+            for k in range(inside):
+                left, right = a[k, i] if flip_a else a[i, k], b[c, k] if flip_b else b[k, c]
+                for j in range(len(left)):
+                    out[i, c, j] += left[j] * right[j]
+    return out
+
+
+@inner
+def add(out: np.ndarray, x: np.ndarray, weight: float) -> np.ndarray:
+    """Add `weight` times x to `out`, and return that. It compiles faster than numba's own."""
+    flat, other = out.reshape(-1), x.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] += weight * other[k]
+    return out
+
+
+@inner
+def dot(x: np.ndarray, y: np.ndarray) -> float:
+    flat, other, total = x.reshape(-1), y.reshape(-1), 0.0
+    for k in range(len(flat)):
+        total += flat[k] * other[k]
+    return total
+
+
+@inner
+def log_sum(values: np.ndarray) -> float:
+    """The sum of the logarithms, by a running product that saves computing most of them."""
+    total, running = 0.0, 1.0
+    for k in range(len(values)):
+        running *= values[k]
+        if not 1e-150 < running < 1e150:
+            total, running = total + np.log(running), 1.0
+    return total + np.log(running)
 
 
 @inner

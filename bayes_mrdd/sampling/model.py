@@ -18,7 +18,7 @@ from pytensor.graph import vectorize_graph
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.sampling.compat import let_arviz_read_trees, quiet_compiler
 from bayes_mrdd.sampling.coordinates import whiten
-from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Values
+from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Draws, Values
 from bayes_mrdd.sampling.native import NativeModel, compile_model
 from bayes_mrdd.sampling.nuts import run_nuts
 from bayes_mrdd.sampling.predictive import stacked
@@ -123,7 +123,7 @@ class Model(ABC):
         let_arviz_read_trees()
         model = self.fast()
         dims = {v: tuple(model.named_vars_to_dims.get(v.name, ())) for v in model.free_RVs}
-        shared = [v for v in dims if not {"site", "block"} & set(dims[v])]
+        shared = [v for v in dims if not LOCAL & set(dims[v])]
         with quiet_compiler():
             # Compiling would take far longer than these few draws do.
             values = pm.draw(shared, draws, random_seed=rng, mode="FAST_COMPILE")

@@ -26,6 +26,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from bayes_mrdd.sampling import coordinates
 from bayes_mrdd.sampling.compat import quiet_compiler
 from bayes_mrdd.sampling.kernel_op import fingerprint
+from bayes_mrdd.sampling.laws import LOCAL
 from bayes_mrdd.sampling.variables import flat_density
 
 # The table starts with the coordinates' layout and mixing. nutpie reads a positive status as a
@@ -113,9 +114,7 @@ def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) 
             _compiled[key] = _compile(key, logp, values, data, announce)
 
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
-    leading = takewhile(
-        lambda pair: not {"site", "block"} & set(pair[0]), zip(dims, shapes, strict=True)
-    )
+    leading = takewhile(lambda pair: not LOCAL & set(pair[0]), zip(dims, shapes, strict=True))
     mixing = np.eye(sum(int(np.prod(shape)) for _, shape in leading))
     table, offset = [layout.ctypes.data, mixing.ctypes.data, len(mixing)], 0
     for shape in value_shapes:

@@ -58,7 +58,8 @@ class UsersModel(Model):
 
     @property
     def notes(self) -> list[str]:
-        needs = [f"{x!r} for {use}" for x, use in _USES.items() if x not in self.model.named_vars]
+        uses = _USES if len(self._own.coords["site"]) > 1 else {"outcome": _USES["outcome"]}
+        needs = [f"{x!r} for {use}" for x, use in uses.items() if x not in self.model.named_vars]
         return [f"The model would need {'; '.join(needs)}."] if needs else []
 
     def default_priors(self) -> Priors:

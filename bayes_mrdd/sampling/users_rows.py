@@ -17,7 +17,7 @@ from pytensor.graph import clone_replace
 from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.sampling.compat import quiet_compiler
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law
+from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Law
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import listing
 
@@ -83,7 +83,7 @@ class UsersRows(DataModel):
         self._by_site = [
             x
             for x in model.free_RVs
-            if {"site", "block"} & set(model.named_vars_to_dims.get(x.name, ()))
+            if LOCAL & set(model.named_vars_to_dims.get(x.name, ()))
             and "Flat" not in getattr(x.owner.op, "_print_name", [""])[0]
         ]
 

@@ -23,7 +23,9 @@ from bayes_mrdd.support.errors import DataError
 
 
 def shared(name: str, value: Any) -> TensorVariable:
-    return pytensor.shared(np.array(value, dtype=float), name=name)
+    """As floats, but for unsigned integers, which are indices."""
+    is_index = np.asarray(value).dtype.kind == "u"
+    return pytensor.shared(np.array(value, dtype=None if is_index else float), name=name)
 
 
 def free_variable(

@@ -23,6 +23,7 @@ from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
 from bayes_mrdd.simulate.performance import Simulation
 from bayes_mrdd.simulate.scenarios import Estimator, Scenarios, read_estimators, read_scenarios
+from bayes_mrdd.study.base import Study
 from bayes_mrdd.support.errors import DataError, check_level, is_number, warn
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import listing
@@ -32,7 +33,6 @@ _VALUES = ["quantity", "truth", "estimate", "se", "lower", "upper"]
 GENERATORS: dict[str, Callable[..., Any]] = {
     x.__name__: x for x in (sharp_rd, noncompliance, trial, latent_rd)
 }
-_COLUMNS: dict[str, Any] = {"outcome": "outcome", "site": "site"}
 _WINDOW: dict[str, Any] = {"running": "score", "cutoff": 0, "treated": "<", "bandwidth": 1}
 
 
@@ -169,24 +169,37 @@ def simulate_study(
     stated = {name: settings[name] for name in ("effect", "effect_sd") if name in settings}
     data, truth = made if isinstance(made, tuple) and len(made) == 2 else (made, stated)
     built = study(data) if study else _usual_study(generator, data, truth, settings)
-    return built, _read_truth(truth.estimands if isinstance(truth, LatentTruth) else truth)
+    known = _read_truth(truth.estimands if isinstance(truth, LatentTruth) else truth)
+    if isinstance(built, Study) and not built._has_sites:
+        _check_one_effect(known.pop("effect_sd", 0))
+    return built, known
 
 
 def _usual_study(generator: Any, data: Any, truth: Any, settings: Mapping[str, Any]) -> Any:
     generator = generator.func if isinstance(generator, partial) else generator
+    columns: Any = {"outcome": "outcome", "site": None if settings.get("sites") == 1 else "site"}
+    columns |= {"cluster": "cluster"} if settings.get("clusters") else {}
     if generator is sharp_rd:
-        return SharpRD(data, **_COLUMNS, **_WINDOW)
+        return SharpRD(data, **columns, **_WINDOW)
     if generator is noncompliance and settings["design"] == "rd":
-        return FuzzyRD(data, **_COLUMNS, **_WINDOW, takeup="takeup")
+        return FuzzyRD(data, **columns, **_WINDOW, takeup="takeup")
     if generator is noncompliance:
-        return TrialIV(data, **_COLUMNS, assigned="assigned", takeup="takeup")
+        return TrialIV(data, **columns, assigned="assigned", takeup="takeup")
     if generator is trial:
         block = "block" if settings["blocks"] > 1 else None
-        return Trial(data, **_COLUMNS, assigned="assigned", block=block)
+        return Trial(data, **columns, assigned="assigned", block=block)
     if generator is latent_rd:
         rule = {"cutoff": truth.cutoff, "treated": settings["treated"]}
-        return LatentRD(data, **_COLUMNS, **rule, items=truth.items, design=settings["design"])
+        return LatentRD(data, **columns, **rule, items=truth.items, design=settings["design"])
     return data
+
+
+def _check_one_effect(effect_sd: float) -> None:
+    if effect_sd:
+        raise DataError(
+            "A study without sites estimates its own effect, and not the mean of other sites'. "
+            "Simulate it with no variation between sites, such as effect_sd=0."
+        )
 
 
 def _read_truth(truth: Any) -> dict[str, float]:

@@ -52,7 +52,7 @@ class Record:
     """How a class is saved. The names are separated by spaces, each `saved` or `saved=current`.
 
     `arguments` go to the constructor, and the object keeps each as `x` or `_x`. `state` is set
-    afterwards, where it was present.
+    afterwards, where it was present. An argument that an older format lacks takes its default.
     """
 
     name: str
@@ -66,7 +66,8 @@ class Record:
         return parts | {key: own[x] for key, x in _names(self.state).items() if x in own}
 
     def put_together(self, parts: dict[str, Any]) -> Any:
-        value = self.kind(**{x: parts[key] for key, x in _names(self.arguments).items()})
+        names = _names(self.arguments).items()
+        value = self.kind(**{x: parts[key] for key, x in names if key in parts})
         for key in parts.keys() & (state := _names(self.state)):
             setattr(value, state[key], parts[key])
         return value

@@ -11,11 +11,21 @@ from bayes_mrdd.data.columns import Columns, as_names
 from bayes_mrdd.data.files.dates import as_date, in_days
 from bayes_mrdd.data.files.table import Table
 from bayes_mrdd.data.limits import MOST_MEDIATORS, check_width
-from bayes_mrdd.support.errors import DataError, Notes
+from bayes_mrdd.support.errors import DataError, Notes, needs_sites
 
 Arguments = dict[str, Any]
 
-_ONE_COLUMN = ("outcome", "estimate", "se", "running", "assigned", "site", "block", "treatment")
+_ONE_COLUMN = (
+    "outcome",
+    "estimate",
+    "se",
+    "running",
+    "assigned",
+    "site",
+    "block",
+    "cluster",
+    "treatment",
+)
 _COLUMNS = ("takeup", "items", "covariates", "moderators")
 
 
@@ -31,6 +41,8 @@ def tidy(given: Mapping[str, Any]) -> Arguments:
     for name in chain(map(given.get, _ONE_COLUMN), *(arguments.get(k, ()) for k in _COLUMNS)):
         _check_name(name)
     check_width(len(arguments.get("covariates", ())) + len(arguments.get("moderators", ())))
+    if given.get("site") is None and (arguments.get("moderators") or given.get("size_moderator")):
+        raise needs_sites("A moderator", "For effects in groups of rows, use by_subgroup.")
     if arguments.get("takeup") == ():
         raise DataError("takeup must name a column, or for several mediators a list of columns.")
     if len(arguments.get("takeup", ())) > MOST_MEDIATORS:

@@ -11,6 +11,7 @@ from bayes_mrdd.study.rd_checks import rd_checks
 from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.rowless.selection import is_rowless, select_cells
 from bayes_mrdd.study.rowless.tally import fixed_widths
+from bayes_mrdd.study.shared_scores import has_group_scores
 from bayes_mrdd.study.trial_design import TrialDesign
 from bayes_mrdd.support.errors import Notes
 
@@ -27,12 +28,15 @@ class RDStudy(Study[FitT]):
             columns = open_columns(data, arguments, notes)
             self._table, rows, self.bandwidth = self._design.select(columns, notes)
             self._kept = Kept(rows, columns.taken, columns.index)
+            self._grouped = bool(rows.clusters) or has_group_scores(
+                rows, self._design.running, notes
+            )
         return notes
 
     def _design_checks(self) -> list[Check]:
         if not self._kept.has_rows:
             return super()._design_checks()
-        own = rd_checks(self._design, self._table, self._rows, self.bandwidth)
+        own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped)
         return own + super()._design_checks()
 
 

@@ -105,6 +105,7 @@ def mse_bandwidth(
     outcome: np.ndarray,
     covariates: np.ndarray,
     takeup: np.ndarray,
+    cluster: np.ndarray | None,
     order: int,
 ) -> float:
     """The choice of Calonico, Cattaneo and Titiunik (2014), for a uniform kernel and no sites."""
@@ -118,6 +119,7 @@ def mse_bandwidth(
                 outcome - outcome.mean(),
                 tie_above(x, treated) * x,
                 p=order,
+                cluster=cluster,
                 kernel="uniform",
                 covs=covariates if covariates.size else None,
                 fuzzy=takeup[:, 0] if takeup.shape[1] == 1 else None,

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_mrdd.data.kept import NO_ROWS, Kept
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.reference.meta import q_test
+from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results.base import Sample, Source
 from bayes_mrdd.results.checks import Check, Checks, skipped
 from bayes_mrdd.results.estimate import Estimate
@@ -21,7 +22,7 @@ from bayes_mrdd.sampling.predictive import predictive_tree
 from bayes_mrdd.sampling.priors import FAMILIES, Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
 from bayes_mrdd.study.arguments import Arguments
-from bayes_mrdd.study.checks import FEW_SITES, site_count
+from bayes_mrdd.study.checks import cluster_count, site_count
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import (
     DataError,
@@ -29,9 +30,10 @@ from bayes_mrdd.support.errors import (
     check_count,
     check_flag,
     listening,
+    needs_sites,
     warn,
 )
-from bayes_mrdd.support.text import blocks, bullets, listing, paragraph
+from bayes_mrdd.support.text import blocks, bullets, listing, paragraph, sizes
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -49,13 +51,17 @@ class Study(ABC, Generic[FitT]):
     Attributes
     ----------
     n, n_sites : int
-        The rows and sites that were kept.
+        The rows and sites that were kept. A study without sites counts as one.
+    n_clusters : int
+        The clusters that were kept, or 0 if none were named.
     notes : tuple of str
         What was dropped or looks odd, with counts and site names.
     """
 
     # The Bayesian models in words, the default first.
     _MODELS: ClassVar[Mapping[str, str]]
+    # Without sites, the one model, "pooled", in words; or nothing if the others serve.
+    _POOLED: ClassVar[str] = ""
     _FAMILIES: ClassVar[tuple[str, ...]] = ("gaussian",)
     _DRAWS: ClassVar[int] = 1000
     n: int
@@ -64,6 +70,11 @@ class Study(ABC, Generic[FitT]):
     reference: Callable[..., Estimate]
     _arguments: Arguments
     _kept: Kept
+
+    @property
+    def n_clusters(self) -> int:
+        clusters = getattr(self._kept.selected, "clusters", None)
+        return len(clusters.labels) if clusters else 0
 
     def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
@@ -104,16 +115,18 @@ class Study(ABC, Generic[FitT]):
         Returns
         -------
         pandas.DataFrame
-            `outcome`, `assigned` and a categorical `site`; where they apply, `block`, `score` (less
-            the cutoff) and `takeup` (or `takeup_1` and so on); then a column for each covariate,
-            centred moderator and item.
+            `outcome` and `assigned`; where they apply, a categorical `site`, `block` and `cluster`,
+            `score` (less the cutoff) and `takeup` (or `takeup_1` and so on); then a column for each
+            covariate, centred moderator and item.
         """
         return self._kept.as_modelled()
 
     def checks(self) -> Checks:
         """Checks of the design, which need no model. Each test warns at the 1% level."""
         rowless = [] if self._kept.has_rows else [skipped("design", NO_ROWS)]
-        return Checks([site_count(self.n_sites), *rowless, *self._design_checks()])
+        counts = [site_count(self.n_sites)] if self._has_sites else []
+        counts += [cluster_count(self._rows)] if self.n_clusters else []
+        return Checks([*counts, *rowless, *self._design_checks()])
 
     def prior_predictive(
         self,
@@ -222,7 +235,22 @@ class Study(ABC, Generic[FitT]):
 
     def _default_draws(self, family: str) -> int:
         # Few sites give the effect long tails, which a chain visits seldom.
-        return 4000 if self.n_sites < FEW_SITES and family == "gaussian" else self._DRAWS
+        units = self.n_sites if self._has_sites else self.n_clusters or self.n
+        return 4000 if units < FEW_SITES and family == "gaussian" else self._DRAWS
+
+    @property
+    def _has_sites(self) -> bool:
+        return self.n_sites > 1
+
+    @property
+    def _confounded(self) -> bool:
+        return bool(self.n_clusters and self._rows.confounded)
+
+    def _sizes(self, n: pd.Series | None = None) -> str:
+        """Of the study, or of the sites whose sizes are `n`."""
+        if n is None or len(n) == self.n_sites:
+            return sizes(self.n, self.n_sites, self.n_clusters)
+        return sizes(n.sum(), len(n))
 
     @property
     def _rows(self) -> Any:
@@ -239,14 +267,21 @@ class Study(ABC, Generic[FitT]):
         self, name: str | None, family: str, priors: Mapping[str, Any] | None, model: Any = None
     ) -> "Model":
         check_choice(f"family for {type(self).__name__}", family, self._FAMILIES)
-        name = next(iter(self._MODELS)) if name is None else name
-        check_choice("The model's name", name, self._MODELS)
+        models = self._MODELS if self._has_sites or not self._POOLED else {"pooled": self._POOLED}
+        name = next(iter(models)) if name is None else name
+        if isinstance(name, str) and name in self._MODELS.keys() - models.keys():
+            raise needs_sites(f"The model {name!r}", "Leave out the name, to fit one effect.")
+        check_choice("The model's name", name, models)
+        words = FAMILIES[family] or models[name]
+        if family != "gaussian" and name == "pooled":
+            words = words.replace(" with random intercepts", "").rstrip(",")
+        shocks = "; a shock for each cluster" if self.n_clusters and not self._confounded else ""
         load_pytensor()
         own = replace(
             self._model(name, family),
             name=name,
             family=family,
-            description=f"Bayesian {name}: {FAMILIES[family] or self._MODELS[name]}",
+            description=f"Bayesian {name}: {words}{shocks}",
             outcome=self._outcome,
             kept=self._kept,
             own_priors=priors,
@@ -297,7 +332,9 @@ class Study(ABC, Generic[FitT]):
         sites = pd.DataFrame({"n": n, "raw": np.nan, "raw_se": np.nan})
         if effects is not None:
             sites.iloc[n.index.get_indexer(effects.sites), 1:] = np.c_[effects.estimate, effects.se]
-        known: Any = {"heterogeneity": effects and q_test(effects), "outcome": self._outcome} | more
+        test = q_test(effects) if effects and not self._confounded else None
+        nesting = {"clusters": self.n_clusters, "confounded": self._confounded}
+        known: Any = {"heterogeneity": test, "outcome": self._outcome} | nesting | more
         return Sample(
             description, int(n.fillna(1).sum()), sites, notes=(*self.notes, *notes), **known
         )
@@ -333,7 +370,7 @@ def with_doubt(sample: Sample, doubt: str) -> Sample:
 
 
 def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
-    if informative >= FEW_SITES:
+    if informative >= FEW_SITES or not sample.has_sites:
         return sample
     message = (
         f"Only {informative} sites inform the effect. With under {FEW_SITES}, its cross-site SD "
@@ -341,6 +378,23 @@ def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
         "and classical intervals are rough."
     )
     return with_doubt(sample, message)
+
+
+def with_limits_of(sample: Sample, vcov: str, n_sites: int) -> Sample:
+    """Say what a standard error of one effect for all sites does not allow for."""
+    if vcov in ("cr1", "cr2") and n_sites < FEW_SITES:
+        doubt = (
+            f"Only {n_sites} sites inform the effect, and the standard error is clustered on them. "
+            f"With under {FEW_SITES}, it is itself very uncertain."
+        )
+        return with_doubt(sample, doubt)
+    if vcov in ("cluster", "hc2") and sample.has_sites:
+        note = (
+            f"The standard error holds for these {n_sites:,} sites, and not for others like them. "
+            f"vcov='cr2' clusters on the sites, which takes {FEW_SITES} or more to be reliable."
+        )
+        return with_notes(sample, note)
+    return sample
 
 
 def choose_options(

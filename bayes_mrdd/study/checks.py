@@ -10,12 +10,12 @@ from scipy import stats
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.blocks import OneEffect
+from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.study.nesting import CONFOUNDED, too_few_clusters
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing, p_value
-
-FEW_SITES = 10
 
 
 def site_count(n_sites: int) -> Check:
@@ -23,6 +23,14 @@ def site_count(n_sites: int) -> Check:
     verdict_words = f"under {FEW_SITES}, too few" if few else "enough"
     message = f"The study has {count(n_sites, 'site')}: {verdict_words} to estimate effect_sd."
     return Check("sites", verdict(few), message, pd.DataFrame({"sites": [n_sites]}, ["study"]))
+
+
+def cluster_count(rows: Rows) -> Check:
+    assert rows.clusters
+    n, doubt = len(rows.clusters.labels), CONFOUNDED if rows.confounded else too_few_clusters(rows)
+    message = doubt or f"The study has {count(n, 'cluster')}: enough to estimate cluster_sd."
+    numbers = pd.DataFrame({"clusters": [n], "spare": [rows.spare_clusters]}, ["study"])
+    return Check("clusters", verdict(bool(doubt)), message, numbers)
 
 
 def jump_table(solutions: Mapping[object, Solution], what: str) -> pd.DataFrame:

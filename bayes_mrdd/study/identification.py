@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_mrdd.data.products import determining, first_dependent
 from bayes_mrdd.data.regression import SiteRegression, check_moderators
+from bayes_mrdd.data.sites import WHOLE_UNITS
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import count, listing
 
@@ -12,13 +13,15 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
     """`unit` is what has an intercept of its own: "site" or "block"."""
     products = regression.products
     two_sided = regression.two_sided
-    if two_sided.sum() < 2:
+    if two_sided.sum() < min(len(two_sided), 2):
         raise DataError(
             f"Of the {len(two_sided):,} sites in {regression.sites.name!r}, {two_sided.sum()} have "
             "both treated and control rows, and at least two must. Each site has its own "
-            "intercept, so the effect comes from comparisons within sites."
+            "intercept, so the effect comes from comparisons within sites. "
+            + WHOLE_UNITS.format("site")
         )
-    check_moderators(regression.moderators.values[two_sided], regression.moderators.names)
+    if len(two_sided) > 1:
+        check_moderators(regression.moderators.values[two_sided], regression.moderators.names)
     if products.within_df <= regression.n_coefficients:
         raise DataError(
             f"{count(products.n.sum(), 'row')} are too few for "
@@ -28,19 +31,17 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
     gram = products.gram.sum(axis=0)
     dependent = first_dependent(gram)
     if dependent is None:
-        return
+        return _check_clusters(regression, outcome)
+    alone = len(regression.cells.site) == 1
     constant = gram[dependent, dependent] == 0
     if dependent == regression.n_coefficients:
-        cause = (
-            f"is constant within every {unit}"
-            if constant
-            else "follows exactly from the predictors"
-        )
+        cause = "is constant" + ("" if alone else f" within every {unit}")
+        cause = cause if constant else "follows exactly from the predictors"
         raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
     name = regression.names[dependent]
     if dependent <= len(regression.slopes):
         raise DataError(
-            f"The slope on {name!r} cannot be told from the effect: the sites have too few "
+            f"The slope on {name!r} cannot be told from the effect: there are too few "
             "distinct scores in the window. Widen the bandwidth, or shrink any donut."
         )
     if constant:
@@ -49,7 +50,36 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
             "adjust for it. Leave it out, or pass it in moderators= if it may change the effect."
         )
     earlier = listing((regression.names[k] for k in determining(gram, dependent)), None)
-    raise DataError(f"Within {unit}s, {name!r} is collinear with {earlier}. Leave it out.")
+    subject = "Column" if alone else f"Within {unit}s,"
+    raise DataError(f"{subject} {name!r} is collinear with {earlier}. Leave it out.")
+
+
+def _check_clusters(regression: SiteRegression, outcome: str) -> None:
+    cells = regression.cells
+    if not cells.clustered:
+        return
+    if regression.residual_df < 1:
+        raise DataError(
+            f"{count(len(cells.block), 'cluster')} are too few for the intercepts, the effect and "
+            "the predictors that belong to whole clusters."
+        )
+    if (cells.counts > 1).any() and not cells.within[..., -1, -1].any():
+        raise DataError(
+            f"The outcome {outcome!r} never varies within a cluster's arm. Keep one row for each, "
+            "and leave out cluster= if a cluster then has one row."
+        )
+
+
+def check_arms(regression: SiteRegression, outcome: str) -> None:
+    """An arm whose outcome never varies would get a variance of zero, and all the weight."""
+    squares = regression.cells.within[:, :, -1, -1].sum(axis=1)
+    repeats = np.maximum(regression.cells.counts - 1, 0).sum(axis=1)
+    for arm, name in enumerate(("control", "treated")):
+        if repeats[arm] and squares[arm] == 0:
+            raise DataError(
+                f"The outcome {outcome!r} never varies within a {name} arm, so a model with a "
+                "residual variance for each arm cannot be fitted."
+            )
 
 
 def note_thin_sites(regression: SiteRegression, notes: Notes) -> None:

@@ -13,11 +13,13 @@ from scipy import stats
 from bayes_mrdd.data.products import first_dependent, invert
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.least_squares import fit_llr
+from bayes_mrdd.reference.sandwich import Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
 from bayes_mrdd.study import density
-from bayes_mrdd.study.checks import FEW_SITES, balance, jump_table
+from bayes_mrdd.study.checks import balance, jump_table
 from bayes_mrdd.study.rd_design import FEW_SCORES, RDDesign, RDTable
+from bayes_mrdd.study.shared_scores import one_row_a_group
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import number, p_value
 
@@ -27,8 +29,9 @@ _DONUTS = (0.025, 0.05, 0.1)
 
 
 def rd_checks(
-    design: RDDesign, table: RDTable, rows: Rows, widths: tuple[float, float]
+    design: RDDesign, table: RDTable, rows: Rows, widths: tuple[float, float], grouped: bool
 ) -> list[Check]:
+    """If scores may be `grouped`, the tests of sorting count each group once."""
     x, treated = table.scores.x, table.scores.assigned(design.rule.comparison)
     reach = np.array([-x.min(), x.max()])
     below, above = np.where(np.isinf(widths), reach, widths)
@@ -48,9 +51,19 @@ def rd_checks(
         table.scores.within(*widths) & table.scores.outside_donut(design.donut)
     )
     assigned = inside.assigned(design.rule.comparison)
+    units = np.arange(len(x))
+    if grouped:
+        cluster = table.clusters.codes[table.rows] if table.clusters else None
+        units = one_row_a_group(x, table.sites.codes[table.rows], cluster)
+    sorting = [
+        density.density(x[units], treated[units], design.running),
+        density.binomial(x[units], treated[units]),
+    ]
+    if len(units) < len(x):
+        counted = " Rows that share a group's score count as one."
+        sorting = [replace(check, message=check.message + counted) for check in sorting]
     return [
-        density.density(x, treated, design.running),
-        density.binomial(x, treated),
+        *sorting,
         rd_balance(rows),
         placebo_cutoffs(rows, design.outcome, design.running),
         sensitivity("bandwidth", rows, unit, bandwidths, axis.rstrip(","), label),
@@ -60,50 +73,68 @@ def rd_checks(
 
 
 class _Jump(NamedTuple):
-    """Local linear regression, and each site's share of its error."""
+    """Local linear regression, and the share of its error from each unit that is sampled."""
 
     solution: Solution
     influence: pd.Series
 
 
-def _jump(rows: Rows, few_sites_classical: bool = False) -> _Jump:
-    regression = rows.regression(moderated=False, by_arm=False)
+def _usual_vcov(rows: Rows) -> str:
+    arms = np.bincount(rows.sites.codes, rows.treated) / np.bincount(rows.sites.codes)
+    return robust_choices(rows, int(((arms > 0) & (arms < 1)).sum()))[0]
+
+
+def _jump(rows: Rows, vcov: str | None = None) -> _Jump:
+    regression = replace(rows, clusters=None).regression(moderated=False, by_arm=False)
     gram, df = regression.products.gram, regression.products.within_df - regression.n_coefficients
     if (
         df < 1
-        or regression.two_sided.sum() < 2
+        or regression.two_sided.sum() < min(len(gram), 2)
         or first_dependent(gram.sum(0)[:-1, :-1]) is not None
     ):
         raise DataError("There are too few rows or scores to estimate a jump.")
+    errors = Errors(vcov or _usual_vcov(rows), rows, partial(rows.matrix, moderated=False))
     with np.errstate(invalid="ignore"):
-        (coefficients, sigma), solution = regression.least_squares(), fit_llr(regression, "cr2")
-    bread = invert(gram.sum(axis=0)[:-1, :-1])
-    if few_sites_classical and regression.two_sided.sum() < FEW_SITES:
-        # A jump that is zero in every site needs no clustering, which has no power with few.
-        solution = replace(solution, covariance=np.nan_to_num(sigma) ** 2 * bread[:1, :1], df=df)
-    influence = gram[:, :-1] @ np.append(-coefficients, 1) @ bread[0]
-    return _Jump(solution, pd.Series(influence, rows.sites.labels))
+        (coefficients, _), solution = regression.least_squares(), fit_llr(regression, errors)
+    weights = np.append(invert(gram.sum(axis=0)[:-1, :-1])[0], 0), np.append(-coefficients, 1)
+    if errors.kind == "cr2":
+        return _Jump(solution, pd.Series(gram @ weights[0] @ weights[1], rows.sites.labels))
+    shares = errors.by_row(np.transpose(weights)).prod(axis=1)
+    if rows.clusters is None:
+        return _Jump(solution, pd.Series(shares, rows.places))
+    # A cluster's label has its site's in it only in windows where labels recur.
+    totals, site = (
+        np.bincount(rows.clusters.codes, shares),
+        np.empty(len(rows.clusters.labels), object),
+    )
+    site[rows.clusters.codes] = rows.sites.labels.astype(str)[rows.sites.codes]
+    names = [
+        f"{a}/{str(b).removeprefix(f'{a}/')}"
+        for a, b in zip(site, rows.clusters.labels, strict=True)
+    ]
+    return _Jump(solution, pd.Series(totals, names))
 
 
-def _effect(rows: Rows) -> _Jump:
+def _effect(rows: Rows, vcov: str) -> _Jump:
     """Of take-up if there is one kind of it, and otherwise of assignment."""
     if len(rows.takeup.names) != 1:
-        return _jump(rows)
+        return _jump(rows, vcov)
     takeup = rows.takeup.values[:, 0]
     itt, compliance = (
-        _jump(replace(rows, outcome=y)).solution.coefficients[0] for y in (rows.outcome, takeup)
+        _jump(replace(rows, outcome=y), vcov).solution.coefficients[0]
+        for y in (rows.outcome, takeup)
     )
     if compliance == 0:
         raise DataError("There is no first stage in this window.")
     net, influence = _jump(
-        replace(rows, outcome=(rows.outcome - itt / compliance * takeup) / compliance)
+        replace(rows, outcome=(rows.outcome - itt / compliance * takeup) / compliance), vcov
     )
     return _Jump(replace(net, coefficients=np.array([itt / compliance])), influence)
 
 
 def rd_balance(rows: Rows) -> Check:
     plain = replace(rows, covariates=rows.covariates.none())
-    return balance(rows.covariates, lambda y: _jump(replace(plain, outcome=y), True).solution)
+    return balance(rows.covariates, lambda y: _jump(replace(plain, outcome=y)).solution)
 
 
 def distinct_scores(control: int, treated: int) -> Check:
@@ -122,7 +153,7 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     for arm in (rows.treated, ~rows.treated):
         side, at = rows.take(arm), float(np.median(rows.x[arm]))
         try:
-            found[at] = _jump(replace(side, x=side.x - at, treated=side.x > at), True).solution
+            found[at] = _jump(replace(side, x=side.x - at, treated=side.x > at)).solution
         except DataError:
             continue
     if not found:
@@ -153,14 +184,14 @@ def sensitivity(
     The estimates share most of their rows, so a change is judged by its own standard error.
     """
     try:
-        main = _effect(rows)
+        main = _effect(rows, vcov := _usual_vcov(rows))
     except DataError as error:
         return skipped(name, str(error))
     found: dict[object, Solution] = {own: main.solution}
     chances, sizes = {}, {len(rows.x)}
     for value, select in windows.items():
         try:
-            other = _effect(window := select())
+            other = _effect(window := select(), vcov)
         except DataError:
             continue
         if len(window.x) in sizes:

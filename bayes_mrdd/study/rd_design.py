@@ -11,11 +11,12 @@ from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
 from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
 from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
-from bayes_mrdd.data.sites import Sites, in_both_arms, note_lost_sites, require_two_sites
+from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import Scores, centre_scores, read_bandwidth, read_rule
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.bandwidth import cross_validated_bandwidth, mse_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
+from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
 from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
 from bayes_mrdd.support.text import count, listing
 
@@ -35,6 +36,7 @@ class RDTable:
     scores: Scores
     outcome: np.ndarray
     sites: Sites
+    clusters: Sites | None
     takeup: dict[str, np.ndarray]
     covariates: dict[str, Predictor]
     moderators: dict[str, Predictor]
@@ -46,7 +48,8 @@ class RDDesign:
 
     outcome: str
     running: str
-    site: str
+    site: str | None
+    cluster: str | None
     rule: CutoffRule
     widths: tuple[float, float] | str
     covariates: tuple[str, ...]
@@ -91,10 +94,11 @@ class RDDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
+        labels = named(site=self.site, cluster=self.cluster)
         columns.check_roles(
             outcome=[self.outcome],
             running=[self.running],
-            site=[self.site],
+            **labels,
             takeup=self.takeup,
             covariate=self.covariates,
             moderator=self.moderators,
@@ -108,7 +112,7 @@ class RDDesign:
             | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
             | {x: self.rule.read_scores(x, columns) for x in cutoff}
-            | {self.site: columns.sites(self.site)}
+            | read_labels(columns, labels)
         )
 
     def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
@@ -116,11 +120,13 @@ class RDDesign:
         by_role = (
             {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
         )
-        return RDTable(rows, scores, read[self.outcome], read[self.site], *by_role)
+        clusters = None if self.cluster is None else read[self.cluster]
+        sites = sites_of(read, self.site, len(columns))
+        return RDTable(rows, scores, read[self.outcome], sites, clusters, *by_role)
 
     def _read(self, columns: Columns, notes: Notes) -> RDTable:
         read = self.read_columns(columns)
-        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        check_not_an_id(self.site, len(sites_of(read, self.site, 0).labels), len(columns))
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         table = self.table(columns, read, rows)
         self.rule.require_both_sides(table.scores, read[self.running][rows])
@@ -135,7 +141,9 @@ class RDDesign:
             width = cross_validated_bandwidth(x, treated, outcome, site, covariates)
         else:
             takeup, chooser = stack(table.takeup, rows).values, "rdrobust"
-            width = mse_bandwidth(x, treated, outcome, covariates, takeup, self.order)
+            clusters = table.clusters and nest(table.clusters.take(rows), table.sites.take(rows))
+            cluster = clusters.codes if clusters else None
+            width = mse_bandwidth(x, treated, outcome, covariates, takeup, cluster, self.order)
         notes.append(
             f"{chooser} chose the bandwidth {width:.4g}. The intervals do not allow "
             "for this choice; try narrower ones too."
@@ -174,8 +182,9 @@ class RDDesign:
 
         sites, treated = table.sites.take(rows), scores.assigned(self.rule.comparison)
         note_lost_sites(table.sites, sites, "with no usable row in the window", notes)
-        require_two_sites(sites)
-        if self.takeup:
+        if self.site is not None:
+            require_two_sites(sites)
+        if self.takeup and self.site is not None:
             kept = in_both_arms(sites, treated, notes)
             rows, scores, treated = rows[kept], scores.take(kept), treated[kept]
             sites = table.sites.take(rows)
@@ -189,7 +198,7 @@ class RDDesign:
         covariates = encode(table.covariates, rows, notes)
         moderators = site_moderators(table.moderators, rows, sites, notes)
         check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
-        return Rows(
+        selected = Rows(
             outcome=table.outcome[rows],
             x=scores.x,
             treated=treated,
@@ -201,6 +210,7 @@ class RDDesign:
             takeup=stack(table.takeup, rows),
             places=rows,
         )
+        return with_clusters(selected, table.clusters, notes)
 
     def describe(self, kind: str, widths: tuple[float, float]) -> str:
         """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""

@@ -11,6 +11,7 @@ from bayes_mrdd.data.predictors import encode, site_moderators, stack
 from bayes_mrdd.data.rows import NO_SCORE, Rows
 from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
 from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
 from bayes_mrdd.support.errors import DataError, Notes, check_flag
 from bayes_mrdd.support.text import listing
 
@@ -21,7 +22,8 @@ SIZE = "site size"
 class TrialDesign:
     outcome: str
     assigned: str
-    site: str
+    site: str | None
+    cluster: str | None
     covariates: tuple[str, ...]
     moderators: tuple[str, ...]
     takeup: tuple[str, ...] = ()
@@ -44,8 +46,8 @@ class TrialDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
-        roles = {"site": [self.site], "covariate": self.covariates, "moderator": self.moderators}
-        roles["block"] = [] if self.block is None else [self.block]
+        labels = named(site=self.site, block=self.block, cluster=self.cluster)
+        roles = {"covariate": self.covariates, "moderator": self.moderators, **labels}
         # Checked apart, since assignment may stand among the kinds of take-up.
         columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
         columns.check_roles(outcome=[self.outcome], takeup=self.takeup, **roles)
@@ -56,17 +58,17 @@ class TrialDesign:
             }
             | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
-            | {self.site: columns.sites(self.site)}
-            | {x: columns.sites(x, "blocks") for x in roles["block"]}
+            | read_labels(columns, labels)
         )
 
     def select(self, columns: Columns, notes: Notes) -> Rows:
         """The complete rows of the blocks that have both arms."""
         read = self.read_columns(columns)
-        check_not_an_id(self.site, len(read[self.site].labels), len(columns))
+        seen = sites_of(read, self.site, len(columns))
+        check_not_an_id(self.site, len(seen.labels), len(columns))
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
-        treated, sites = read[self.assigned] == 1, read[self.site].take(rows)
-        note_lost_sites(read[self.site], sites, "with no complete row", notes)
+        treated, sites = read[self.assigned] == 1, seen.take(rows)
+        note_lost_sites(seen, sites, "with no complete row", notes)
         labelled = None if self.block is None else read[self.block].take(rows)
         kept, blocks = self.with_both_arms(sites, labelled, treated[rows], notes)
         rows, sites = rows[kept], sites.take(kept)
@@ -79,7 +81,8 @@ class TrialDesign:
         check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
         takeup = stack({name: read[name] for name in self.takeup}, rows)
         own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
-        return Rows(*own, sites, blocks, covariates, moderators, NO_SCORE, takeup, rows)
+        selected = Rows(*own, sites, blocks, covariates, moderators, NO_SCORE, takeup, rows)
+        return with_clusters(selected, None if self.cluster is None else read[self.cluster], notes)
 
     def with_both_arms(
         self,
@@ -95,12 +98,16 @@ class TrialDesign:
                 f"Column {self.assigned!r} is {int(treated[0])} in every complete row. "
                 "A trial needs both arms."
             )
-        require_two_sites(sites)
+        if self.site is None and labelled is None:
+            return np.ones(len(treated), dtype=bool), sites
+        if self.site is not None:
+            require_two_sites(sites)
         blocks = nest(labelled, sites) if labelled else sites
         kept = in_both_arms(blocks, treated, notes, "block" if labelled else "site", n)
         if labelled:
             note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)
-        require_two_sites(sites.take(kept))
+        if self.site is not None:
+            require_two_sites(sites.take(kept))
         return kept, blocks.take(kept)
 
     def describe(self, kind: str) -> str:

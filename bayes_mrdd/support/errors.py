@@ -125,3 +125,7 @@ class Notes(list[str]):
         self.doubts.append(message)
         if not self._quiet:
             warn(message)
+
+
+def needs_sites(what: str, instead: str = "") -> DataError:
+    return DataError(f"{what} needs site=, and this study has no sites. {instead}".strip())

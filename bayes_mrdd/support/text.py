@@ -15,8 +15,11 @@ def count(n: int | np.integer, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def sizes(n: int, n_sites: int) -> str:
-    return f"{count(n, 'row')} in {count(n_sites, 'site')}"
+def sizes(n: int, n_sites: int, n_clusters: int = 0, n_blocks: int = 0) -> str:
+    """'900 rows in 30 clusters and 10 sites'. A study without sites has one, which goes unsaid."""
+    counts = {"cluster": n_clusters, "site": n_sites * (n_sites > 1), "block": n_blocks}
+    units = " and ".join(count(x, unit) for unit, x in counts.items() if x)
+    return count(n, "row") + (f" in {units}" if units else "")
 
 
 def listing(values: Iterable[object], most: int | None = 5) -> str:

@@ -9,10 +9,14 @@ from bayes_mrdd.sampling.matrices import plain_correlations
 from tests.sweeps import SCALES, SEEDS, assert_gradient
 
 BLOCK, SITE = np.repeat(np.arange(4), 9), np.array([0, 0, 1, 2])
-each_form = pytest.mark.parametrize(("q", "n_shape"), [(0, 0), (3, 0), (1, 2), (2, 3)])
+CLUSTER = np.arange(36) // 3
+each_form = pytest.mark.parametrize(
+    ("q", "n_shape", "clusters"),
+    [(0, 0, 0), (3, 0, 0), (1, 2, 0), (2, 3, 0), (2, 0, 12), (1, 3, 12)],
+)
 
 
-def problem(q, n_shape, seed, scale):
+def problem(q, n_shape, clusters, seed, scale):
     """The approximation is arbitrary, as the density must not depend on its being good."""
     rng = np.random.default_rng(seed)
     x = np.column_stack([rng.integers(2, size=36), rng.normal(size=(36, 3))])
@@ -20,41 +24,45 @@ def problem(q, n_shape, seed, scale):
     roots = rng.normal(size=(3, 9, 5))
     data = (
         x,
-        np.column_stack([y, x[:, 0], BLOCK]),
+        np.column_stack([y, x[:, 0], BLOCK, CLUSTER, rng.uniform(size=36)]),
         (roots.mT @ roots)[:, :q].copy(),
         rng.normal(size=(4, 5)),
         np.column_stack([rng.uniform(1, 5, 4), SITE]),
         np.column_stack([np.ones(4), rng.normal(size=4)]),
+        np.column_stack([rng.uniform(1, 5, clusters), rng.normal(size=clusters)]),
     )
     shared = np.r_[
         rng.normal(size=6),
         rng.uniform(0.5, 1.5, q + 1) * scale,
         rng.uniform(-0.7, 0.7, q * (q + 1) // 2),
         [3.5, 0.8, 1.3][:n_shape],
+        [0.7 * scale][:clusters],
     ]
-    return shared, rng.normal(size=3 * q + 4), data
+    return shared, rng.normal(size=3 * q + 4 + clusters), data
 
 
 @each_form
 @given(seed=SEEDS, scale=SCALES)
-def test_value_is_the_joint_density_with_the_jacobian_of_z(q, n_shape, seed, scale):
-    shared, z, data = problem(q, n_shape, seed, scale)
+def test_value_is_the_joint_density_with_the_jacobian_of_z(q, n_shape, clusters, seed, scale):
+    shared, z, data = problem(q, n_shape, clusters, seed, scale)
 
     def coefficients(z):
-        _, _, u, alpha = family_kernel.evaluate(np.append(shared, z), *data)
-        return np.append(u[:, 0].T, alpha)
+        _, _, u, alpha, shock = family_kernel.evaluate(np.append(shared, z), *data)
+        return np.r_[u[:, 0].T.ravel(), alpha, shock]
 
-    u, alpha = np.split(coefficients(z), [3 * q])
-    u, (x, rows, *_, design) = u.reshape(3, q), data
+    u, alpha, shock = np.split(coefficients(z), [3 * q, 3 * q + 4])
+    u, (x, rows, *_, design, _) = u.reshape(3, q), data
     eta = x @ shared[:4] + (x[:, :q] * u[SITE[BLOCK]]).sum(axis=1) + alpha[BLOCK]
+    eta, head = eta + shock[CLUSTER] if clusters else eta, shared[: -1 if clusters else None]
     expected = special.log_expit((2 * rows[:, 0] - 1) * eta).sum()
     if n_shape:
-        expected = stats.t.logpdf(rows[:, 0], 3.5, eta, np.where(x[:, 0], shared[-1], 0.8)).sum()
-    sds, pairs = shared[6 : 7 + q], shared[7 + q : len(shared) - n_shape]
+        expected = stats.t.logpdf(rows[:, 0], 3.5, eta, np.where(x[:, 0], head[-1], 0.8)).sum()
+    sds, pairs = shared[6 : 7 + q], shared[7 + q : len(head) - n_shape]
     covariance = plain_correlations(pairs, q + 1) * np.outer(sds, sds)
     slope = np.linalg.solve(covariance[:q, :q], covariance[:q, q])
     if q:
         expected += stats.multivariate_normal.logpdf(u, cov=covariance[:q, :q]).sum()
+    expected += stats.norm.logpdf(shock, 0, shared[-1] if clusters else 1).sum()
     rest = np.sqrt(covariance[q, q] - slope @ covariance[:q, q])
     expected += stats.norm.logpdf(alpha, design @ shared[4:6] + u[SITE] @ slope, rest).sum()
     expected += np.linalg.slogdet([coefficients(z + h) - coefficients(z) for h in np.eye(len(z))])[
@@ -66,8 +74,8 @@ def test_value_is_the_joint_density_with_the_jacobian_of_z(q, n_shape, seed, sca
 
 @each_form
 @given(seed=SEEDS, scale=SCALES)
-def test_gradient_matches_finite_differences(q, n_shape, seed, scale):
-    *parts, data = problem(q, n_shape, seed, scale)
+def test_gradient_matches_finite_differences(q, n_shape, clusters, seed, scale):
+    *parts, data = problem(q, n_shape, clusters, seed, scale)
     assert_gradient(lambda at: family_kernel.evaluate(at, *data), np.concatenate(parts))
 
 

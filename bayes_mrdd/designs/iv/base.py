@@ -12,7 +12,7 @@ from bayes_mrdd.data.regression import SiteEffects, check_moderators
 from bayes_mrdd.data.rows import RDLabels
 from bayes_mrdd.designs.iv import checks
 from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
-from bayes_mrdd.designs.iv.data import SiteInstruments, instruments
+from bayes_mrdd.designs.iv.data import SiteInstruments, instrument_columns, instruments
 from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
 from bayes_mrdd.designs.iv.reference.strength import (
     WEAK_F,
@@ -21,10 +21,13 @@ from bayes_mrdd.designs.iv.reference.strength import (
     first_stage_table,
     squared_t,
 )
+from bayes_mrdd.designs.iv.reference.whitening import for_effects
 from bayes_mrdd.designs.iv.results import IVContext, IVEstimate, IVFit, describe_set
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+from bayes_mrdd.reference.least_squares import KERNELS, kernel_weights
 from bayes_mrdd.reference.meta import fit_meta
-from bayes_mrdd.reference.solution import VCOVS, Solution
+from bayes_mrdd.reference.sandwich import VCOVS, Errors, robust_choices
+from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.sampling.settings import Settings
@@ -35,17 +38,18 @@ from bayes_mrdd.study.base import (
     remembers_study,
     warn_of_few_sites,
     with_doubt,
+    with_limits_of,
     with_notes,
 )
-from bayes_mrdd.support.errors import DataError, Notes, check_choice
-from bayes_mrdd.support.text import count, listing, number, sizes
+from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
+from bayes_mrdd.support.text import count, listing, number
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
 _A = {"method": ("reml", "ml", "dl"), "interval": tuple(INTERVALS)}
 _Q: dict[str, tuple[str, ...]] = {"interval": ("q", "q_profile")}
-_VCOV = {"vcov": tuple(VCOVS)}
+_VCOV = {"vcov": ("classical", "cr1", "cr2")}
 _EFFECT_INTERVAL: dict[str, tuple[str, ...]] = {
     "effect_interval": ("auto", "wald", "anderson_rubin")
 }
@@ -69,18 +73,20 @@ class IVStudy(Study[IVFit]):
         "independent": "random compliance and effect of take-up, independent between sites",
         "correlated": "random compliance and effect of take-up, correlated between sites",
     }
+    _POOLED = "one compliance and one effect of take-up"
     # Each site adds a sampled variable. With fewer draws, some R-hat would exceed 1.01 by chance.
     _DRAWS = 2000
     # Why assignment can be ignored, as a sentence.
     _ASSIGNMENT: ClassVar[str]
     _axes: RDLabels | None = None
+    bandwidth: tuple[float, float]
 
     def _set_data(self, notes: Notes) -> None:
         data = instruments(self._kept.selected)
         check_instruments(data, self._outcome)
         self._data, self._own = data, within_sites.fit_each_site(data)
-        self._first_stage = first_stage_table(data, self._own)
         self.n, self.n_sites = int(data.products.n.sum()), len(data.sites)
+        self._first_stage = first_stage_table(data, self._own, self._errors(self._f_vcov))
         self.n_treated = self._kept.selected.n_treated
         self.notes = (*notes, *checks.study_notes(data, self._first_stage))
 
@@ -88,9 +94,10 @@ class IVStudy(Study[IVFit]):
     def first_stage(self) -> pd.DataFrame:
         """How strongly assignment moves each kind of take-up.
 
-        `compliance` and `f` are the coefficient of assignment and its classical F in one
-        regression with site intercepts. `f_by_site` is the joint F with a coefficient for each
-        site. `weak_sites` counts the sites whose own F is under 10.
+        `compliance` and `f` are the coefficient of assignment and its F in one regression with
+        site intercepts. `f_by_site` is the joint F with a coefficient for each site. `weak_sites`
+        counts the sites whose own F is under 10. All allow for any clusters, and without sites for
+        unequal variances.
         """
         return self._first_stage.copy()
 
@@ -103,6 +110,7 @@ class IVStudy(Study[IVFit]):
         interval: str | None = None,
         vcov: str | None = None,
         effect_interval: str | None = None,
+        kernel: str | None = None,
     ) -> IVEstimate:
         """A frequentist estimate, by an option of Raudenbush, Reardon and Nomi (2012).
 
@@ -111,7 +119,7 @@ class IVStudy(Study[IVFit]):
         name
             "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; or with
             one effect for all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up
-            need one of the C options, and default to "c".
+            need one of the C options, and default to "c". Without sites there is only "b_fixed".
         method
             For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
         interval
@@ -119,9 +127,13 @@ class IVStudy(Study[IVFit]):
             "wald".
         vcov
             For the fixed options: "classical" (the default), or clustered by site, "cr1" or "cr2".
+            "b_fixed" and "c_fixed" take the choices of `SharpRD`'s "llr" too, and have its default
+            if there are clusters, no sites, or a kernel.
         effect_interval
             For option B: "wald", "anderson_rubin", or by default "auto", which is Wald unless
             the first-stage F is under 10.
+        kernel
+            For "b_fixed" in a fuzzy RD: "uniform" (the default), "triangular" or "epanechnikov".
 
         Warns
         -----
@@ -129,19 +141,39 @@ class IVStudy(Study[IVFit]):
             If the instrument is weak for this estimator, or there are under 10 sites.
         """
         several = len(self._data.takeup) > 1
-        name = ("c" if several else "b") if name is None else name
-        check_choice("The reference's name", name, REFERENCES)
+        default = "c" if several else "b" if self._has_sites else "b_fixed"
+        check_choice("The reference's name", name := default if name is None else name, REFERENCES)
+        if name != default and not self._has_sites:
+            raise needs_sites(f"Option {name!r}", "Use 'b_fixed'.")
         if several and name[0] != "c":
             raise DataError(
                 f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
                 "apart. Use 'c' or 'c_fixed'."
             )
-        given = {"method": method, "interval": interval, "vcov": vcov}
-        options = choose_options(
-            name, REFERENCES[name][1], **given, effect_interval=effect_interval
-        )
+        given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
+        allowed = self._allowed(name, weighted=kernel not in (None, "uniform"))
+        options = choose_options(name, allowed, **given, effect_interval=effect_interval)
         option = {"a": self._option_a, "b": self._option_b, "c": self._option_c}[name[0]]
         return option(name, options)
+
+    def _allowed(self, name: str, weighted: bool) -> dict[str, tuple[str, ...]]:
+        allowed = dict(REFERENCES[name][1])
+        if name == "a_fixed" and self._confounded:
+            allowed["vcov"] = "cr2", "cr1"
+        if name in ("b_fixed", "c_fixed"):
+            robust = robust_choices(self._kept.selected, self.n_sites)
+            classical = () if self.n_clusters or weighted else ("classical",)
+            allowed["vcov"] = classical + robust if self._has_sites else robust + classical
+        if name == "b_fixed" and self._axes:
+            allowed["kernel"] = tuple(KERNELS)
+        return allowed
+
+    @property
+    def _f_vcov(self) -> str:
+        return "cluster" if self.n_clusters else "classical" if self._has_sites else "hc2"
+
+    def _errors(self, vcov: str, weights: np.ndarray | None = None) -> Errors:
+        return Errors(vcov, self._kept.selected, lambda: instrument_columns(self._rows), weights)
 
     def _option_a(self, name: str, options: dict[str, str]) -> IVEstimate:
         effects = within_sites.site_effects(self._data, self._own)
@@ -159,18 +191,26 @@ class IVStudy(Study[IVFit]):
 
     def _option_b(self, name: str, options: dict[str, str]) -> IVEstimate:
         data, context, interval = self._data, self._context(name), None
+        weights = None
+        if options.get("kernel", "uniform") != "uniform":
+            weights = kernel_weights(self._rows, self.bandwidth, options["kernel"])
+            data = instruments(self._rows, weights)
+        errors = self._errors(options.get("vcov", "classical"), weights)
         # Also the check that there is a first stage on average.
-        solution = two_stage.one_instrument(data, options.get("vcov", "classical"))
+        solution = two_stage.one_instrument(data, errors)
         if name == "b_fixed":
-            compliance, itt = (two_stage.pooled_jump(data, w, options["vcov"]) for w in np.eye(2))
-            context = replace(context, anderson_rubin=AndersonRubin(data, options["vcov"]))
+            compliance, itt = (two_stage.pooled_jump(data, w, errors) for w in np.eye(2))
+            context = replace(context, anderson_rubin=AndersonRubin.pooled(data, errors))
         else:
             noisy = data.with_noise_floor()
             compliance, itt = (random_coefficients.random_jump(noisy, w) for w in np.eye(2))
             raw, variance, _ = within_sites.site_ratios(self._own)
             solution = random_coefficients.option_b(itt, compliance, data.design, raw, variance)
             interval = make_interval(options["interval"], solution, self._raw_effects[0])
-        sample, f = self._sample(name), squared_t(compliance)
+        sample, f = (
+            with_limits_of(self._sample(name), errors.kind, self.n_sites),
+            squared_t(compliance),
+        )
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
             sample = with_doubt(sample, checks.weak_on_average(f, in_words))
@@ -185,7 +225,8 @@ class IVStudy(Study[IVFit]):
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
         sample, interval = with_doubt(self._sample(name), doubt), None
         if name == "c_fixed":
-            solutions = two_stage.instruments_by_site(self._data, options["vcov"])
+            solutions = two_stage.instruments_by_site(self._data, self._errors(options["vcov"]))
+            sample = with_limits_of(sample, options["vcov"], self.n_sites)
         elif name == "c":
             solutions = random_coefficients.option_c(self._net_of_slopes)
         else:
@@ -201,8 +242,10 @@ class IVStudy(Study[IVFit]):
     def _describe_reference(self, name: str, options: dict[str, str]) -> str:
         method = f" by {pooling.METHODS[options['method']]}" if "method" in options else ""
         parts = [f"Option {name}{method}: {REFERENCES[name][0]}"]
+        if options.get("kernel", "uniform") != "uniform":
+            parts[0] += f", {options['kernel']} kernel"
         if "vcov" in options:
-            parts.append(f"Standard errors: {VCOVS[options['vcov']]}")
+            parts.append(f"Standard errors: {VCOVS[self._errors(options['vcov']).kind]}")
         if "interval" in options and self._raw_effects[0]:
             parts.append(f"Interval for effect_sd: {INTERVALS[options['interval']]}")
         return ". ".join(parts)
@@ -228,12 +271,12 @@ class IVStudy(Study[IVFit]):
         return [checks.first_stage(self._first_stage, distinct)]
 
     def _context(self, name: str) -> IVContext:
-        listed = assumptions(name, self._ASSIGNMENT, several=len(self._data.takeup) > 1)
+        listed = assumptions(name, self._ASSIGNMENT, self._data)
         return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
 
     @cached_property
     def _net_of_slopes(self) -> SiteInstruments:
-        data = self._data.net_of_site_slopes()
+        data = for_effects(self._data)[0].net_of_site_slopes()
         if self._data.slopes:
             try:
                 check_moderators(data.moderators.values, data.moderators.names)
@@ -244,12 +287,14 @@ class IVStudy(Study[IVFit]):
 
     @cached_property
     def _anderson_rubin(self) -> AndersonRubin | None:
+        if not self._has_sites:
+            return AndersonRubin.pooled(self._data, self._errors(self._f_vcov))
         return AndersonRubin(self._data) if len(self._data.takeup) == 1 else None
 
     @cached_property
     def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
         """Option A's site estimates, if there are any, and notes on the sites without one."""
-        if len(self._data.takeup) > 1:
+        if len(self._data.takeup) > 1 or not self._has_sites:
             return None, []
         notes = [
             f"Option A, the raw estimates and Q leave out {count(where.sum(), 'site')} with "
@@ -272,16 +317,18 @@ class IVStudy(Study[IVFit]):
         notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
         about: dict[str, Any] = {"moderators": data.moderators.names, "axes": self._axes}
         about["notable_sd"] = notable, "a tenth of the outcome's SD for a full dose"
-        description = f"{self._describe_design()}: {sizes(n.sum(), len(n))}."
+        description = f"{self._describe_design()}: {self._sizes(n)}."
         sample = self._sampled(description, n, effects, notes, **about)
         if name.endswith("_fixed") and sample.heterogeneity and sample.heterogeneity.p < 0.05:
             sample = with_notes(sample, _VARYING)
+        if self._confounded and not name.startswith("b"):
+            sample = with_doubt(sample, checks.CONFOUNDED)
         return warn_of_few_sites(sample, len(n))
 
     def _describe(self) -> str:
         f = ", ".join(f"{x:,.1f}" for x in self._first_stage["f"])
         return (
-            f"{self._describe_design()}: {sizes(self.n, self.n_sites)}, {self.n_treated:,} of the "
+            f"{self._describe_design()}: {self._sizes()}, {self.n_treated:,} of the "
             f"rows assigned. First-stage F: {f}."
         )
 

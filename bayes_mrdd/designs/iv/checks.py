@@ -1,5 +1,7 @@
 """Can the effect of take-up be estimated, how strong is the instrument, and what is assumed?"""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -42,6 +44,10 @@ _OWN = {
     "independent": (_INDEPENDENT, _NORMAL),
     "correlated": (_LINEAR, _NORMAL),
 }
+CONFOUNDED = (
+    "With one cluster an arm, the clusters' shocks to take-up pass for compliance, which can bias "
+    "this estimate of the mean effect. Prefer reference('b')."
+)
 
 
 def check_instruments(data: SiteInstruments, outcome: str) -> None:
@@ -52,9 +58,10 @@ def check_instruments(data: SiteInstruments, outcome: str) -> None:
     for i, name in enumerate(data.takeup):
         if forms.explained[i, i] <= _NEGLIGIBLE * gram[p + i, p + i]:
             detail = "is constant within" if gram[p + i, p + i] == 0 else "is unmoved by it in"
+            detail += " every site" if data.has_sites else " the rows used"
             raise DataError(
-                f"There is no first stage: assignment must move take-up, but {name!r} {detail} "
-                "every site. Check the column, or estimate the effect of assignment itself."
+                f"There is no first stage: assignment must move take-up, but {name!r} {detail}. "
+                "Check the column, or estimate the effect of assignment itself."
             )
     if k > 1:
         _check_distinct(data)
@@ -107,12 +114,12 @@ def _check_distinct(data: SiteInstruments) -> None:
 
 def study_notes(data: SiteInstruments, first_stage: pd.DataFrame) -> list[str]:
     notes = [
-        f"In every site, {name!r} follows exactly from assignment. Where a model needs noise in "
+        f"In every row, {name!r} follows exactly from assignment. Where a model needs noise in "
         "it, a thousandth of its SD is assumed."
         for name in first_stage.index[np.isinf(first_stage["f_by_site"])]
     ]
     weak = int(first_stage["weak_sites"].iloc[0])
-    if weak and len(data.takeup) == 1:
+    if weak and len(data.takeup) == 1 and data.has_sites:
         notes.append(
             f"The site's own first-stage F is under {WEAK_F} in {weak:,} of "
             f"{count(len(data.sites), 'site')}. Raw estimates are unreliable there, which also "
@@ -157,6 +164,9 @@ def weak_by_site(data: SiteInstruments, first_stage: pd.DataFrame, bayesian: boo
         f = cragg_donald(data).f
         found = f"The instruments are weak for telling {listing(data.takeup, None)} apart"
         found += f": the Cragg-Donald F is {f:.3g}, under {WEAK_F}."
+    elif not data.has_sites:
+        f = first_stage["f"].iloc[0]
+        found = f"The instrument is weak: its first-stage F is {f:.3g}, under {WEAK_F}."
     else:
         pooled, f = first_stage[["f", "f_by_site"]].iloc[0]
         found = f"The instrument is weak: its first-stage F is {pooled:.3g} pooled over sites, and"
@@ -171,7 +181,7 @@ def weak_by_site(data: SiteInstruments, first_stage: pd.DataFrame, bayesian: boo
     return f"{found} Option C is then {_BIAS}. Prefer the Bayesian fit."
 
 
-def assumptions(name: str, assignment: str, several: bool) -> tuple[str, ...]:
+def assumptions(name: str, assignment: str, data: SiteInstruments) -> tuple[str, ...]:
     common = (
         "One person's assignment or take-up does not affect another.",
         "Assignment affects the outcome only through take-up (exclusion).",
@@ -183,7 +193,9 @@ def assumptions(name: str, assignment: str, several: bool) -> tuple[str, ...]:
         "No kind of take-up acts through another, and their effects add up.",
         "A site's compliance in one kind of take-up is unrelated to its effect of another.",
     )
-    return common + _OWN[name] + (mediators if several else ())
+    if not data.has_sites:
+        return tuple(re.sub(r"^Within \w+ site, (.)", lambda m: m[1].upper(), x) for x in common)
+    return common + _OWN[name] + (mediators if len(data.takeup) > 1 else ())
 
 
 def first_stage(table: pd.DataFrame, distinct_f: float | None) -> Check:

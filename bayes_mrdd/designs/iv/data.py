@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.data.nested import NestedProducts, Noise
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import SiteProducts, invert, reduce_rows, sweep
 from bayes_mrdd.data.regression import SiteRegression
@@ -40,7 +41,8 @@ class ReducedForms:
 
 @dataclass(frozen=True)
 class SiteInstruments:
-    """A study with noncompliance, reduced to cross-products. Every site has both arms.
+    """A study with noncompliance, reduced to cross-products. Every site has both arms, and a
+    study without sites has one.
 
     The columns of `products` are assignment; the controls, which are `slopes` and then
     `covariates`; and the responses, which are each kind of `takeup` and then the outcome.
@@ -51,6 +53,8 @@ class SiteInstruments:
         A full dose: the gap between take-up's values if it has two, or else two SDs.
     n_local
         How many leading columns may have a coefficient that differs between sites.
+    clusters
+        The same columns by cluster, if those have shocks.
     """
 
     products: SiteProducts
@@ -61,6 +65,15 @@ class SiteInstruments:
     takeup_unit: np.ndarray
     moderators: Predictors
     n_local: int
+    clusters: NestedProducts | None = None
+
+    @property
+    def has_sites(self) -> bool:
+        return len(self.sites) > 1
+
+    @cached_property
+    def cells(self) -> NestedProducts:
+        return self.clusters or NestedProducts.of_sites(self.products)
 
     @property
     def n_exogenous(self) -> int:
@@ -98,15 +111,26 @@ class SiteInstruments:
             self.covariates,
             self.moderators,
             self.n_local,
+            self.clusters and self.clusters.combine(np.stack(columns, axis=-1)),
         )
 
     def with_noise_floor(self) -> "SiteInstruments":
         """As if take-up had a trace of independent noise, since a likelihood needs some."""
-        products, gram = self.products, self.products.gram.copy()
-        for k in range(self.n_exogenous, gram.shape[1] - 1):
-            variance = gram[:, k, k].sum() / products.within_df
-            gram[:, k, k] += _NOISE_FLOOR * variance * (products.n - 1)
-        return replace(self, products=replace(products, gram=gram))
+        products, cells, takeup = self.products, self.cells, slice(self.n_exogenous, -1)
+        floor = np.zeros(products.mean.shape[1])
+        floor[takeup] = (
+            _NOISE_FLOOR * np.einsum("jaa->a", products.gram)[takeup] / products.within_df
+        )
+        added = np.multiply.outer(products.n - np.bincount(cells.cluster_site), np.diag(floor))
+        clusters = self.clusters and replace(cells, within=cells.within + added)
+        return replace(
+            self, products=replace(products, gram=products.gram + added), clusters=clusters
+        )
+
+    def weighted(self, noise: Noise) -> "SiteInstruments":
+        """As if by generalised least squares the rows were independent."""
+        products = replace(self.products, gram=self.cells.gram(noise))
+        return replace(self, products=products, clusters=None)
 
     def net_of_site_slopes(self) -> "SiteInstruments":
         """With each site's own lines in the score taken out, for the sites that have such lines.
@@ -149,17 +173,23 @@ def _regress(gram: np.ndarray, leading: int) -> tuple[np.ndarray, np.ndarray]:
     return coefficients, gram[leading:, leading:] - gram[leading:, :leading] @ coefficients
 
 
-def instruments(kept: Rows | SiteCells) -> SiteInstruments:
+def instrument_columns(rows: Rows) -> np.ndarray:
+    return np.column_stack([rows.treated, rows.controls, rows.takeup.values, rows.outcome])
+
+
+def instruments(kept: Rows | SiteCells, weights: np.ndarray | None = None) -> SiteInstruments:
     if isinstance(kept, Rows):
-        columns = [kept.treated, kept.controls, (doses := kept.takeup.values), kept.outcome]
-        products = reduce_rows(np.column_stack(columns), kept.sites.codes)
+        columns, doses = instrument_columns(kept), kept.takeup.values
+        products = reduce_rows(columns, kept.sites.codes, weights)
+        clusters = kept.reduce(columns) if kept.shocks and weights is None else None
         low, high = doses.min(axis=0), doses.max(axis=0)
         gaps = np.where(((doses == low) | (doses == high)).all(axis=0), high - low, np.nan)
         names = kept.terms.names, kept.covariates.names, kept.takeup.names
     else:
-        products, gaps = kept.pooled(), kept.takeup_gaps
+        products, gaps, clusters = kept.pooled(), kept.takeup_gaps, None
         names = kept.terms.names, kept.covariates, kept.takeup
     unit = np.where(np.isnan(gaps), 2 * products.total_sd()[-1 - len(gaps) : -1], gaps)
+    n_local = kept.terms.n_local if kept.has_sites else 1
     return SiteInstruments(
-        products, kept.sites.labels, *names, unit, kept.moderators, kept.terms.n_local
+        products, kept.sites.labels, *names, unit, kept.moderators, n_local, clusters
     )

@@ -27,17 +27,20 @@ def add_sites_and_rows(
     # Less their means in each site, which its flat level absorbs. That helps the sampler.
     means = rows.block_means(np.column_stack([rows.treated, rows.controls]))[rows.sites.codes]
     assigned, *terms = (x - mean for x, mean in zip([assigned, *terms], means.T, strict=False))
-    k, n_slopes = len(rows.takeup.names), rows.terms.n_local - 1
+    k, n_slopes = len(rows.takeup.names), (rows.terms.n_local - 1) * rows.has_sites
 
     def each(name: str) -> TensorVariable:
         """With the kinds of take-up along the last axis."""
         return model[name].reshape((-1, k))
 
     def normals(name: str, own: tuple[str, ...], size: int) -> list[TensorVariable]:
+        size *= rows.has_sites
         values = pm.Normal(f"{name}_raw", dims=(*own, "site")).reshape((size, -1)) if size else []
         return [values[i] for i in range(size)]
 
     def by_site(name: str, departures: list[TensorVariable]) -> TensorVariable:
+        if not rows.has_sites:
+            return model[name].reshape((k, 1))
         values = model[name].reshape((k, 1)) + model[f"{name}_sd"].reshape((k, 1)) * pt.stack(
             departures
         )
@@ -57,6 +60,8 @@ def add_sites_and_rows(
     compliance, effect = by_site("compliance", among), by_site("effect", second[:k])
     further = normals("site_takeup_slope", (*dims, "random_term"), k * n_slopes)
 
+    shocks = _add_shocks(model, partials, [*takeup_names(k), "outcome"]) if rows.shocks else []
+
     # Each response is regressed on how far those before it fall from their pooled lines.
     responses = [*rows.takeup.values.T, rows.outcome]
     residuals: list[TensorVariable] = []
@@ -71,11 +76,13 @@ def add_sites_and_rows(
             return model[variable] if e == k else each(f"takeup_{variable}")[:, e]
 
         jump = compliance[e] if e < k else (compliance * effect).sum(axis=0)
-        level = "site_level" if e == k else f"site_{name}_level"
+        level = "site_" * rows.has_sites + ("level" if e == k else f"{name}_level")
         line = (
             flat_intercepts(level, observed, rows.sites.codes, "site")[site] + jump[site] * assigned
         )
         line += sum(own("slope")[a] * term for a, term in enumerate(terms))
+        if shocks:
+            line += shocks[e][model["row_cluster"]]
         if rows.covariates.names:
             centred = model["covariates"] - means[:, 1 + len(terms) :]
             line += weighted(centred, own("covariate_slope"))
@@ -91,3 +98,17 @@ def add_sites_and_rows(
             mean += sum(sds[a] * slopes[a][site] * terms[a] for a in range(n_slopes))
         sigma = own("sigma") if e == k else own("sigma")[0]
         residuals.append(pm.Normal(name, mean, sigma, observed=observed, dims="row") - line)
+
+
+def _add_shocks(
+    model: pm.Model, partials: Mapping[str, TensorVariable], responses: list[str]
+) -> list[TensorVariable]:
+    """Each response's, by cluster."""
+    model.add_coord("response", responses)
+    raw = pm.Normal("cluster_raw", dims=("response", "cluster"))
+    mixed = correlate([raw[e] for e in range(len(responses))], partials["cluster_correlation"])
+    sds = pt.concatenate([model[name].ravel() for name in ("takeup_cluster_sd", "cluster_sd")])
+    shocks = pm.Deterministic(
+        "cluster_shock", sds[:, None] * pt.stack(mixed), dims=("response", "cluster")
+    )
+    return [shocks[e] for e in range(len(responses))]

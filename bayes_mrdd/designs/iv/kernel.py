@@ -1,14 +1,16 @@
 """Random-coefficient IV: an equation for each kind of take-up, and then one for the outcome.
 
 The columns are assignment, the controls, the K kinds of take-up and the outcome. Each equation
-is that of `equation.py`, and adjusts for the residuals of the equations before it.
+is one of `equations.py`, and adjusts for the residuals of those before it. Without clusters they
+are then independent; with clusters, each is solved together with those before it.
 
 All that is linear is integrated out, but a site's compliance multiplies its effect and so must
 be sampled. It is its mean plus its SD, both given take-up, times a standard normal z. Then
 ``p(take-up, compliance) = p(take-up) p(z)``, and only the outcome moves z from its prior.
 
-The data arguments are those of `equation.Data`; `design`, (1 + moderators, sites), whose first
-row is ones; and `form`, which holds K and whether compliance and effect are correlated.
+The data arguments are those of `equations.Data`; `design`, (1 + moderators, sites), whose first
+row is ones; and `form`, which holds K, whether compliance and effect are correlated, and how many
+parameters are left off the end and count as zero. Without sites, that is all from `outcome_sds`.
 """
 
 import math
@@ -16,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mrdd.designs.iv.equation import Data, Equation, differentiate, draw, solve
+from bayes_mrdd.designs.iv.equations import Data, Equation, differentiate, solve
+from bayes_mrdd.multilevel.coefficients import Sites, draw
 from bayes_mrdd.sampling.matrices import correlation_factor, pull_back_factor
 from bayes_mrdd.support.compiling import compiled, inner
 
@@ -29,6 +32,8 @@ class Blocks(NamedTuple):
     controls: np.ndarray  # (controls, K), then the outcome's
     residual_slopes: np.ndarray  # of each equation on each one before it
     sigmas: np.ndarray
+    shock_sds: np.ndarray  # of each response's own shocks, or nothing
+    shock_partials: np.ndarray
     outcome_sds: np.ndarray  # of the K effects, then the slopes
     outcome_partials: np.ndarray
     compliance_sds: np.ndarray
@@ -41,12 +46,14 @@ class Blocks(NamedTuple):
 
 @inner
 def _split(v: np.ndarray, data: Data, design: np.ndarray, form: np.ndarray) -> Blocks:
-    q, columns, _ = data.root.shape
-    k = int(form[0])
+    q, columns, _ = data.site_products.shape
+    k, clustered = int(form[0]), len(data.terms) - q
     a = len(design) * k
     b = 2 * a + (columns - k - 2) * (k + 1)
     c = b + k * (k + 1) // 2
-    d = c + k + 1
+    shocks = c + k + 1
+    partials = shocks + clustered * (k + 1)
+    d = partials + clustered * k * (k + 1) // 2
     e = d + k + q - 1
     f = e + (k + q - 1) * (k + q - 2) // 2
     g = f + k + k * (k - 1) // 2
@@ -54,8 +61,9 @@ def _split(v: np.ndarray, data: Data, design: np.ndarray, form: np.ndarray) -> B
     i = h + k * q * (q - 1) // 2
     j = i + k * int(form[1])
     return Blocks(
-        v[:a], v[a : 2 * a], v[2 * a : b], v[b:c], v[c:d], v[d:e], v[e:f],
-        v[f : f + k], v[f + k : g], v[g:h], v[h:i], v[i:j], v[j:],
+        v[:a], v[a : 2 * a], v[2 * a : b], v[b:c], v[c:shocks], v[shocks:partials],
+        v[partials:d], v[d:e], v[e:f], v[f : f + k], v[f + k : g], v[g:h],
+        v[h:i], v[i:j], v[j:],
     )  # fmt: skip
 
 
@@ -68,12 +76,12 @@ def _control(equation: int, control: int, k: int, controls: int) -> int:
 @inner
 def _start(e: int, p: Blocks, data: Data, compliance: np.ndarray) -> Equation:
     """Equation e, all but the mean and the scales of the coefficient of assignment."""
-    q, columns, sites = data.root.shape
+    q, columns, sites = data.site_products.shape
     k = len(compliance)
     controls, pairs = columns - k - 2, q * (q - 1) // 2
     contrast, offset = np.zeros(columns), np.zeros(sites)
     for m in range(e + 1):
-        weight = 1.0 if m == e else -p.residual_slopes[e * (e - 1) // 2 + m]
+        weight = _mixing(p, e, m)
         contrast[1 + controls + m] = weight
         for c in range(controls):
             contrast[1 + c] -= weight * p.controls[_control(m, c, k, controls)]
@@ -86,7 +94,7 @@ def _start(e: int, p: Blocks, data: Data, compliance: np.ndarray) -> Equation:
         for j in range(sites):
             scales[r - q + 1 + a, j] = sd
     partials = p.takeup_partials[e * pairs :] if e < k else p.outcome_partials
-    return Equation(contrast, offset, scales, correlation_factor(partials, r), p.sigmas[e])
+    return Equation(contrast, offset, scales, correlation_factor(partials, r), p.sigmas[e : e + 1])
 
 
 @inner
@@ -97,7 +105,7 @@ def _pull_back_start(
     controls, r = len(d.contrast) - k - 2, len(d.factor)
     q = r if e < k else r - k + 1
     for m in range(e + 1):
-        weight = 1.0 if m == e else -p.residual_slopes[e * (e - 1) // 2 + m]
+        weight = _mixing(p, e, m)
         d_weight = d.contrast[1 + controls + m]
         for c in range(controls):
             d_weight -= d.contrast[1 + c] * p.controls[_control(m, c, k, controls)]
@@ -116,7 +124,7 @@ def _pull_back_start(
         pull_back_factor(p.takeup_partials[first:], d.factor, out.takeup_partials[first:])
     else:
         pull_back_factor(p.outcome_partials, d.factor, out.outcome_partials)
-    out.sigmas[e] = d.sigma
+    out.sigmas[e] = d.sigma[0]
 
 
 @inner
@@ -127,8 +135,68 @@ def _link(p: Blocks, m: int) -> tuple[float, float]:
 
 
 @inner
-def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, np.ndarray]:
-    """Each equation with its solution, and (4, K, sites) values of the sites.
+def _mixing(p: Blocks, e: int, m: int) -> float:
+    """The weight of response m's residual in equation e, for m up to e."""
+    return 1.0 if m == e else -p.residual_slopes[e * (e - 1) // 2 + m]
+
+
+@inner
+def _shocks(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the equations' shocks, and its root."""
+    size = len(p.shock_sds)
+    factor = correlation_factor(p.shock_partials, size)
+    covariance, root = np.zeros((size, size)), np.zeros((size, size))
+    for e in range(size):
+        for m in range(e + 1):
+            for c in range(m + 1):
+                root[e, c] += _mixing(p, e, m) * p.shock_sds[m] * factor[m, c]
+        for f in range(e + 1):
+            for c in range(f + 1):
+                covariance[e, f] += root[e, c] * root[f, c]
+            covariance[f, e] = covariance[e, f]
+    return covariance, root
+
+
+@inner
+def _pull_back_shocks(p: Blocks, d_shocks: np.ndarray, out: Blocks) -> None:
+    size, root = len(p.shock_sds), _shocks(p)[1]
+    factor, d_factor = correlation_factor(p.shock_partials, size), np.zeros((size, size))
+    for e in range(size):
+        for m in range(e + 1):
+            for c in range(m + 1):
+                d_root = 0.0
+                for f in range(size):
+                    d_root += 2.0 * d_shocks[e, f] * root[f, c]
+                out.shock_sds[m] += d_root * _mixing(p, e, m) * factor[m, c]
+                d_factor[m, c] += d_root * _mixing(p, e, m) * p.shock_sds[m]
+                if m < e:
+                    out.residual_slopes[e * (e - 1) // 2 + m] -= (
+                        d_root * p.shock_sds[m] * factor[m, c]
+                    )
+    pull_back_factor(p.shock_partials, d_factor, out.shock_partials)
+
+
+@inner
+def _linked(equations: list, e: int, p: Blocks) -> list:
+    """Those that are solved with equation e."""
+    return equations[0 if len(p.shock_sds) else e : e + 1]
+
+
+@inner
+def _zeros_like(equations: list) -> list:
+    # After a comprehension, numba drops writes to views that it takes for unused.
+    found = []
+    for contrast, offset, scales, factor, _ in equations:
+        vectors = np.zeros(len(contrast)), np.zeros(len(offset))
+        found.append(
+            Equation(*vectors, np.zeros(scales.shape), np.zeros(factor.shape), np.zeros(1))
+        )
+    return found
+
+
+@inner
+def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, list, np.ndarray]:
+    """The equations, their solutions, and (4, K, sites) values of the sites.
 
     Those are the standard normal behind each compliance; its departure from the mean, in SDs;
     compliance itself; and the effect to expect with that compliance.
@@ -137,9 +205,10 @@ def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, np.ndarra
     values = np.zeros((4, k, sites))
     own, departure, compliance, expected = values[0], values[1], values[2], values[3]
     factor = correlation_factor(p.compliance_partials, k)
-    system = []
+    equations = [_start(0, p, data, compliance)]
+    solutions, shocks = [], _shocks(p)[0]
     for m in range(k):
-        equation, sd = _start(m, p, data, compliance), p.compliance_sds[m]
+        equation, sd = equations[m], p.compliance_sds[m]
         for j in range(sites):
             for w in range(len(design)):
                 compliance[m, j] += design[w, j] * p.compliance[w * k + m]
@@ -148,44 +217,59 @@ def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, np.ndarra
                 departure[m, j] += factor[m, earlier] * own[earlier, j]
             equation.offset[j] += compliance[m, j] + sd * departure[m, j]
             equation.scales[0, j] = sd * factor[m, m]
-        solved = solve(equation, data)
-        system.append((equation, solved))
+        solved = solve(_linked(equations, m, p), shocks, own, data)
+        solutions.append(solved)
         for j in range(sites):
-            own[m, j] = solved.mean[j] + solved.sd[j] * p.z[m * sites + j]
+            own[m, j] = (
+                solved.mean[0, 0, j] + math.sqrt(solved.covariance[0, 0, j]) * p.z[m * sites + j]
+            )
             departure[m, j] += factor[m, m] * own[m, j]
             compliance[m, j] += sd * departure[m, j]
+        equations.append(_start(m + 1, p, data, compliance))
 
-    equation = _start(k, p, data, compliance)
+    equation = equations[k]
     for m in range(k):
         link, rest = _link(p, m)
         for j in range(sites):
             expected[m, j] += p.outcome_sds[m] * link * departure[m, j]
             equation.offset[j] += compliance[m, j] * expected[m, j]
             equation.scales[m, j] = compliance[m, j] * p.outcome_sds[m] * rest
-    system.append((equation, solve(equation, data)))
-    return system, values
+    solutions.append(solve(_linked(equations, k, p), shocks, own, data))
+    return equations, solutions, values
 
 
 @compiled
 def log_likelihood(
     parameters: np.ndarray,
-    root: np.ndarray,
-    rest: np.ndarray,
-    df: np.ndarray,
+    site_products: np.ndarray,
+    pooled_products: np.ndarray,
+    sizes: np.ndarray,
+    terms: np.ndarray,
+    counts: np.ndarray,
+    means: np.ndarray,
+    site: np.ndarray,
     design: np.ndarray,
     form: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """``log p(take-up) + log p(outcome | take-up, compliance)``, and its gradient."""
-    data, gradient = Data(root, rest, df.item()), np.zeros(len(parameters))
-    p, out = _split(parameters, data, design, form), _split(gradient, data, design, form)
-    system, values = _forward(p, data, design)
+    data = Data(site_products, pooled_products, sizes, terms, counts, means, site)
+    size = len(parameters) + int(form[2])
+    padded, gradient = np.zeros(size), np.zeros(size)
+    for i in range(len(parameters)):
+        padded[i] = parameters[i]
+    p, out = _split(padded, data, design, form), _split(gradient, data, design, form)
+    equations, solutions, values = _forward(p, data, design)
     own, departure, compliance, expected = values[0], values[1], values[2], values[3]
-    k, sites = compliance.shape
+    (k, sites), shocks, nothing = compliance.shape, _shocks(p)[0], np.zeros(0)
     d_own, d_departure = np.zeros((k, sites)), np.zeros((k, sites))
-    d_compliance, nothing = np.zeros((k, sites)), np.zeros(sites)
+    d_compliance, d_shocks = np.zeros((k, sites)), np.zeros(shocks.shape)
+    gradients = _zeros_like(equations)
 
-    equation, solved = system[k]
-    value, d = solved.value, differentiate(equation, data, solved, nothing, nothing)
+    into = _linked(gradients, k, p), d_shocks, d_own
+    differentiate(
+        _linked(equations, k, p), shocks, own, data, solutions[k], nothing, nothing, 1.0, into
+    )
+    value, d = solutions[k].value, gradients[k]
     _pull_back_start(k, p, compliance, d, out, d_compliance)
     for m in range(k):
         (link, other), sd = _link(p, m), p.outcome_sds[m]
@@ -204,13 +288,25 @@ def log_likelihood(
 
     factor, d_factor = correlation_factor(p.compliance_partials, k), np.zeros((k, k))
     for m in range(k - 1, -1, -1):
-        (equation, solved), sd = system[m], p.compliance_sds[m]
+        solved, sd, d, z = solutions[m], p.compliance_sds[m], gradients[m], p.z[m * sites :]
+        linked, into = _linked(equations, m, p), (_linked(gradients, m, p), d_shocks, d_own)
+        d_spread = np.zeros(sites)
         for j in range(sites):
+            spread = math.sqrt(solved.covariance[0, 0, j])
+            if len(shocks):
+                # The outcome's value has p(take-up | compliance) in it. Bayes's rule does the rest.
+                value += 0.5 * (z[j] ** 2 - own[m, j] ** 2) + np.log(spread)
+                d_own[m, j] -= own[m, j]
+                out.z[m * sites + j], d_spread[j] = z[j], 1.0 / spread
             d_departure[m, j] += sd * d_compliance[m, j]
             d_own[m, j] += factor[m, m] * d_departure[m, j]
-            out.z[m * sites + j] = d_own[m, j] * solved.sd[j]
-        value += solved.value
-        d = differentiate(equation, data, solved, p.z[m * sites :], d_own[m])
+            out.z[m * sites + j] += d_own[m, j] * spread
+            d_spread[j] += d_own[m, j] * z[j]
+        differentiate(linked, shocks, own, data, solved, d_own[m], d_spread, 1.0, into)
+        if len(shocks):
+            differentiate(linked, shocks, own, data, solved, nothing, nothing, -1.0, into)
+        else:
+            value += solved.value
         _pull_back_start(m, p, compliance, d, out, d_compliance)
         for j in range(sites):
             d_earlier = d_departure[m, j] + sd * d.offset[j]
@@ -224,7 +320,8 @@ def log_likelihood(
             for w in range(len(design)):
                 out.compliance[w * k + m] += d_mean * design[w, j]
     pull_back_factor(p.compliance_partials, d_factor, out.compliance_partials)
-    return value, gradient
+    _pull_back_shocks(p, d_shocks, out)
+    return value, gradient[: len(parameters)]
 
 
 @compiled
@@ -233,14 +330,15 @@ def draw_sites(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each site's compliance, and a draw of its effect, as (K, sites).
 
-    `noise` is standard normal, with shape (K + 2 q - 1, sites).
+    `noise` is standard normal, with that shape, and is used up.
     """
     p = _split(parameters, data, design, form)
-    system, values = _forward(p, data, design)
-    compliance, effect = values[2], values[3]
-    variables = draw(system[-1][0], system[-1][1], noise)
+    equations, solutions, values = _forward(p, data, design)
+    compliance, effect, solved = values[2], values[3], solutions[-1]
+    sites = Sites(equations[-1].factor, solved.weighted, solved.covariance, 0.0)
+    draw(sites, solved.mean.reshape(len(solved.mean), -1), 1.0, noise)
     for m in range(len(effect)):
         sd = p.outcome_sds[m] * _link(p, m)[1]
         for j in range(effect.shape[1]):
-            effect[m, j] += sd * variables[m, j]
+            effect[m, j] += sd * noise[m, j]
     return compliance, effect

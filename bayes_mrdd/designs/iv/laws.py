@@ -1,7 +1,11 @@
 """The rows of a study with noncompliance: take-up, and then the outcome given take-up."""
 
-import numpy as np
+from itertools import product
 
+import numpy as np
+from scipy import linalg
+
+from bayes_mrdd.data.products import centre_cells, invert
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout, partials, vector
@@ -18,11 +22,17 @@ class IVRows(DataModel):
     ) -> None:
         self._data, self._controls, self.exact, self.sites = data, rows.controls, exact, data.sites
         self._layout = self.layout = Layout.of(rows)
+        self._cluster = (rows.shocks or rows.sites).codes
         self.observed = dict(zip(data.takeup, rows.takeup.values.T, strict=True))
         self.observed[outcome] = rows.outcome
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
         k, q = len(self._data.takeup), self._data.n_local
+        if self._data.clusters:
+            normals = rng.standard_normal((k + 1, len(self._data.clusters.block)))
+            draw = {**draw, "cluster_shock": self._shock_root(draw) @ normals}
+        if not self._data.has_sites:
+            return draw
         normals = rng.standard_normal((2 * k + (k + 1) * (q - 1), len(self.sites)))
         departure = self._compliance_factor(draw) @ normals[:k]
         own = cholesky_factor(partials(draw), k + q - 1)[:k, :k] @ normals[k : 2 * k]
@@ -35,27 +45,25 @@ class IVRows(DataModel):
         return {**draw, "site_compliance": compliance, "site_effect": effect, "slope_raw": slopes}
 
     def jumps(self, draw: Draw) -> dict[str, np.ndarray]:
-        compliance, effect = (
-            np.atleast_2d(draw[name]) for name in ("site_compliance", "site_effect")
-        )
+        prefix = "site_" * self._data.has_sites
+        compliance, effect = (np.atleast_2d(draw[prefix + x]) for x in ("compliance", "effect"))
         return dict(
             zip(self.observed, [*compliance, (compliance * effect).sum(axis=0)], strict=True)
         )
 
     def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
-        site, n, k = self._layout.site, self._data.products.n, len(self._data.takeup)
+        site, k = self._layout.site, len(self._data.takeup)
         takeup_controls = vector(draw, "takeup_slope", "takeup_covariate_slope").reshape(-1, k)
         pooled = np.column_stack([takeup_controls, vector(draw, "slope", "covariate_slope")])
         jumps = np.array(list(self.jumps(draw).values())).T
         fitted = self._controls @ pooled + self._layout.treated[:, None] * jumps[site]
         values = np.column_stack(list(self.observed.values()))
+        if "cluster_shock" in draw:
+            fitted += draw["cluster_shock"].T[self._cluster]
         fitted += (values - fitted) @ self._on_earlier(draw).T
-        laws, sigmas = {}, vector(draw, "takeup_sigma", "sigma")
-        for e, name in enumerate(self.observed):
-            mean = fitted[:, e] + self._slopes(e, draw, values[:, e] - fitted[:, e], sigmas[e], rng)
-            intercepts = rng.normal(np.bincount(site, values[:, e] - mean) / n, sigmas[e] / n**0.5)
-            laws[name] = Law(mean + intercepts[site], sigmas[e])
-        return laws
+        sigmas = vector(draw, "takeup_sigma", "sigma")
+        fitted += self._integrated(draw, values - fitted, sigmas, rng)
+        return {name: Law(fitted[:, e], sigmas[e]) for e, name in enumerate(self.observed)}
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Each response follows the simulated ones before it, and not the observed."""
@@ -65,26 +73,53 @@ class IVRows(DataModel):
                 simulated[name] += slope * (simulated[earlier] - self.observed[earlier])
         return simulated
 
-    def _slopes(
-        self, e: int, draw: Draw, residual: np.ndarray, sigma: float, rng: np.random.Generator
-    ) -> np.ndarray | float:
-        """What a draw of the sites' departures from the pooled slopes adds to each row."""
-        q, site = self._data.n_local, self._layout.site
-        if q == 1:
-            return 0.0
-        mean, root = self._slope_prior(e, draw)
-        terms = self._controls[:, : q - 1]
-        if "slope_raw" in draw:
-            z = draw["slope_raw"][e].T
-        else:
-            products = self._data.products
-            centred, gram = terms - products.mean[site, 1:q], products.gram[:, 1:q, 1:q]
-            score = np.column_stack([np.bincount(site, x * residual) for x in centred.T])
-            score -= np.einsum("jab,jb->ja", gram, mean)
-            covariance = np.linalg.inv(np.eye(q - 1) + root.T @ gram @ root / sigma**2)
-            z = np.einsum("jab,jb->ja", covariance, score @ root / sigma**2)
-            z += np.einsum("jab,jb->ja", np.linalg.cholesky(covariance), rng.normal(size=z.shape))
-        return (terms * (mean + z @ root.T)[site]).sum(axis=1)
+    def _integrated(
+        self, draw: Draw, residuals: np.ndarray, sigmas: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """What a joint draw of the slopes' departures, intercepts and shocks adds to each row."""
+        cells, site, cluster = self._data.cells, self._layout.site, self._cluster
+        size, q, n_sites = len(sigmas), self._data.n_local, len(self.sites)
+        terms = np.column_stack([self._controls[:, : q - 1], np.ones(len(site))])
+        # Each equation's coefficients of the terms are prior + root x, and the last x is flat.
+        prior, root = np.zeros((n_sites, size, q)), np.tile(np.eye(q), (size, 1, 1))
+        for e in range(size if q > 1 else 0):
+            prior[:, e, :-1], root[e, :-1, :-1] = self._slope_prior(e, draw)
+            if "slope_raw" in draw:
+                prior[:, e, :-1] += (root[e, :-1, :-1] @ draw["slope_raw"][e]).T
+                root[e, :-1] = 0
+        left = residuals - np.vecdot(prior[site], terms[:, None])
+        n, means, centred = centre_cells(np.hstack([terms, left]), cluster, len(cells.block))
+        own, left = means[:, :q], means[:, q:]
+
+        shock_root = np.zeros((size, size))
+        if cells.clustered and "cluster_shock" not in draw:
+            shock_root = (np.eye(size) - self._on_earlier(draw)) @ self._shock_root(draw)
+        precision = invert(shock_root @ shock_root.T + np.diag(sigmas**2) / n[:, None, None])
+        within = np.zeros((n_sites, q, q + size))
+        for a, b in product(range(q - 1), range(q + size)):
+            within[:, a, b] = np.bincount(site, centred[:, a] * centred[:, b])
+        information = np.einsum("ef,jab->jeafb", np.diag(sigmas**-2), within[..., :q])
+        score = (within[..., q:] / sigmas**2).mT.copy()
+        np.add.at(information, cells.block, np.einsum("kef,ka,kb->keafb", precision, own, own))
+        np.add.at(score, cells.block, np.einsum("kef,kf,ka->kea", precision, left, own))
+
+        whole, proper = linalg.block_diag(*root), np.tile(np.arange(q) < q - 1, size)
+        information = whole.T @ information.reshape(n_sites, size * q, -1) @ whole + np.diag(proper)
+        x = _draw_normal(information, score.reshape(n_sites, -1) @ whole, rng)
+        departures = (x @ whole.T).reshape(prior.shape)
+        added = np.vecdot((prior + departures)[site], terms[:, None])
+        if not shock_root.any():
+            return added
+        left = left - np.vecdot(departures[cells.block], own[:, None])
+        weighted = n[:, None, None] * shock_root.T / sigmas**2
+        x = _draw_normal(
+            np.eye(size) + weighted @ shock_root, np.vecdot(weighted, left[:, None]), rng
+        )
+        return added + (x @ shock_root.T)[cluster]
+
+    def _shock_root(self, draw: Draw) -> np.ndarray:
+        sds = vector(draw, "takeup_cluster_sd", "cluster_sd")
+        return sds[:, None] * cholesky_factor(partials(draw, "cluster_correlation"), len(sds))
 
     def _slope_prior(self, e: int, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         """The slopes' means by site and a root of their covariance, given compliance and effect."""
@@ -126,3 +161,11 @@ class IVRows(DataModel):
         below = np.tril_indices(len(slopes), -1)
         slopes[below] = vector(draw, "takeup_residual_slope", "as_treated_slope")
         return slopes
+
+
+def _draw_normal(
+    information: np.ndarray, score: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    covariance = invert(information)
+    noise = np.vecdot(np.linalg.cholesky(covariance), rng.standard_normal(score.shape)[:, None])
+    return np.vecdot(covariance, score[:, None]) + noise

@@ -6,10 +6,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from scipy import special
 
-from bayes_mrdd.designs.iv import equation, kernel
+from bayes_mrdd.data.products import sweep
+from bayes_mrdd.designs.iv import equations, kernel
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.explicit import add_sites_and_rows
 from bayes_mrdd.designs.iv.laws import IVRows
@@ -50,6 +52,9 @@ DIMS: dict[str, tuple[str, ...]] = {
     "as_treated_slope": ("takeup",),
     "takeup_sigma": ("takeup",),
     "sigma": (),
+    "takeup_cluster_sd": ("takeup",),
+    "cluster_sd": (),
+    "cluster_correlation": ("response_pair",),
     "effect_sd": ("takeup",),
     "slope_sd": ("random_term",),
     "correlation": ("pair",),
@@ -60,6 +65,8 @@ DIMS: dict[str, tuple[str, ...]] = {
     "compliance_effect_correlation": ("takeup",),
 }
 _LINK = "compliance_effect_correlation"
+_OF_CLUSTERS = "takeup_cluster_sd", "cluster_sd", "cluster_correlation"
+_OF_SITES = "effect_sd", "compliance_sd"
 
 
 def iv_coords(data: SiteInstruments) -> dict[str, tuple[str, ...]]:
@@ -67,6 +74,7 @@ def iv_coords(data: SiteInstruments) -> dict[str, tuple[str, ...]]:
     return {
         "takeup": data.takeup,
         "takeup_pair": pair_labels(data.takeup),
+        "response_pair": pair_labels((*data.takeup, "outcome")) if data.clusters else (),
         "moderator": data.moderators.names,
         "term": data.slopes,
         "covariate": data.covariates,
@@ -106,15 +114,18 @@ def iv_priors(data: SiteInstruments, correlated: bool) -> Priors:
     priors = {name: location(scale) for name, scale in locations.items()} | {
         "takeup_sigma": noise(takeup_noise),
         "sigma": noise(residual_sd),
+        # Whole clusters may take part or not, and then all the noise in take-up is theirs.
+        "takeup_cluster_sd": spread(takeup_noise),
+        "cluster_sd": spread(0.5 * residual_sd),
         "effect_sd": spread(0.5 * residual_sd / data.takeup_unit),
         "compliance_sd": spread(0.5 * takeup_sd),
         "slope_sd": slope_spread(residual_sd),
         "takeup_slope_sd": slope_spread(np.repeat(takeup_noise, data.n_local - 1)),
     }
     coords = iv_coords(data)
-    names = [name for name, dims in DIMS.items() if all(coords[dim] for dim in dims)]
-    if not correlated:
-        names.remove("compliance_effect_correlation")
+    absent = (_LINK,) * (not correlated) + _OF_CLUSTERS * (not data.clusters)
+    absent += _OF_SITES * (not data.has_sites)
+    names = [x for x, dims in DIMS.items() if x not in absent and all(coords[d] for d in dims)]
     labels = {
         name: tuple(map(", ".join, product(*(coords[dim] for dim in dims_of(name, data)))))
         for name in names
@@ -138,7 +149,7 @@ class IV(Model):
 
     def fast(self) -> pm.Model:
         data, starts = self.data, self._starts()
-        with with_coords(site=data.sites, **iv_coords(data)) as model:
+        with with_coords(site=self._sites, **iv_coords(data)) as model:
             for name, prior in self.priors.items():
                 dims = dims_of(name, data)
                 if prior.family == "LKJ":
@@ -146,8 +157,9 @@ class IV(Model):
                 else:
                     centre, unit = starts[name]
                     free_variable(name, prior, centre=centre, unit=unit, dims=dims)
-            dims = (*dims_of("effect", data), "site")
-            free_variable("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
+            if data.has_sites:
+                dims = (*dims_of("effect", data), "site")
+                free_variable("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
             summaries, design, form = self._kernel_data()
             add_likelihood(kernel.log_likelihood, **summaries._asdict(), design=design, form=form)
         return model
@@ -160,7 +172,7 @@ class IV(Model):
                 "to model. Use the explicit model of SharpRD or Trial, which is then the same."
             )
         coords = iv_coords(data) | ({} if len(data.takeup) > 1 else {"takeup": ()})
-        with with_coords(site=data.sites, row=range(len(rows.x)), **coords) as model:
+        with with_coords(site=self._sites, row=range(len(rows.x)), **coords) as model:
             add_priors(self.priors, lambda name: dims_of(name, data))
             for name, size in self._matrix_sizes().items():
                 if name in self.priors:
@@ -176,17 +188,17 @@ class IV(Model):
         """The sites' compliance and effects, and the summary's other rows."""
         data, sizes, n_draws = self.data, self._matrix_sizes(), len(draws["sigma"])
         partials = {name: 2 * draws[f"{name}_raw"] - 1 for name in sizes if name in self.priors}
-        values, z = {**draws, **partials}, draws["site_compliance_raw"].reshape(n_draws, -1)
-        parameters = np.hstack([self._shared(draws), z])
-        kernel_data = self._kernel_data()
-        noise = (len(data.takeup) + 2 * data.n_local - 1, len(data.sites))
-        by_site = np.empty((2, n_draws, len(data.takeup), len(data.sites)))
-        for i, row in enumerate(parameters):
-            by_site[:, i] = kernel.draw_sites(row, *kernel_data, rng.standard_normal(noise))
-
         matrices = {n: plain_correlations(x, sizes[n]) for n, x in partials.items() if n != _LINK}
         correlations = {n: x[..., *np.tril_indices(sizes[n], -1)] for n, x in matrices.items()}
         completed: Draws = {n: (dims_of(n, data), x) for n, x in (partials | correlations).items()}
+        if not data.has_sites:
+            return completed | {"itt": ((), draws["compliance"] * draws["effect"])}
+
+        values, z = {**draws, **partials}, draws["site_compliance_raw"].reshape(n_draws, -1)
+        kernel_data, shape = self._kernel_data(), (len(data.takeup), len(data.sites))
+        by_site = np.empty((2, n_draws, *shape))
+        for i, row in enumerate(np.hstack([self._shared(draws), z])):
+            by_site[:, i] = kernel.draw_sites(row, *kernel_data, rng.standard_normal(shape))
         dims = dims_of("effect", data)
         for name, site_values in zip(("site_compliance", "site_effect"), by_site, strict=True):
             completed[name] = (*dims, "site"), site_values if dims else site_values[:, 0]
@@ -205,11 +217,10 @@ class IV(Model):
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         """Given the site's standardised compliance, which its rows barely move from its prior."""
-        products, shared, values = self.data.products, self._shared(draws), []
-        _, design, form = self._kernel_data()
-        for j, n in enumerate(products.n):
-            root, rest, df = equation.arrange(products.gram[[j]], self.data.n_local, n - 1)
-            data = root, rest, np.array(df), design[:, j : j + 1].copy(), form
+        shared, values, (_, design, form) = self._shared(draws), [], self._kernel_data()
+        for j in range(len(self.data.sites)):
+            own = equations.arrange(self.data.cells.take(j), self.data.n_local)
+            data = *own, design[:, j : j + 1].copy(), form
             parameters = np.column_stack([shared, draws["site_compliance_raw"][..., j]]).copy()
             values.append([kernel.log_likelihood(row, *data)[0] for row in parameters])
         return np.transpose(values)
@@ -222,16 +233,20 @@ class IV(Model):
         ]
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
-    def _kernel_data(self) -> tuple[equation.Data, np.ndarray, np.ndarray]:
+    @property
+    def _sites(self) -> pd.Index:
+        return self.data.sites[: None if self.data.has_sites else 0]
+
+    def _kernel_data(self) -> tuple[equations.Data, np.ndarray, np.ndarray]:
         data = self.data
-        summaries = equation.arrange(data.products.gram, data.n_local, data.products.within_df)
-        form = np.array([len(data.takeup), _LINK in self.priors], dtype=float)
-        return summaries, data.design.T.copy(), form
+        # Without sites, the SDs of the effect and of compliance are zero, and so is z.
+        form = np.array([len(data.takeup), _LINK in self.priors, 0 if data.has_sites else 3], float)
+        return equations.arrange(data.cells, data.n_local), data.design.T.copy(), form
 
     def _matrix_sizes(self) -> dict[str, int]:
         k, q = len(self.data.takeup), self.data.n_local
         sizes = {"correlation": k + q - 1, "compliance_correlation": k, "takeup_correlation": q}
-        return sizes | {_LINK: 2}
+        return sizes | {"cluster_correlation": k + 1, _LINK: 2}
 
     def _starts(self) -> dict[str, tuple[Any, Any]]:
         """Each variable's rough centre and spread, from least squares."""
@@ -251,6 +266,7 @@ class IV(Model):
         effect = np.linalg.solve(forms.explained[:k, :k] + ridge, forms.explained[:k, k])
         control_unit = noise / column_sd / 4
         later, earlier = np.tril_indices(k, -1)
+        within = np.minimum(noise, _noise_within_clusters(data))
         return {
             "effect": (effect, effect_unit),
             "moderator_effect": (0, effect_unit / moderator_sd),
@@ -268,13 +284,22 @@ class IV(Model):
                 noise[later] / noise[earlier] / 4,
             ),
             "as_treated_slope": (on_earlier[k, :k], noise[k] / noise[:k] / 4),
-            "takeup_sigma": (0, noise[:k]),
-            "sigma": (0, noise[k]),
+            "takeup_sigma": (0, within[:k]),
+            "sigma": (0, within[k]),
+            "takeup_cluster_sd": (0, noise[:k] / 2),
+            "cluster_sd": (0, noise[k] / 4),
             "effect_sd": (0, effect_unit),
             "slope_sd": (0, noise[k] / 4),
             "compliance_sd": (0, spread),
             "takeup_slope_sd": (0, np.repeat(noise[:k], data.n_local - 1) / 4),
         }
+
+
+def _noise_within_clusters(data: SiteInstruments) -> np.ndarray:
+    """Each response's SD within clusters, given the predictors."""
+    cells, within = data.cells, data.cells.within[0].sum(axis=0, keepdims=True)
+    rest = sweep(within, range(data.n_exogenous), np.einsum("jaa->ja", within))[0][0]
+    return np.sqrt(np.diag(rest)[data.n_exogenous :] / (cells.n.sum() - len(cells.block)))
 
 
 def _itt_moments(

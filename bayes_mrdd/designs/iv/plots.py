@@ -49,7 +49,7 @@ class IVPlots(Plots):
 
         With several kinds of take-up, what the others explain is first taken off the ITT effects.
         """
-
+        self._sample.require_sites("A figure of the sites' ITT effects")
         result, own = self._result, self._result._context.own
         k, summary = result._which(takeup), result.summary(level)
         effects = summary.loc[[result._row_name("effect", i) for i in range(len(result.takeup))]]
@@ -99,7 +99,7 @@ class IVPlots(Plots):
         axes = replace(axes, outcome=[*takeup, axes.outcome][response])
         jump = self._random_jump(response)
         row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
-        return rd_plot(shown, axes, row, level, ax, fuzzy=True)
+        return rd_plot(shown, axes, row, level, ax, self._sample.has_sites, fuzzy=True)
 
     def _from_rows(self, rows: Rows, response: int, bins: int) -> RDPicture:
         rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
@@ -108,6 +108,8 @@ class IVPlots(Plots):
 
     def _random_jump(self, response: int) -> Solution:
         data = self._result._context.data
+        if not data.has_sites:
+            return self._result._context.anderson_rubin.jump(np.eye(2)[response])
         return random_jump(data.with_noise_floor(), np.eye(len(data.takeup) + 1)[response])
 
     def _label(self, k: int) -> str:

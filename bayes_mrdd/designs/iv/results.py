@@ -3,12 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.products import WHY, revealing
+from bayes_mrdd.data.products import FEW_PEOPLE, WHY, revealing
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.plots import IVPlots
 from bayes_mrdd.designs.iv.reference.strength import AndersonRubin, Intervals
@@ -21,10 +20,7 @@ from bayes_mrdd.results.display import COLUMNS
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate, point_row, t_rows
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, warn
-from bayes_mrdd.support.text import blocks, bullets, listing, number
-
-if TYPE_CHECKING:
-    pass
+from bayes_mrdd.support.text import blocks, bullets, count, listing, number
 
 
 @dataclass(frozen=True)
@@ -101,6 +97,7 @@ class IVResult(Result):
             `raw`, each with an SE; and the model's shrunken `estimate`, `se`, `lower`, `upper`.
         """
         check_level(level)
+        self._sample.require_sites("A table or figure of sites")
         if takeup is None and len(self.takeup) > 1:
             return pd.concat(
                 {name: self.sites(level, name) for name in self.takeup}, names=["takeup"]
@@ -127,6 +124,11 @@ class IVResult(Result):
                 f"The file holds each site's sums, and those of {listing(sites)} can reveal "
                 f"individuals: they have {WHY}. Guard it as you would the rows."
             )
+        if not rows and data.clusters and (tiny := (data.clusters.counts < FEW_PEOPLE).sum()):
+            warn(
+                f"The file holds each cluster's means, and {count(tiny, 'cluster')} of under "
+                f"{FEW_PEOPLE} people can reveal individuals. Guard it as you would the rows."
+            )
         return super()._archive(rows)
 
     def _lists(self) -> dict[str, tuple[str, ...]]:
@@ -148,7 +150,7 @@ class IVResult(Result):
         return self._site_effects(level)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        sentences, moderated = [], bool(self._sample.moderators)
+        sentences = []
         for k, name in enumerate(self.takeup):
             quantities = ("effect", "effect_sd", "new_site_effect", "compliance")
             names = {quantity: self._row_name(quantity, k) for quantity in quantities}
@@ -156,11 +158,11 @@ class IVResult(Result):
             effect = display.with_interval(rows["effect"], level)
             on_outcome = f"of one unit of {name!r} on {self._sample.outcome!r}"
             sentences.append(f"The mean effect {on_outcome} is {effect}.")
-            sentences += display.variation(rows, level, moderated)
+            sentences += display.variation(rows, level, self._sample)
             if "compliance" in rows:
                 compliance = display.with_interval(rows["compliance"], level)
                 sentences.append(f"On average, assignment moves {name!r} by {compliance}.")
-        return sentences + display.q_sentences(self.heterogeneity, moderated)
+        return sentences + display.of_nesting(dict(summary.iterrows()), level, self._sample)
 
 
 def describe_set(intervals: Intervals) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mrdd.data.classrooms import Classrooms
 from bayes_mrdd.support.errors import DataError, check_choice, check_count, check_range
 
 
@@ -22,6 +23,10 @@ def noncompliance(
     continuous: bool = False,
     selection: float = 0.5,
     selection_sd: float = 0.0,
+    clusters: int = 0,
+    cluster_sd: float = 0.0,
+    assign: str = "people",
+    eagerness_icc: float = 0.0,
     seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate a trial or a fuzzy RD with selection into take-up.
@@ -51,14 +56,20 @@ def noncompliance(
         Whether take-up is an amount, with residual SD 0.4, or 0/1.
     selection, selection_sd
         The mean and cross-site SD of the outcome's slope on eagerness.
+    clusters, cluster_sd
+        The number of clusters in each site, and the SD of the shocks that they add to the outcome.
+    assign
+        As in `sharp_rd`.
+    eagerness_icc
+        The share of eagerness's variance that is the cluster's.
     seed
         Makes the data repeatable.
 
     Returns
     -------
     pandas.DataFrame
-        Columns `site`, `assigned`, `takeup` and `outcome`, in an RD `score`, and the site's
-        `true_effect` and `true_compliance`.
+        Columns `site`, `assigned`, `takeup` and `outcome`, in an RD `score`, any `cluster`, and
+        the site's `true_effect` and `true_compliance`.
     """
     check_choice("design", design, ["trial", "rd"])
     check_count("sites", sites, 1)
@@ -67,7 +78,8 @@ def noncompliance(
     check_range("weak_share", weak_share, 0, 1)
     if not (continuous or (0 <= untreated_takeup <= 1 and 0 <= untreated_takeup + compliance <= 1)):
         raise DataError("untreated_takeup, and its sum with compliance, must lie between 0 and 1.")
-    rng = np.random.default_rng(seed)
+    check_range("eagerness_icc", eagerness_icc, 0, 1 if clusters else 0)
+    rooms, rng = Classrooms(clusters, cluster_sd, assign), np.random.default_rng(seed)
     site = np.repeat(np.arange(sites), site_size)
 
     def by_site(mean: float, sd: float) -> np.ndarray:
@@ -78,7 +90,11 @@ def noncompliance(
     true_compliance = compliance + compliance_sd * shared
     true_compliance[site < round(weak_share * sites)] /= 20
     score, eagerness = rng.uniform(-1, 1, len(site)), rng.normal(size=len(site))
+    score = rooms.scores(score, site) if design == "rd" else score
     assigned, x = score < 0, score * (design == "rd")
+    cluster = rooms.labels(site, assigned, by_score=design == "rd")
+    eagerness *= np.sqrt(1 - eagerness_icc)
+    eagerness += np.sqrt(eagerness_icc) * rooms.normals(cluster, rng)
     drift = by_site(-0.05, 0.03) * x * (assigned | (untreated_takeup != 0))
     if continuous:
         takeup = untreated_takeup + true_compliance * assigned + drift + 0.4 * eagerness
@@ -88,8 +104,10 @@ def noncompliance(
         takeup = 1.0 * (special.ndtr(-eagerness) < rate)
     untreated = by_site(0, 0.4) + by_site(0.5, 0.1) * x + by_site(0.1, 0.1) * x * assigned
     noise = by_site(selection, selection_sd) * eagerness + rng.normal(0, 0.8, len(site))
+    noise += cluster_sd * rooms.normals(cluster, rng)
     columns = {
         "site": site,
+        **rooms.column(cluster),
         **({"score": score} if design == "rd" else {}),
         "assigned": assigned.astype(int),
         "takeup": takeup,

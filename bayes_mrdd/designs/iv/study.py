@@ -1,4 +1,4 @@
-"""A cutoff or a lottery that is not always obeyed, at many sites."""
+"""A cutoff or a lottery that is not always obeyed, at one site or many."""
 
 from collections.abc import Iterable
 from datetime import date
@@ -15,7 +15,7 @@ from bayes_mrdd.support.text import listing
 
 
 class FuzzyRD(RDStudy[IVFit], IVStudy):
-    """A cutoff that is not always obeyed, at many sites, with one row a unit.
+    """A cutoff that is not always obeyed, at one site or many, with one row a unit.
 
     With T assignment by the cutoff, M take-up and the controls of `SharpRD`, in site j::
 
@@ -25,10 +25,11 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
     `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
     In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
     ``"correlated"`` the two may be related. Sites with rows on one side only are dropped.
+    Without sites the one model is ``"pooled"``. Any clusters add correlated shocks to M and y.
 
     Parameters
     ----------
-    data, outcome, running, site, cutoff, treated, bandwidth
+    data, outcome, running, site, cluster, cutoff, treated, bandwidth
         As in `SharpRD`. `treated` says who is assigned, and not who takes part.
     takeup
         The column of take-up, binary or continuous; or a list of columns, for several mediators.
@@ -64,11 +65,12 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
         *,
         outcome: str,
         running: str,
-        site: str,
         cutoff: float | str | date,
         treated: str,
         bandwidth: Bandwidth,
         takeup: str | Iterable[str],
+        site: str | None = None,
+        cluster: str | None = None,
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
         treatment: str | None = None,
@@ -88,7 +90,7 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
 
 
 class TrialIV(TrialStudy[IVFit], IVStudy):
-    """A lottery that is not always obeyed, at many sites, with one row a unit.
+    """A lottery that is not always obeyed, at one site or many, with one row a unit.
 
     With T assignment and M take-up, in site j::
 
@@ -98,10 +100,11 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
     `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
     In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
     ``"correlated"`` the two may be related. Sites with one arm only are dropped.
+    Without sites the one model is ``"pooled"``. Any clusters add correlated shocks to M and y.
 
     Parameters
     ----------
-    data, outcome, site, covariates, missing
+    data, outcome, site, cluster, covariates, missing
         As in `SharpRD`.
     assigned
         The 0/1 column of random assignment. Everybody in a site must have had the same chance.
@@ -136,7 +139,8 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
         outcome: str,
         assigned: str,
         takeup: str | Iterable[str],
-        site: str,
+        site: str | None = None,
+        cluster: str | None = None,
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
         missing: MissingCodes = None,

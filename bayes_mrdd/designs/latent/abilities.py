@@ -116,9 +116,9 @@ def measurement_pilot(responses: np.ndarray, site: np.ndarray | None) -> Pilot:
 def full_pilot(rows: LatentRows) -> Pilot:
     """Adds the outcome's parameters, by least squares on shrunken abilities."""
     site, used = rows.sites.codes, rows.has_outcome
-    pilot = measurement_pilot(rows.responses, site)
-    measure, precision = pilot.site_measures(site)
-    theta = (measure / (1 + 1 / (precision * pilot.parameters.site_ability_sd**2)))[site]
+    pilot = measurement_pilot(rows.responses, site if rows.has_sites else None)
+    (measure, precision), between = pilot.site_measures(site), pilot.parameters.site_ability_sd**2
+    theta = (measure * between / (between + 1 / precision))[site]
     delta = pilot.reliability * (pilot.measure - theta)
     covariates, treated = rows.covariates.values, rows.treated
     spread = covariates[used].std(axis=0)

@@ -6,15 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.columns import Columns, complete_rows
+from bayes_mrdd.data.columns import Columns, as_names, complete_rows
 from bayes_mrdd.data.limits import MOST_ITEMS, check_not_an_id
 from bayes_mrdd.data.predictors import Predictors, encode
 from bayes_mrdd.data.products import determining, first_dependent, reduce_rows
-from bayes_mrdd.data.sites import note_lost_sites, require_two_sites
+from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
-from bayes_mrdd.support.errors import DataError, Notes, check_choice, check_flag, is_number
+from bayes_mrdd.support.errors import (
+    DataError,
+    Notes,
+    check_choice,
+    check_flag,
+    is_number,
+    needs_sites,
+)
 from bayes_mrdd.support.text import count, listing
 
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
@@ -28,7 +35,7 @@ _MIN_ITEMS = 3
 class LatentDesign:
     outcome: str
     items: tuple[str, ...]
-    site: str
+    site: str | None
     rule: CutoffRule
     design: str
     covariates: tuple[str, ...]
@@ -38,23 +45,33 @@ class LatentDesign:
 
     def __post_init__(self) -> None:
         check_flag("score_effect", self.score_effect)
+        if self.design == "hrd" and self.site is None:
+            raise needs_sites(
+                "HRD, which assigns whole sites,", "For people's own scores, use 'mrd'."
+            )
 
     def select(self, columns: Columns, notes: Notes) -> LatentRows:
         columns.check_roles(
-            outcome=[self.outcome], item=self.items, site=[self.site], covariate=self.covariates
+            outcome=[self.outcome],
+            item=self.items,
+            site=as_names(self.site),
+            covariate=self.covariates,
         )
-        all_sites = columns.sites(self.site)
-        check_not_an_id(self.site, len(all_sites.labels), len(columns))
+        all_sites = Sites.one(len(columns))
+        if self.site is not None:
+            all_sites = columns.sites(self.site)
+            check_not_an_id(self.site, len(all_sites.labels), len(columns))
         given = self.rule.cutoff
         if columns.holds_dates(given) if isinstance(given, str) else not is_number(given):
             raise DataError("The score counts right answers, so the cutoff cannot be a date.")
-        cutoff, absent = self.rule.cutoffs(columns), {self.site: all_sites.codes < 0}
+        cutoff, absent = self.rule.cutoffs(columns), {self.site or "": all_sites.codes < 0}
         if isinstance(self.rule.cutoff, str):
             absent[self.rule.cutoff] = np.isnan(cutoff)
         kept = np.flatnonzero(complete_rows(absent, notes))
         sites = all_sites.take(kept)
         note_lost_sites(all_sites, sites, "with no usable row", notes)
-        require_two_sites(sites)
+        if self.site is not None:
+            require_two_sites(sites)
         if np.bincount(sites.codes).max() < 2:
             raise DataError(f"Every row has its own value of {self.site!r}, so it is not a site.")
         outcome, covariates = self._outcome_and_covariates(columns, kept, notes)
@@ -113,7 +130,9 @@ class LatentDesign:
         )
         found = f"Sites with an outcome: {len(treated):,} treated and {len(control):,} control"
         fewest = min(len(treated), len(control))
-        if fewest < (_MIN_SITES_AN_ARM if rows.hierarchical else 2):
+        if not (rows.has_sites or fewest):
+            raise DataError("Nobody in one of the arms has an outcome.")
+        if rows.has_sites and fewest < (_MIN_SITES_AN_ARM if rows.hierarchical else 2):
             needed = _MIN_SITES_AN_ARM if rows.hierarchical else 2
             raise DataError(f"{found}. {self.design.upper()} needs at least {needed} in each arm.")
         if rows.hierarchical and fewest < _FEW_SITES_AN_ARM:

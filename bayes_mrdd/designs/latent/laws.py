@@ -6,13 +6,12 @@ import numpy as np
 from scipy import special, stats
 
 from bayes_mrdd.designs.latent.abilities import item_log_likelihood
-from bayes_mrdd.designs.latent.parameters import Parameters, State
+from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Values, partials
 from bayes_mrdd.support.errors import DataError
 
 _LEAST_DRAWS = 100
-_BY_SITE = ("site_ability", "site_intercept", "site_effect")
 
 
 class LatentPeople(DataModel):
@@ -24,9 +23,11 @@ class LatentPeople(DataModel):
         self.observed = dict(zip(self._names, (rows.score, rows.outcome), strict=True))
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        if not self._rows.has_sites:
+            return draw
         mean, root = _site_prior(self._parameters(draw))
         values = mean[:, None] + root @ rng.standard_normal((3, len(self.sites)))
-        return {**draw, **dict(zip(_BY_SITE, values, strict=True))}
+        return {**draw, **dict(zip(BY_SITE, values, strict=True))}
 
     def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
         raise NotImplementedError("Answers and outcomes are not independent given the site.")
@@ -42,7 +43,8 @@ class LatentPeople(DataModel):
 
     def with_estimands(self, draw: Draw) -> Draw:
         p = self._parameters(draw)
-        values = {"effect": self._rows.assignment.effect(p), "effect_sd": p.effect_sd}
+        values = {"effect": self._rows.assignment.effect(p)}
+        values |= {"effect_sd": p.effect_sd} if self._rows.has_sites else {}
         return {**draw, **{name: np.asarray(x) for name, x in values.items()}}
 
     def _new_people(self, draw: Draw, rng: np.random.Generator) -> LatentRows:
@@ -78,7 +80,7 @@ class LatentPeople(DataModel):
         The identity of Gelfand and Dey (1994) makes that exact for leaving the site out.
         """
         rows, free = self._rows, 2 if self._rows.hierarchical else 3
-        by_site = np.stack([draws[name] for name in _BY_SITE[:free]], axis=-1)
+        by_site = np.stack([draws[name] for name in BY_SITE[:free]], axis=-1)
         if len(by_site) < _LEAST_DRAWS:
             raise DataError(f"Leaving out a site needs at least {_LEAST_DRAWS} draws a chain.")
         values = np.empty((len(by_site), len(self.sites)))
@@ -94,7 +96,7 @@ class LatentPeople(DataModel):
         return Parameters(**{name: values[name] for name in self._rows.parameter_names})
 
     def _state(self, draw: Draw) -> State:
-        return State(self._parameters(draw), *(draw[name] for name in _BY_SITE))
+        return State.of(self._parameters(draw), draw)
 
 
 def _site_prior(p: Parameters) -> tuple[np.ndarray, np.ndarray]:

@@ -31,9 +31,6 @@ from bayes_mrdd.support.errors import Notes, check_level
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import blocks, bullets, count, paragraph
 
-# Without sites, people are dealt into this many independent blocks for Louis's identity.
-_BLOCKS = 500
-
 
 class Measurement:
     """Item parameters by MH-RM, from `measurement_model`.
@@ -149,7 +146,7 @@ def measurement_model(
         require_two_sites(sites)
         codes = sites.codes[kept]
     responses = read_responses(columns, names, kept, missing_items, notes)
-    structure = Structure(kept % _BLOCKS if codes is None else codes, site is not None, None)
+    structure = Structure(0 * kept if codes is None else codes, None)
     pilot = measurement_pilot(responses, codes)
     fit = fit_mhrm(responses, structure, pilot, seed, max_cycles, progress)
     check = mhrm_check(fit.convergence)

@@ -15,7 +15,7 @@ from scipy import special
 from bayes_mrdd.designs.latent import kernel
 from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
 from bayes_mrdd.designs.latent.laws import LatentPeople
-from bayes_mrdd.designs.latent.parameters import Parameters
+from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
 from bayes_mrdd.sampling.kernel_op import KernelOp
@@ -73,7 +73,11 @@ class Latent(Model):
             v = {name: self._variable(name) for name in rows.parameter_names}
             slopes = [v[name] for name in ("covariate_slope", "score_effect") if name in v]
             within = [v["within_slope"], v["within_slope"] + v.get("effect_within_slope", 0)]
-            sites = add_sites(v, rows, self.pilot)
+            sites = (
+                add_sites(v, rows, self.pilot)
+                if rows.has_sites
+                else [0.0, v["intercept"], v["ate"]]
+            )
             blocks = [v["discrimination"], v["easiness"], *within, v["sigma"], *slopes, *sites]
             data = kernel.arrange(
                 rows.responses, rows.outcome, rows.adjusters, rows.treated, rows.sites.codes
@@ -99,11 +103,9 @@ class Latent(Model):
         }
         with with_coords(**coords, answer=range(answered.sum())) as v:
             add_priors(self.priors, lambda name: _DIMS.get(name, ()))
-            site = pm.Data("row_site", rows.sites.codes[seen], dims="row")
+            site = pm.Data("row_site", rows.sites.codes[seen], dims="row") if rows.has_sites else 0
             assigned = pm.Data("assigned", 1.0 * rows.treated[seen], dims="row")
-
-            theta = v["site_ability_sd"] * pm.Normal("site_ability_raw", dims="site")
-            theta = pm.Deterministic("site_ability", theta, dims="site")
+            theta, level, effect = self._explicit_sites(v)
             delta = pm.Normal("ability_within_site", dims="person")
             person, item = np.nonzero(answered)
             logit = (
@@ -112,21 +114,8 @@ class Latent(Model):
             )
             pm.Bernoulli("answers", logit_p=logit, observed=rows.responses[answered], dims="answer")
 
-            effect, within = v["ate"] + v["effect_between_slope"] * theta, v["within_slope"]
-            departure = pm.Normal("intercept_raw", dims="site")
-            if not rows.hierarchical:
-                link = partial_correlations(self.priors["correlation"], 2, constant=True)
-                pm.Deterministic("correlation", link[0])
-                own, departure = correlate(
-                    [pm.Normal("site_effect_raw", dims="site"), departure], link
-                )
-                effect += v["residual_effect_sd"] * own
-                within += assigned * v["effect_within_slope"]
-            level = v["intercept"] + v["between_slope"] * theta + v["intercept_sd"] * departure
-            mean = (
-                pm.Deterministic("site_intercept", level, dims="site")[site] + within * delta[seen]
-            )
-            mean += pm.Deterministic("site_effect", effect, dims="site")[site] * assigned
+            within = v["within_slope"] + assigned * v.named_vars.get("effect_within_slope", 0)
+            mean = level[site] + effect[site] * assigned + within * delta[seen]
             if rows.covariates.names:
                 values = pm.Data(
                     "covariates", rows.covariates.values[seen], dims=("row", "covariate")
@@ -137,8 +126,25 @@ class Latent(Model):
                     "centred_score", rows.adjusters[seen, -1], dims="row"
                 )
             pm.Normal("outcome", mean, v["sigma"], observed=rows.outcome[seen], dims="row")
-            add_computed(self.law().with_estimands, effect=(), effect_sd=())
+            estimands = ("effect", "effect_sd")[: 1 + rows.has_sites]
+            add_computed(self.law().with_estimands, **dict.fromkeys(estimands, ()))
         return v
+
+    def _explicit_sites(self, v: pm.Model) -> list[TensorVariable]:
+        """Each site's ability, mean untreated outcome and mean effect."""
+        if not self.rows.has_sites:
+            return [pt.atleast_1d(x) for x in (0.0, v["intercept"], v["ate"])]
+        theta = v["site_ability_sd"] * pm.Normal("site_ability_raw", dims="site")
+        effect = v["ate"] + v["effect_between_slope"] * theta
+        departure = pm.Normal("intercept_raw", dims="site")
+        if not self.rows.hierarchical:
+            link = partial_correlations(self.priors["correlation"], 2, constant=True)
+            pm.Deterministic("correlation", link[0])
+            own, departure = correlate([pm.Normal("site_effect_raw", dims="site"), departure], link)
+            effect += v["residual_effect_sd"] * own
+        level = v["intercept"] + v["between_slope"] * theta + v["intercept_sd"] * departure
+        named = zip(BY_SITE, (theta, level, effect), strict=True)
+        return [pm.Deterministic(name, value, dims="site") for name, value in named]
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """The estimands, computed for each draw."""
@@ -149,9 +155,13 @@ class Latent(Model):
         effects = np.array([assignment.ate(p, scores) for p in each])[:, place]
         at_cutoffs, curve = np.split(effects, [len(assignment.margins)], axis=1)
         effect_sd = np.array([p.effect_sd for p in each])
-        return {
+        at_scores: Draws = {
             "effect": ((), at_cutoffs @ assignment.shares),
             "ate_curve": (("score",), curve),
+        }
+        if not self.rows.has_sites:
+            return at_scores
+        return at_scores | {
             "effect_sd": ((), effect_sd),
             "effect_var": ((), effect_sd**2),
             "new_site_effect": ((), rng.normal(draws["ate"], effect_sd)),
@@ -181,11 +191,11 @@ class Latent(Model):
     def _coords(self) -> dict[str, Any]:
         rows = self.rows
         return {
-            "site": rows.sites.labels,
+            "site": rows.sites.labels if rows.has_sites else [],
             "item": rows.items,
             "covariate": rows.covariates.names,
             "score": rows.curve_scores,
-            "pair": [] if rows.hierarchical else ["intercept & effect"],
+            "pair": ["intercept & effect"] if "correlation" in self.priors else [],
         }
 
 

@@ -1,6 +1,7 @@
 """One value of the latent RD model's parameters."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -50,6 +51,13 @@ class State:
     site_intercept: np.ndarray
     site_effect: np.ndarray
 
+    @classmethod
+    def of(cls, p: Parameters, draw: Mapping[str, np.ndarray]) -> "State":
+        """A study without sites has one, which is the average."""
+        if BY_SITE[0] in draw:
+            return cls(p, *(draw[name] for name in BY_SITE))
+        return cls(p, *np.array([[0], [p.intercept], [p.ate]]))
+
 
 def mean_state(states: list[State]) -> State:
     def mean(records: list[Any], name: str) -> Any:
@@ -60,5 +68,15 @@ def mean_state(states: list[State]) -> State:
     return State(parameters, *(mean(states, field.name) for field in fields(State)[1:]))
 
 
+BY_SITE = ("site_ability", "site_intercept", "site_effect")
+# What a study without sites lacks.
+OF_SITES = (
+    "site_ability_sd",
+    "between_slope",
+    "effect_between_slope",
+    "intercept_sd",
+    "residual_effect_sd",
+    "correlation",
+)
 # What HRD lacks: with one arm a site, these cannot be told from the other terms.
 MRD_ONLY = ("effect_within_slope", "residual_effect_sd", "correlation")

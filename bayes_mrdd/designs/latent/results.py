@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_mrdd.designs.latent import checks
 from bayes_mrdd.designs.latent.abilities import describe_abilities, full_pilot
 from bayes_mrdd.designs.latent.checks import item_checks, mhrm_check
-from bayes_mrdd.designs.latent.parameters import Parameters, State, mean_state
+from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State, mean_state
 from bayes_mrdd.designs.latent.plots import LatentPlots
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD, fit_local_rd
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
@@ -26,9 +26,6 @@ from bayes_mrdd.results.estimate import Estimate, t_rows, variation_rows
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.support.errors import DataError, NeedsRows, check_level, is_number, listening
 from bayes_mrdd.support.text import listing
-
-if TYPE_CHECKING:
-    pass
 
 # A second fit that serves only as a check may have this Monte Carlo error, in standard errors.
 _CHECK_ERROR = 0.15
@@ -157,6 +154,7 @@ class LatentResult(Result):
     def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
         """Each site's mean ability, on the scale of `abilities`."""
         check_level(level)
+        self._sample.require_sites("A table of sites' abilities")
         return self._site_abilities(level).set_axis(self._sample.sites.index)
 
     def checks(self) -> Checks:
@@ -263,10 +261,10 @@ class LatentFit(LatentResult, Fit):
 
     def _states(self, most: int | None) -> list[State]:
         names, total = self._context.outline.parameter_names, self._draws("ate").size
-        by_site = ("site_ability", "site_intercept", "site_effect")
+        by_site = BY_SITE * self._sample.has_sites
         flat = {name: np.concatenate(self._draws(name)) for name in (*names, *by_site)}
         return [
-            State(Parameters(**{n: flat[n][i] for n in names}), *(flat[n][i] for n in by_site))
+            State.of(Parameters(**{n: flat[n][i] for n in names}), {n: flat[n][i] for n in by_site})
             for i in range(0, total, max(1, total // (most or total)))
         ]
 
@@ -303,7 +301,7 @@ class LatentEstimate(LatentResult, Estimate):
         shares = [p.site_ability_sd, p.intercept_sd / p.sigma]
         if not context.outline.hierarchical:
             shares.append(p.residual_effect_sd * np.sqrt(1 - p.correlation**2) / p.sigma)
-        self.boundary = bool(min(shares) < _NEAR_BOUNDARY)
+        self.boundary = sample.has_sites and bool(min(shares) < _NEAR_BOUNDARY)
         if self.boundary:
             self.notes += (
                 "The fit is at or near the boundary: a site-level variance is about 0, or a "
@@ -315,7 +313,8 @@ class LatentEstimate(LatentResult, Estimate):
         table = self._describe(lambda p: [effect(p), p.ate, p.effect_sd, p.sigma], level)
         table = within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
         at_cutoff, ate, sd, sigma = table.to_numpy()
-        rows = {"effect": at_cutoff, "ate": ate, **variation_rows(ate, sd, self.df, level)}
+        rows = {"effect": at_cutoff, "ate": ate}
+        rows |= variation_rows(ate, sd, self.df, level) if self._sample.has_sites else {}
         return pd.DataFrame.from_dict(rows | {"sigma": sigma}, orient="index", columns=COLUMNS)
 
     def _site_effects(self, level: float) -> pd.DataFrame:
@@ -340,7 +339,7 @@ class LatentEstimate(LatentResult, Estimate):
     @classmethod
     def _of(cls, rows: LatentRows, estimator: str, sample: Sample, seed: int, *run: Any) -> Self:
         """`run` has the most cycles, the flag for progress, and the Monte Carlo error allowed."""
-        structure = Structure(rows.sites.codes, True, rows)
+        structure = Structure(rows.sites.codes, rows)
         fit = fit_mhrm(rows.responses, structure, full_pilot(rows), seed, *run)
         return cls(estimator, sample, fit, seed, LatentContext.of(rows))
 

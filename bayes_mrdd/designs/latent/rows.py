@@ -11,7 +11,7 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.estimands import Assignment
-from bayes_mrdd.designs.latent.parameters import MRD_ONLY, Parameters, State
+from bayes_mrdd.designs.latent.parameters import MRD_ONLY, OF_SITES, Parameters, State
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,10 @@ class LatentRows:
     def sizes(self) -> np.ndarray:
         return np.bincount(self.sites.codes)
 
+    @property
+    def has_sites(self) -> bool:
+        return len(self.sites.labels) > 1
+
     @cached_property
     def has_outcome(self) -> np.ndarray:
         return ~np.isnan(self.outcome)
@@ -140,6 +144,7 @@ class LatentRows:
     def parameter_names(self) -> list[str]:
         """The fields of `Parameters` that this model has."""
         absent = [*MRD_ONLY] if self.hierarchical else []
+        absent += [] if self.has_sites else OF_SITES
         absent += [] if self.covariates.names else ["covariate_slope"]
         absent += [] if self.score_effect else ["score_effect"]
         return [field.name for field in fields(Parameters) if field.name not in absent]
@@ -162,7 +167,8 @@ class LatentRows:
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         """The columns that have fixed names, and those that keep the user's."""
-        fixed = {"outcome": self.outcome, "assigned": 1 * self.treated, "site": self.sites}
+        fixed: dict[str, Any] = {"outcome": self.outcome, "assigned": 1 * self.treated}
+        fixed |= {"site": self.sites} if self.has_sites else {}
         answers = Predictors(np.where(self.responses < 0, np.nan, self.responses), self.items)
         return fixed | {"score": centre_scores(self.running, self.cutoff).x}, [
             self.covariates,

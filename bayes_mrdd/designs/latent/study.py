@@ -10,6 +10,7 @@ from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.designs.latent.design import LatentDesign
+from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MAX_ERROR
 from bayes_mrdd.designs.latent.results import LatentContext, LatentEstimate, LatentFit
 from bayes_mrdd.results.base import Sample
@@ -22,7 +23,7 @@ from bayes_mrdd.study.cutoff import CutoffRule
 from bayes_mrdd.study.density import binomial
 from bayes_mrdd.study.pooling import a_tenth
 from bayes_mrdd.support.errors import Notes, check_choice
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.support.text import listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -42,7 +43,7 @@ class LatentRD(Study[LatentFit]):
         A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
     outcome, items, site
         The columns of the outcome, the 0/1 items and the site's label. A person with no outcome
-        still counts in the measurement model and in the site's mean score.
+        still counts in the measurement model and in the site's mean score. MRD needs no site.
     cutoff
         A number, or a column where the cutoff differs between sites or cohorts.
     treated
@@ -88,10 +89,10 @@ class LatentRD(Study[LatentFit]):
         *,
         outcome: str,
         items: Iterable[str],
-        site: str,
         cutoff: float | str,
         treated: str,
         design: str,
+        site: str | None = None,
         covariates: str | Iterable[str] | None = None,
         treatment: str | None = None,
         missing_items: str = "error",
@@ -150,7 +151,7 @@ class LatentRD(Study[LatentFit]):
         sample, context = self._sample("2pl"), LatentContext.of(self._rows)
         if model.label == model.name:
             return LatentFit._of(model, sample, settings, context)
-        needed = (*context.outline.parameter_names, "site_ability", "site_intercept", "site_effect")
+        needed = (*context.outline.parameter_names, *BY_SITE * self._has_sites)
         if absent := [name for name in needed if name not in model.fast().named_vars]:
             note = f"Effects by score and their checks need {listing(absent, None)}."
             return cast(LatentFit, Fit._of(model, with_notes(sample, note), settings))
@@ -189,6 +190,6 @@ class LatentRD(Study[LatentFit]):
             "with a slope for the score itself" if design.score_effect else "",
         ]
         return (
-            f"{', '.join(filter(None, parts))}: {count(self.n, 'row')} in "
-            f"{count(self.n_sites, 'site')}, {self.n_treated:,} of the rows treated."
+            f"{', '.join(filter(None, parts))}: {self._sizes()}, "
+            f"{self.n_treated:,} of the rows treated."
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mrdd.data.classrooms import Classrooms
 from bayes_mrdd.support.errors import DataError, check_count, check_flag, check_range
 
 
@@ -22,6 +23,9 @@ def sharp_rd(
     score_step: float = 0.0,
     effect_skew: float = 0.0,
     binary: bool = False,
+    clusters: int = 0,
+    cluster_sd: float = 0.0,
+    assign: str = "people",
     seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate the design of Litschwartz and Miratrix (2021). The defaults are their baseline.
@@ -50,13 +54,18 @@ def sharp_rd(
     binary
         Makes the outcome 0/1, with a probability that is linear in the score. At the cutoff, the
         untreated have a mean of 0.5, with an SD of 0.1 between sites.
+    clusters, cluster_sd
+        The number of clusters in each site, and the SD of the shocks that they add to the outcome.
+    assign
+        "people", whose clusters then mix the arms; "tracked", for people who are then taught with
+        their own arm; or "clusters", each by a score of its own.
     seed
         Makes the data repeatable.
 
     Returns
     -------
     pandas.DataFrame
-        Columns `site`, `score`, `outcome`, and the site's `true_effect`.
+        Columns `site`, `score`, `outcome`, any `cluster`, and the site's `true_effect`.
     """
     check_count("sites", sites, 1)
     check_range("effect", effect, -math.inf)
@@ -72,7 +81,7 @@ def sharp_rd(
         raise DataError(
             "With binary=True, this effect and effect_sd take probabilities past 0 or 1."
         )
-    rng = np.random.default_rng(seed)
+    rooms, rng = Classrooms(clusters, cluster_sd, assign), np.random.default_rng(seed)
     site = np.repeat(np.arange(sites), rng.poisson(site_size, sites))
 
     def by_site(mean: float, sd: float) -> np.ndarray:
@@ -80,7 +89,7 @@ def sharp_rd(
 
     score = by_site(1, np.sqrt(score_icc)) + rng.normal(0, np.sqrt(1 - score_icc), len(site))
     score = score_step * np.round(score / score_step) if score_step else score
-    standard = rng.normal(size=sites)
+    score, standard = rooms.scores(score, site), rng.normal(size=sites)
     standard = (
         stats.pearson3.ppf(stats.norm.cdf(standard), effect_skew) if effect_skew else standard
     )
@@ -89,7 +98,15 @@ def sharp_rd(
         0.05, slope_sd
     ) * score
     mean = untreated + (score < 0) * (true_effect + by_site(0.025, slope_change_sd) * score)
+    cluster = rooms.labels(site, score < 0, by_score=True)
+    mean += cluster_sd * rooms.normals(cluster, rng)
     outcome = rng.binomial(1, mean.clip(0, 1)) if binary else mean + rng.normal(0, sigma, len(site))
     return pd.DataFrame(
-        {"site": site, "score": score, "outcome": outcome, "true_effect": true_effect}
+        {
+            "site": site,
+            **rooms.column(cluster),
+            "score": score,
+            "outcome": outcome,
+            "true_effect": true_effect,
+        }
     )

@@ -1,12 +1,10 @@
-"""A sharp regression discontinuity at many sites."""
+"""A sharp regression discontinuity."""
 
-import math
 from collections.abc import Iterable
 from datetime import date
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
@@ -15,21 +13,29 @@ from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.designs.sharp.reference import choose_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
 from bayes_mrdd.reference import least_squares
-from bayes_mrdd.reference.firc import check_arms, fit_firc
+from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
-from bayes_mrdd.reference.least_squares import KERNELS, fit_llr
+from bayes_mrdd.reference.least_squares import KERNELS, fit_llr, kernel_weights
+from bayes_mrdd.reference.sandwich import VCOVS, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.priors import FAMILIES
+from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling
 from bayes_mrdd.study.arguments import tidy
 from bayes_mrdd.study.assignment import RDStudy
-from bayes_mrdd.study.base import choose_options, remembers_study, warn_of_few_sites, with_notes
-from bayes_mrdd.study.identification import check_regression, note_thin_sites
-from bayes_mrdd.support.errors import DataError, check_choice, check_flag
-from bayes_mrdd.support.text import count, listing, sizes
+from bayes_mrdd.study.base import (
+    choose_options,
+    remembers_study,
+    warn_of_few_sites,
+    with_limits_of,
+    with_notes,
+)
+from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
+from bayes_mrdd.support.errors import DataError, check_choice, check_flag, needs_sites
+from bayes_mrdd.support.text import count, listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -37,7 +43,6 @@ if TYPE_CHECKING:
 _FIRC_OPTIONS = {"method": ("reml", "ml"), "interval": tuple(INTERVALS)}
 _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "auto": {"interval": ("q", "q_profile")},
-    "llr": {"vcov": ("cr2", "cr1"), "kernel": tuple(KERNELS)},
     "firc1": _FIRC_OPTIONS,
     "firc2": _FIRC_OPTIONS,
     "firc3": _FIRC_OPTIONS,
@@ -46,7 +51,7 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
 
 
 class SharpRD(RDStudy[Fit]):
-    """A sharp regression discontinuity at many sites, with one row a unit.
+    """A sharp regression discontinuity at one site or many, with one row a unit.
 
     With x the score minus the cutoff and T assignment, the model in site j is::
 
@@ -54,15 +59,21 @@ class SharpRD(RDStudy[Fit]):
 
     `effect` is the mean of b1_j, treated minus control, and `effect_sd` its SD. In ``"firc2"``,
     the default, b1, b2 and b3 are random; in ``"firc3"`` b1 and b2; in ``"firc1"`` b1 alone.
-    ``"meta"`` fits each site apart and pools the estimates.
+    ``"meta"`` fits each site apart and pools the estimates. Without sites the one model is
+    ``"pooled"``, with one intercept and one effect. Any clusters each add a normal shock to y.
 
     Parameters
     ----------
     data
         A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
         without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
-    outcome, running, site
-        The columns of the outcome, the score and the site's label.
+    outcome, running
+        The columns of the outcome and the score.
+    site
+        The column of the site's label. A site has an intercept and an effect of its own.
+    cluster
+        The column that labels groups of rows with a shock in common, such as classrooms. Each lies
+        within a site, and its label need only be unique there. The score may be the cluster's own.
     cutoff
         A number, or a column where the cutoff differs between sites or cohorts. If the scores are
         dates, it is a date or text such as "2001-09-01", and widths are days or timedeltas.
@@ -87,7 +98,7 @@ class SharpRD(RDStudy[Fit]):
     donut
         Rows strictly closer than this to the cutoff are dropped.
     missing
-        Codes that stand for a missing value: a list for all columns but `site`, or a dict of
+        Codes that stand for a missing value: a list for all columns but labels, or a dict of
         lists by column, in which the key None stands for the rest.
 
     Attributes
@@ -114,6 +125,7 @@ class SharpRD(RDStudy[Fit]):
         "meta": pooling.META,
     }
 
+    _POOLED = "one intercept and one effect, with a line on each side"
     _FAMILIES = tuple(FAMILIES)
 
     def __init__(
@@ -122,10 +134,11 @@ class SharpRD(RDStudy[Fit]):
         *,
         outcome: str,
         running: str,
-        site: str,
         cutoff: float | str | date,
         treated: str,
         bandwidth: Bandwidth,
+        site: str | None = None,
+        cluster: str | None = None,
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
         treatment: str | None = None,
@@ -164,6 +177,7 @@ class SharpRD(RDStudy[Fit]):
         name
             "firc1", "firc2", "firc3" or "meta"; "llr", local linear regression with one effect
             for all sites; or "auto", Litschwartz and Miratrix's rule for choosing a model.
+            Without sites there are "llr", which "auto" then means, and "pooled", by likelihood.
         method
             For FIRC, "reml" (the default) or "ml". For meta, "dl" (DerSimonian-Laird, the
             default), "reml" or "ml".
@@ -171,14 +185,23 @@ class SharpRD(RDStudy[Fit]):
             For `effect_sd`: "q" (the default), "q_profile", or with a likelihood method
             "profile" or "wald".
         vcov
-            For llr, the clustered standard error: "cr2" (the default) or "cr1".
+            For llr: "cr2" or "cr1", by site; "cluster", CR2 by cluster; without clusters "hc2";
+            and with neither sites nor clusters "nn", rdrobust's. The default is "cr2" with ten or
+            more sites, and otherwise "cluster" or "hc2".
         kernel
             For llr: "uniform" (the default), "triangular" or "epanechnikov".
         """
-        check_choice("The reference's name", name, _OPTIONS)
+        n_sites = int(self._regression.two_sided.sum())
+        llr = {"vcov": robust_choices(self._kept.selected, n_sites), "kernel": tuple(KERNELS)}
+        allowed = (
+            _OPTIONS if self._has_sites else {"auto": llr, "pooled": {"method": ("reml", "ml")}}
+        )
+        if isinstance(name, str) and name in _OPTIONS.keys() - allowed.keys():
+            raise needs_sites(f"The reference {name!r}", "Use 'llr' or 'pooled'.")
+        check_choice("The reference's name", name, allowed := allowed | {"llr": llr})
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
-        options = choose_options(name, _OPTIONS[name], **given)
-        return self._estimate(name, options)
+        options = choose_options(name, allowed[name], **given)
+        return self._llr(**options) if "vcov" in options else self._estimate(name, options)
 
     def _model(self, name: str, family: str) -> "Model":
         from bayes_mrdd.multilevel.family import Family
@@ -199,9 +222,7 @@ class SharpRD(RDStudy[Fit]):
         )
 
     def _estimate(self, name: str, options: dict[str, str]) -> Estimate:
-        if name == "llr":
-            return self._llr(**options)
-        method, interval, notes = options.get("method", "reml"), options["interval"], []
+        method, interval, notes = options.get("method", "reml"), options.get("interval", ""), []
 
         @cache
         def solve(name: str) -> Solution:
@@ -210,6 +231,9 @@ class SharpRD(RDStudy[Fit]):
         def aic(name: str) -> float:
             return solve(name).aic or 0.0
 
+        if name == "pooled":
+            estimator = f"pooled by {pooling.METHODS[method]}: {self._POOLED}"
+            return MixedEstimate(name, estimator, self._sample(name), solve(name), None)
         if name == "auto":
             name, reason = choose_model(self.n_sites, self.n, aic)
             method = "dl" if name == "meta" else method
@@ -217,29 +241,36 @@ class SharpRD(RDStudy[Fit]):
         sample = with_notes(self._sample(name), *notes)
         if name == "meta":
             return pooling.meta_estimate(self._site_lines, sample, method, interval)
-        if self._regression.arms and interval not in ("q", "q_profile"):
-            raise DataError("With separate_variances=True, interval must be 'q' or 'q_profile'.")
+        if self._regression.nested and interval not in ("q", "q_profile"):
+            raise DataError(
+                "With cluster= or separate_variances=True, interval must be 'q' or 'q_profile'."
+            )
         estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
         limits = make_interval(interval, solve(name), self._raw_effects(name)[0])
         return MixedEstimate(name, estimator, sample, solve(name), limits)
 
     def _llr(self, vcov: str, kernel: str) -> Estimate:
-        regression, weighted = self._regression, kernel != "uniform"
-        if weighted:
-            if math.inf in self.bandwidth:
-                raise DataError(f"kernel={kernel!r} needs a finite bandwidth.")
-            x = self._rows.x
-            distance = np.abs(x) / np.where(x < 0, *self.bandwidth)
-            regression = self._rows.regression(by_arm=False, weights=KERNELS[kernel](distance))
-        estimator = (
-            f"llr by least squares: fixed site intercepts, one effect for all sites, {kernel} "
-            f"kernel. Standard errors: {vcov.upper()}, clustered by site"
+        regression, rows, weights = self._regression, self._kept.selected, None
+        if kernel != "uniform":
+            weights = kernel_weights(self._rows, self.bandwidth, kernel)
+            regression = self._rows.regression(by_arm=False, weights=weights)
+        errors = Errors(vcov, rows, lambda: rows.matrix(), weights)
+        model = (
+            "fixed site intercepts, one effect for all sites" if self._has_sites else "one effect"
         )
-        solution = fit_llr(regression, vcov, weighted)
-        return MixedEstimate("llr", estimator, self._sample("llr"), solution, None)
+        estimator = (
+            f"llr by least squares: {model}, {kernel} kernel. Standard errors: {VCOVS[errors.kind]}"
+        )
+        sample = with_limits_of(self._sample("llr"), errors.kind, int(regression.two_sided.sum()))
+        return MixedEstimate("llr", estimator, sample, fit_llr(regression, errors), None)
+
+    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+        if name == "pooled" and not self.n_clusters:
+            return {"name": "llr"}
+        return super()._reference_for(name, settings)
 
     def _n_random(self, name: str) -> int:
-        return {"firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]
+        return {"pooled": 0, "firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]
 
     @cached_property
     def _site_lines(self) -> SiteEffects:
@@ -247,6 +278,8 @@ class SharpRD(RDStudy[Fit]):
 
     def _raw_effects(self, name: str) -> tuple[SiteEffects | None, list[str]]:
         """The site estimates behind this model's Q test, if there are any, and notes on them."""
+        if not self._has_sites:
+            return None, []
         if name == "meta":
             return self._site_lines, []
         if name in ("firc1", "llr"):
@@ -272,17 +305,20 @@ class SharpRD(RDStudy[Fit]):
                     f"their own: {listing(n.index[~used], None)}."
                 )
             n, informative = n[used], int(used.sum())
-        description = f"{self._describe_design()}: {sizes(n.sum(), len(n))}."
+            notes += ["Meta takes cluster_sd as known."] if self._regression.cells.clustered else []
+        description = f"{self._describe_design()}: {self._sizes(n)}."
         about = {"moderators": regression.moderators.names, "axes": self._design.labels}
         notable = pooling.a_tenth(regression.products.total_sd()[-1])
         sample = self._sampled(description, n, effects, notes, notable_sd=notable, **about)
-        return warn_of_few_sites(sample, informative)
+        return sample if name == "llr" else warn_of_few_sites(sample, informative)
 
     def _describe(self) -> str:
-        size = sizes(self.n, self.n_sites)
+        size = self._sizes()
         return f"{self._describe_design()}: {size}, {self.n_treated:,} of the rows treated."
 
     def _describe_design(self) -> str:
         kind = f"Sharp RD of {self._design.outcome!r}, treated"
-        variances = ", a residual variance for each side" if self._regression.arms else ""
+        variances = (
+            ", a residual variance for each side" if self._regression.cells.two_variances else ""
+        )
         return self._design.describe(kind, self.bandwidth) + variances

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.designs.trial.reference import ESTIMATORS, TrialFits
+from bayes_mrdd.designs.trial.reference import TrialFits
 from bayes_mrdd.reference.meta import Heterogeneity, fit_meta
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.support.errors import DataError
@@ -27,11 +27,12 @@ def no_standard_error(name: str, fits: TrialFits) -> str:
     unit = "block" if fits.rows.nested else "site"
     remedies: dict[str, Callable[[], Solution]] = {
         "'DB-FP-person' with singletons='hybrid'": fits.blocks.hybrid,
-        **{repr(x): partial(ESTIMATORS[x].solve, fits) for x in _WITHOUT_ARM_VARIANCES},
+        **{repr(x): partial(fits.solve, x) for x in _WITHOUT_ARM_VARIANCES},
     }
     usable = [remedy for remedy, solve in remedies.items() if _has_standard_error(solve)]
+    alone = "cluster" if fits.rows.clusters else "unit"
     return (
-        f"{name} has no standard error, as an arm has one unit in {count(len(labels), unit)}: "
+        f"{name} has no standard error, as an arm has one {alone} in {count(len(labels), unit)}: "
         f"{listing(labels)}. Use {' or '.join(usable[:3])}."
     )
 
@@ -54,8 +55,8 @@ def one_effect(test: Heterogeneity | None) -> str:
 
 def on_models(fits: TrialFits, effects: SiteEffects | None) -> list[str]:
     """For the multilevel models, which weight sites by their precision."""
-    arms, notes = fits.regression.arms, []
-    if arms is not None and (arms.counts == 1).all():
+    notes = []
+    if (fits.regression.cells.counts == 1).all():
         notes.append(
             "With one unit in every arm, the data say little of how the residual variance splits "
             "between the arms. Do not read sigma_control and sigma_treated apart."

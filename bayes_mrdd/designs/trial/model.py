@@ -11,8 +11,8 @@ from bayes_mrdd.designs.trial.reference import RandomIntercepts
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.firc import Firc
+from bayes_mrdd.multilevel.gaussian import Gaussian
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows
-from bayes_mrdd.multilevel.variances import TwoVariances
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import LKJ, Priors, location, spread
@@ -55,7 +55,7 @@ class RandomInterceptModel(Model):
 
     def fast(self) -> pm.Model:
         data, priors, regression = self.data, self.priors, self.data.regression
-        gram = data.products.gram(1).sum(axis=0)
+        gram = data.products.gram().sum(axis=0)
         pooled = invert(gram[:-1, :-1]) @ gram[:-1, -1]
         residual_sd = regression.least_squares()[1]
         unit = residual_sd * np.sqrt(data.products.n.sum() / np.diag(gram)[:-1])
@@ -73,7 +73,9 @@ class RandomInterceptModel(Model):
                 correlation = partial_correlations(priors["correlation"], 2, dims=())
                 pm.Deterministic("correlation", correlation)
             free_variable("sigma_treated", priors["sigma_treated"], unit=residual_sd)
-            TwoVariances(data.products, data.n_random).add_likelihood()
+            if "cluster_sd" in priors:
+                free_variable("cluster_sd", priors["cluster_sd"], unit=residual_sd / 4)
+            Gaussian(data.products, data.n_random).add_likelihood()
         return model
 
     def explicit(self) -> pm.Model:
@@ -85,7 +87,7 @@ class RandomInterceptModel(Model):
         site_effect = coefficients @ data.effect_design().T
         if not data.random_effect:
             return {"site_effect": (("site",), site_effect)}
-        varying = TwoVariances(data.products, data.n_random).draw(self._parameters(draws), rng)
+        varying, _ = Gaussian(data.products, data.n_random).draw(self._parameters(draws), rng)
         return {
             "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
             "site_effect": (("site",), site_effect + varying[:, 0]),
@@ -93,11 +95,18 @@ class RandomInterceptModel(Model):
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         data = self.data
-        by_block = TwoVariances(data.products, data.n_random).by_site(self._parameters(draws))
-        return np.array([np.bincount(data.arms.group, values) for values in by_block])
+        by_block = Gaussian(data.products, data.n_random).by_site(self._parameters(draws))
+        return np.array([np.bincount(data.regression.cells.site, values) for values in by_block])
 
     def _parameters(self, draws: Values) -> np.ndarray:
-        rest = ("sigma_control", "effect_sd", "intercept_sd", "correlation", "sigma_treated")
+        rest = (
+            "sigma_control",
+            "effect_sd",
+            "intercept_sd",
+            "correlation",
+            "sigma_treated",
+            "cluster_sd",
+        )
         return np.column_stack([draws[x] for x in (*self.data.positions, *rest) if x in draws])
 
 

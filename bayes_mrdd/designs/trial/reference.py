@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mrdd.data.arms import ArmProducts, Deviations, without_intercepts
+from bayes_mrdd.data.deviations import Deviations
+from bayes_mrdd.data.nested import NestedProducts, without_intercepts
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.site_cells import SiteCells
 from bayes_mrdd.reference.blocks import BlockEffects, OneEffect
-from bayes_mrdd.reference.firc import check_arms, fit_by_arm, fit_firc
+from bayes_mrdd.reference.firc import fit_firc, with_likelihood
+from bayes_mrdd.reference.mixed import MixedLikelihood, fit_mixed
 from bayes_mrdd.reference.solution import Solution, constant_effect
-from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.study.identification import check_arms
+from bayes_mrdd.support.errors import DataError, needs_sites
+from bayes_mrdd.support.text import listing
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,6 @@ class RandomIntercepts:
     """
 
     regression: SiteRegression
-    arms: ArmProducts
     random_effect: bool
 
     @property
@@ -34,9 +37,9 @@ class RandomIntercepts:
         return 1 + self.random_effect
 
     @cached_property
-    def products(self) -> ArmProducts:
-        by_block = self.regression.moderators.values[self.arms.group]
-        return without_intercepts(self.arms, int(self.random_effect), by_block)
+    def products(self) -> NestedProducts:
+        cells, moderators = self.regression.cells, self.regression.moderators
+        return without_intercepts(cells, int(self.random_effect), moderators.values[cells.site])
 
     @property
     def positions(self) -> dict[str, slice]:
@@ -65,8 +68,8 @@ class RandomIntercepts:
         return design
 
     def intercept_spread(self) -> float:
-        """The SD of the blocks' mean outcomes under control."""
-        return float(self.arms.means[0, :, -1].std())
+        """The SD of the blocks' mean outcomes."""
+        return float(self.regression.cells.levels()[1][:, -1].std())
 
 
 class TrialFits:
@@ -97,13 +100,24 @@ class TrialFits:
         return self.regression if moderated else self.rows.regression(moderated=False)
 
     def random_intercepts(self, random_effect: bool, moderated: bool = True) -> RandomIntercepts:
-        self.refuse_nested_rirc(random_effect)
-        regression = self.by_arm(moderated)
-        assert regression.arms is not None
-        return RandomIntercepts(regression, regression.arms, random_effect)
+        self.refuse("rirc" if random_effect else "ricc")
+        return RandomIntercepts(self.by_arm(moderated), random_effect)
 
-    def refuse_nested_rirc(self, is_rirc: bool) -> None:
-        if is_rirc and self.rows.nested:
+    def solve(self, name: str) -> Solution:
+        if not self.rows.has_sites and name not in WITHOUT_SITES:
+            raise needs_sites(
+                repr(name), f"Use one of {listing([*WITHOUT_SITES, 'pooled'], None)}."
+            )
+        return ESTIMATORS[name].solve(self)
+
+    def refuse(self, model: str) -> None:
+        """If the model makes no sense in this design."""
+        if model == "ricc" and self.rows.confounded:
+            raise DataError(
+                "Each arm of a site is one cluster, and RICC would take their shocks for no more "
+                "than noise. Use FIRC; or pass the sites as block=, without site=."
+            )
+        if model == "rirc" and self.rows.nested:
             raise DataError(
                 "RIRC has no sensible form for blocks nested in sites. Use FIRC, whose intercepts "
                 "belong to blocks and whose effects belong to sites."
@@ -167,23 +181,20 @@ ESTIMATORS = {
 }
 
 
+WITHOUT_SITES = ("DB-FP-person", "FE", "FE-Het", "FE-weight-person", "FE-inter-person")
+
+
 def fit_random_intercepts(data: RandomIntercepts) -> Solution:
     """RIRC or RICC, by REML."""
-    found, regression = fit_by_arm(data.products, data.n_random), data.regression
-    fit, reported, design = found.fit, data.effect_columns, data.effect_design()
-    coefficients, covariance = (
-        fit.coefficients[reported],
-        fit.covariance[np.ix_(reported, reported)],
-    )
-    others = found.sigmas | {"intercept_sd": float(fit.sds[-1])}
-    df = regression.products.within_df - regression.n_coefficients
-    solution = constant_effect(coefficients, covariance, df, design[:, reported])
+    cells, regression = data.products, data.regression
+    likelihood = MixedLikelihood(cells, data.n_random, cells.within_df - cells.within.shape[2] + 1)
+    fit, reported, design = fit_mixed(likelihood), data.effect_columns, data.effect_design()
+    estimates = fit.coefficients[reported], fit.covariance[np.ix_(reported, reported)]
+    others = {"intercept_sd": float(fit.sds[-1])}
+    solution = constant_effect(*estimates, regression.residual_df, design[:, reported])
     if data.random_effect:
-        site_effect, site_se = fit.predict(0, design)
-        scale = fit.sds.prod() / fit.variance
-        others["correlation"] = fit.factor[0] @ fit.factor[1] / scale if scale else np.nan
-        df, effect_sd = len(regression.sites) - len(reported), float(fit.sds[0])
-        solution = Solution(coefficients, covariance, df, site_effect, site_se, effect_sd)
-    n_variances = data.n_random * (data.n_random + 1) // 2 + 2
-    aic = found.deviance + 2 * (len(fit.coefficients) + n_variances)
-    return replace(solution, others=others, boundary=fit.boundary, deviance=found.deviance, aic=aic)
+        factor, scale = fit.at.factor, fit.sds.prod() / fit.variance
+        others["correlation"] = factor[0] @ factor[1] / scale if scale else np.nan
+        df = len(regression.sites) - len(reported)
+        solution = Solution(*estimates, df, *fit.predict(0, design), float(fit.sds[0]))
+    return with_likelihood(replace(solution, others=others), fit, likelihood, 0)

@@ -60,6 +60,8 @@ class TrialFit(Fit):
             for name, words in ESTIMANDS.items()
             if name in summary.index
         ]
+        if not means:
+            return super()._meaning(summary, level)
         first = f"The mean effect on {self._sample.outcome!r} is, {'; '.join(means)}."
         return [first, *super()._meaning(summary, level)[1:]]
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.data.classrooms import Classrooms
 from bayes_mrdd.support.errors import check_count, check_range, check_share
 
 
@@ -19,6 +20,9 @@ def trial(
     intercept_sd: float = 0.4,
     sigma_control: float = 0.8,
     sigma_treated: float = 0.8,
+    clusters: int = 0,
+    cluster_sd: float = 0.0,
+    assign: str = "people",
     seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate a trial that is randomised within sites, or within blocks of them.
@@ -40,20 +44,24 @@ def trial(
         The SD of the blocks' intercepts.
     sigma_control, sigma_treated
         The residual SDs.
+    clusters, cluster_sd
+        The number of clusters in each block, and the SD of the shocks that they add to the outcome.
+    assign
+        "people", whose clusters then mix the arms; or whole "clusters".
     seed
         Makes the data repeatable.
 
     Returns
     -------
     pandas.DataFrame
-        Columns `site`, `block`, `assigned`, `outcome`, a standard normal `pretest` whose slope is
-        0.4, and the site's `true_effect`.
+        Columns `site`, `block`, any `cluster`, `assigned`, `outcome`, a standard normal `pretest`
+        whose slope is 0.4, and the site's `true_effect`.
     """
     check_count("sites", sites, 1)
     check_count("blocks", blocks, 1)
     check_share("treated_share", treated_share)
     check_range("size_correlation", size_correlation, -1, 1)
-    rng = np.random.default_rng(seed)
+    rooms, rng = Classrooms(clusters, cluster_sd, assign), np.random.default_rng(seed)
     size, own = rng.normal(size=(2, sites))
     departure = size_correlation * size + np.sqrt(1 - size_correlation**2) * own
     n = site_size / blocks * np.exp(size_spread * size - size_spread**2 / 2)
@@ -67,9 +75,12 @@ def trial(
     )
     untreated = rng.normal(0, intercept_sd, len(n))[block] + 0.4 * pretest
     noise = rng.normal(0, np.where(assigned, sigma_treated, sigma_control))
+    cluster = rooms.labels(block, assigned, by_score=False)
+    noise += cluster_sd * rooms.normals(cluster, rng)
     columns = {
         "site": block // blocks,
         "block": block % blocks,
+        **rooms.column(cluster),
         "assigned": assigned.astype(int),
         "outcome": untreated + true_effect * assigned + noise,
         "pretest": pretest,

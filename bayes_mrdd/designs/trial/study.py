@@ -1,5 +1,6 @@
-"""A trial that is randomised within each of many sites."""
+"""A trial that assigns people or whole clusters by lot."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,10 +16,11 @@ from bayes_mrdd.designs.trial.reference import ESTIMATORS, TrialFits
 from bayes_mrdd.designs.trial.results import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
 from bayes_mrdd.reference import least_squares
+from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import Estimate, t_rows
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate, t_rows
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling
@@ -32,8 +34,8 @@ from bayes_mrdd.study.base import (
     with_notes,
 )
 from bayes_mrdd.study.identification import check_regression
-from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening
-from bayes_mrdd.support.text import count, sizes
+from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening, needs_sites
+from bayes_mrdd.support.text import sizes
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -44,12 +46,13 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "ML-FIRC": {"interval": ("q", "q_profile")},
     "meta": pooling.META_OPTIONS,
 }
+_FIXED = ("firc", "pooled")
 # The others estimate a mean effect as it is, and leave the moderators out.
 _MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta")
 
 
 class Trial(TrialStudy[TrialFit]):
-    """A trial in which people are randomised within each of many sites, with one row a person.
+    """A trial of people or whole clusters, at one site or many, with one row a person.
 
     With T assignment, in block k of site j::
 
@@ -57,8 +60,9 @@ class Trial(TrialStudy[TrialFit]):
 
     and e has a variance for each arm. ``"firc"``, the default, has fixed intercepts and random
     effects; ``"rirc"`` has both random; ``"ricc"`` has random intercepts and one effect.
+    Without sites the one model is ``"pooled"``. Any clusters each add a normal shock to y.
 
-    A fit reports four means of the effect of assignment: over the people or the sites
+    With sites, a fit reports four means of the effect of assignment: over the people or the sites
     (`_person`, `_site`) in this study (`fp_`), or in the population that the sites were drawn
     from (`sp_`). Blocks with one arm only are dropped.
 
@@ -67,13 +71,18 @@ class Trial(TrialStudy[TrialFit]):
     data
         A pandas, Polars or Arrow frame, a file's path or a `DataFile`; or, for the Gaussian models
         without rows, a Dask DataFrame, a Parquet folder or `Summaries`. It is not changed.
-    outcome, site
-        The columns of the outcome and the site's label.
+    outcome
+        The column of the outcome.
+    site
+        The column of the site's label. Each site has both arms, and an effect of its own.
+    cluster
+        The column that labels groups of rows with a shock in common, such as classrooms, or whole
+        schools that were assigned. Each lies within a site and a block.
     assigned
         The 0/1 column of random assignment.
     block
-        Where randomisation was within parts of sites, their labels. A label that recurs in
-        another site is another block.
+        Where randomisation was within strata or parts of sites, their labels. A label that recurs
+        in another site is another block.
     covariates
         Columns to adjust for, with one slope for all sites. Text and categories become dummies.
     moderators
@@ -82,7 +91,7 @@ class Trial(TrialStudy[TrialFit]):
         Whether to add the site's number of rows as a moderator. Without it, the models take size
         and effect to be unrelated, and lean toward large sites if they are not.
     missing
-        Codes that stand for a missing value: a list for all columns but `site` and `block`, or a
+        Codes that stand for a missing value: a list for all columns but labels, or a
         dict of lists by column.
 
     Attributes
@@ -107,6 +116,7 @@ class Trial(TrialStudy[TrialFit]):
         "ricc": "random intercepts, one effect, a residual variance for each arm",
     }
 
+    _POOLED = "fixed intercepts, one effect, a residual variance for each arm"
     _FAMILIES = tuple(FAMILIES)
 
     def __init__(
@@ -115,7 +125,8 @@ class Trial(TrialStudy[TrialFit]):
         *,
         outcome: str,
         assigned: str,
-        site: str,
+        site: str | None = None,
+        cluster: str | None = None,
         block: str | None = None,
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
@@ -149,7 +160,8 @@ class Trial(TrialStudy[TrialFit]):
         ----------
         name
             One of the 15 estimators that `estimators` lists; or "meta", which pools the sites'
-            estimates and gives the moment estimate of `effect_sd`.
+            estimates and gives the moment estimate of `effect_sd`. Without sites, one of the
+            `-person` or `FE` estimators that need none, or "pooled", the model by REML.
         singletons
             For "DB-FP-person", where an arm has one unit: "missing" (the default) gives no
             standard error, and "hybrid" that of Pashley and Miratrix (2021).
@@ -159,16 +171,27 @@ class Trial(TrialStudy[TrialFit]):
             For `effect_sd`: "q" (the default) or "q_profile"; for "meta" with a likelihood
             method also "profile" or "wald".
         """
-        check_choice("The reference's name", name, [*ESTIMATORS, "meta"])
+        more = ["meta"] if self._has_sites else ["meta", "pooled"]
+        check_choice("The reference's name", name, [*ESTIMATORS, *more])
         given = {"singletons": singletons, "method": method, "interval": interval}
         options = choose_options(name, _OPTIONS.get(name, {}), **given)
         if name == "meta":
             return pooling.meta_estimate(self._site_effects, self._sample(name), **options)
-        estimand, description, solve = ESTIMATORS[name]
+        if name == "pooled":
+            estimator, found = (
+                f"pooled by REML: {self._POOLED}",
+                fit_firc(self._fits.by_arm(), 0, "reml"),
+            )
+            return MixedEstimate(name, estimator, self._sample(name), found, None)
+        estimand, description, _ = ESTIMATORS[name]
+        if self.n_clusters and estimand.startswith("fp") and name != "ML-RICC":
+            description = re.sub(
+                r"(, with an? \w+ SE)?$", ", with a CR2 SE by cluster", description, count=1
+            )
         if options.get("singletons") == "hybrid":
             solution, description = self._fits.blocks.hybrid(), f"{description}, with a hybrid SE"
         else:
-            solution = solve(self._fits)
+            solution = self._fits.solve(name)
         sample, limits = self._sample(name), None
         if np.isnan(solution.se[0]):
             sample = with_doubt(sample, checks.no_standard_error(name, self._fits))
@@ -204,7 +227,7 @@ class Trial(TrialStudy[TrialFit]):
             row = rows[ESTIMATORS[name].estimand, name] = {"note": ""}
             try:
                 with listening() as doubts:
-                    solution = ESTIMATORS[name].solve(self._fits)
+                    solution = self._fits.solve(name)
             except DataError as error:
                 row["note"] = str(error)
                 continue
@@ -221,37 +244,38 @@ class Trial(TrialStudy[TrialFit]):
         from bayes_mrdd.multilevel.family import Family
         from bayes_mrdd.multilevel.firc import Firc
 
-        fits, estimands = self._fits, partial(four_estimands, self._fits.regression)
-        fits.refuse_nested_rirc(name == "rirc")
+        fits, n_random = self._fits, int(name in ("firc", "rirc"))
+        estimands = partial(four_estimands, fits.regression) if self._has_sites else None
+        fits.refuse(name)
         if family != "gaussian":
             check_outcome(self._rows.outcome, self._outcome, family)
             regression = fits.regression if family == "bernoulli" else fits.by_arm()
-            data = FamilyRegression(
-                self._rows, regression, family, int(name != "ricc"), name == "firc"
-            )
+            data = FamilyRegression(self._rows, regression, family, n_random, name in _FIXED)
             return Family(data, estimands=estimands)
-        if name == "firc":
-            return Firc(fits.by_arm(), 1, estimands=estimands)
+        if name in _FIXED:
+            return Firc(fits.by_arm(), n_random, estimands=estimands)
         return RandomInterceptModel(fits.random_intercepts(name == "rirc"), estimands=estimands)
 
     def _fit(self, model: "Model", settings: Settings) -> TrialFit:
         sample = self._sample(model.name)
         if model.name == "ricc":
             sample = with_doubt(sample, checks.one_effect(sample.heterogeneity))
-        elif not sample.moderators:
+        elif self._has_sites and not sample.moderators:
             sample = with_notes(sample, checks.SAME_SUPER_POPULATIONS)
         return TrialFit._of(model, sample, settings)
 
     def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
-        return {"name": f"ML-{name.upper()}"}
+        return {"name": name if name == "pooled" else f"ML-{name.upper()}"}
 
     @cached_property
     def _site_effects(self) -> SiteEffects:
+        if not self._has_sites:
+            raise needs_sites("'meta'")
         return least_squares.with_pooled_slopes(self._fits.by_arm())
 
     @cached_property
     def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
-        return pooling.if_any(lambda: self._site_effects)
+        return pooling.if_any(lambda: self._site_effects) if self._has_sites else (None, [])
 
     def _sample(self, name: str) -> Sample:
         regression, (effects, notes) = self._fits.regression, self._raw_effects
@@ -276,6 +300,6 @@ class Trial(TrialStudy[TrialFit]):
         return f"{self._describe_design()}, {self.n_treated:,} of the rows treated."
 
     def _describe_design(self) -> str:
-        blocks = f" and {count(self.n_blocks, 'block')}" if self._design.block else ""
+        blocks = 0 if self._design.block is None else self.n_blocks
         design = self._design.describe(f"Trial of {self._design.outcome!r}")
-        return f"{design}: {sizes(self.n, self.n_sites)}{blocks}"
+        return f"{design}: {sizes(self.n, self.n_sites, self.n_clusters, blocks)}"

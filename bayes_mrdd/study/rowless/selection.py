@@ -26,7 +26,13 @@ from bayes_mrdd.storage import container
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.cutoff import note_unchecked
 from bayes_mrdd.study.rd_design import RDDesign, note_donut, note_outside
-from bayes_mrdd.study.rowless.summaries import APPLIED, Summaries, essentials, reduce_data
+from bayes_mrdd.study.rowless.summaries import (
+    APPLIED,
+    Summaries,
+    essentials,
+    reduce_data,
+    require_plain_sites,
+)
 from bayes_mrdd.study.rowless.tally import Design, Tally
 from bayes_mrdd.study.trial_design import SIZE
 from bayes_mrdd.support.errors import DataError, NeedsRows, Notes, is_number
@@ -65,6 +71,7 @@ def select_cells(data: Any, study: str, design: Design, arguments: Arguments, no
 def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Tally:
     if is_partitioned(data):
         return reduce_data(data, design, arguments, notes)
+    require_plain_sites(design)
     if file := as_file(data):
         file._allow_only("saved summaries")
         if not isinstance(data := container.read(file.path), Summaries):

@@ -15,13 +15,13 @@ from bayes_mrdd.study.arguments import Arguments, open_columns, with_defaults
 from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.rowless.partitions import reduce_partitions
 from bayes_mrdd.study.rowless.tally import Design, Tally, fixed_widths, merge, tally
-from bayes_mrdd.support.errors import DataError, Notes, check_flag, warn
+from bayes_mrdd.support.errors import DataError, NeedsRows, Notes, check_flag, warn
 from bayes_mrdd.support.files import PathLike
-from bayes_mrdd.support.text import blocks, bullets, count, listing, paragraph, sizes
+from bayes_mrdd.support.text import blocks, bullets, count, listing, paragraph
 
 # These change how the sums are read or used, and not what they are.
 APPLIED = ("missing", "treatment")
-_FREE = (*APPLIED, "separate_variances", "size_moderator")
+_FREE = (*APPLIED, "separate_variances", "size_moderator", "cluster")
 
 
 class Summaries:
@@ -73,7 +73,8 @@ class Summaries:
 
     def __repr__(self) -> str:
         design = ", ".join(f"{name}={value!r}" for name, value in self.design.items())
-        heading = f"Summaries of {sizes(self.n, self.n_sites)}, for {self.study}({design})."
+        size = f"{count(self.n, 'row')} in {count(self.n_sites, 'site')}"
+        heading = f"Summaries of {size}, for {self.study}({design})."
         notes = filter(None, [*self.notes, self._disclosure()])
         return blocks(paragraph(heading), bullets("Notes", notes))
 
@@ -160,7 +161,23 @@ def combine(
     return Summaries(first.study, first.design, merge(*tallies), unique, everywhere)
 
 
+def require_plain_sites(design: Design) -> None:
+    if design.cluster is not None:
+        raise NeedsRows(
+            "cluster= needs the rows in memory. Summaries keep sums for each arm of a site, so "
+            "that they stay small and can be shared; a cluster's sums would be neither. Pass a "
+            "frame or "
+            "one file, or first average to one row a cluster."
+        )
+    if design.site is None:
+        raise NeedsRows(
+            "A study without site= needs the rows in memory, as its robust standard errors rest "
+            "on each row's residual. Pass a frame or one file."
+        )
+
+
 def reduce_data(data: Any, design: Design, arguments: Arguments, notes: Notes) -> Tally:
+    require_plain_sites(design)
     if isinstance(design, RDDesign):
         fixed_widths(design)
     if is_partitioned(data):

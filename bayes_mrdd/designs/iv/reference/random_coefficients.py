@@ -1,5 +1,7 @@
 """Options B and C: mixed models with site-centred predictors, by REML."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_mrdd.data.products import invert, sweep
@@ -15,7 +17,8 @@ _MOST_ROUNDS = 30
 def random_jump(data: SiteInstruments, weights: np.ndarray) -> Solution:
     """The effect of assignment on a combination of the responses, as a random coefficient."""
     fit = fit_mixed(_likelihood(data, [data.column(0)], data.response(weights)))
-    return _solutions(data, fit, np.ones(1))[0]
+    others = {"cluster_sd": fit.noise_sds(data.cells)["cluster_sd"]} if data.clusters else {}
+    return replace(_solutions(data, fit, np.ones(1))[0], others=others)
 
 
 def ratio_of_means(
@@ -50,6 +53,7 @@ def option_b(
         site_se=np.sqrt(rest * effect_sd**2 + rest**2 * row_variances(design, covariance)),
         effect_sd=effect_sd,
         boundary=itt.boundary or compliance.boundary or effect_sd == 0,
+        others=itt.others,
     )
 
 
@@ -59,7 +63,7 @@ def option_c(data: SiteInstruments) -> list[Solution]:
     With b and g a site's effects of assignment on the outcome and on take-up, and h the sum of
     squares of assignment there, ``b ~ N(effect'g, g' Cov(effects) g + sigma^2 / h)``. Actual
     take-up enters through sigma alone, the residual SD of ``outcome - effect'takeup``, so that
-    and the effect are found in turn. `data` must be `net_of_site_slopes`.
+    and the effect are found in turn. `data` must be `net_of_site_slopes`, with independent rows.
     """
     forms, k = data.reduced_forms, len(data.takeup)
     fitted = _in_doses(data, [jump[:, None] * data.column(0) for jump in forms.jumps.T[:k]])
@@ -115,19 +119,17 @@ def _likelihood(
     k, moderated = len(treatments), data.moderated(treatments) if held is None else []
     rest = outcome if held is None else outcome - held
     columns = [*treatments, np.zeros_like(outcome), *data.controls(), *moderated, rest]
-    products = data.products.combine(columns)
-    gram, n, means = products.gram, products.n, (data.products.mean * outcome).sum(axis=1)
+    cells, n = data.cells.centred().combine(np.stack(columns, axis=-1)), data.products.n
+    means = (data.products.mean * outcome).sum(axis=1)
     means -= np.average(means, weights=n)
     # Scaling the intercept's column keeps its variance near the others, for the optimiser.
-    within = gram.sum(axis=0, keepdims=True)
+    within = cells.gram().sum(axis=0, keepdims=True)
     rss = sweep(within, range(len(columns) - 1), np.einsum("jaa->ja", within))[0][0, -1, -1]
-    scale = max(1.0, means.std() / np.sqrt(rss / products.within_df))
-    gram[:, k, k] = n * scale**2
-    gram[:, k, -1] = gram[:, -1, k] = n * scale * means
-    gram[:, -1, -1] += n * means**2
+    cells.means[..., k] = max(1.0, means.std() / np.sqrt(rss / cells.within_df))
+    cells.means[..., -1] += means[cells.block]
     n_random, n_zero_mean = k + 1 + bool(data.slopes), 0 if held is None else k
     df = int(n.sum()) - (len(columns) - 1 - n_zero_mean)
-    return MixedLikelihood(gram, n_random, df, n_zero_mean=n_zero_mean)
+    return MixedLikelihood(replace(cells, flat=False), n_random, df, n_zero_mean=n_zero_mean)
 
 
 def _solutions(data: SiteInstruments, fit: MixedFit, units: np.ndarray) -> list[Solution]:

@@ -12,8 +12,10 @@ from scipy import linalg, optimize, stats
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.reference.random_coefficients import random_jump
 from bayes_mrdd.designs.iv.reference.two_stage import pooled_jump
+from bayes_mrdd.designs.iv.reference.whitening import whitened
 from bayes_mrdd.designs.iv.reference.within_sites import OwnFits
-from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.reference.sandwich import Errors
+from bayes_mrdd.reference.solution import Solution, constant_effect
 
 # Staiger and Stock's (1997) rule of thumb.
 WEAK_F = 10
@@ -27,15 +29,23 @@ class FTest(NamedTuple):
     p: float
 
 
-def first_stage_table(data: SiteInstruments, own: OwnFits) -> pd.DataFrame:
-    forms, responses = data.reduced_forms, np.eye(len(data.takeup) + 1)
+def first_stage_table(data: SiteInstruments, own: OwnFits, errors: Errors) -> pd.DataFrame:
     rows = []
-    for k in range(len(data.takeup)):
-        pooled = pooled_jump(data, responses[k], "classical")
-        by_site = _f(forms.explained[k, k] / len(data.sites), forms.residual[k, k] / forms.df)
-        rows.append((pooled.coefficients[0], squared_t(pooled), by_site, own.weak[:, k].sum()))
+    for k, response in enumerate(np.eye(len(data.takeup) + 1)[:-1]):
+        pooled, by_site = pooled_jump(data, response, errors), _f_by_site(data, k)
+        if by_site < math.inf:
+            by_site = _f_by_site(whitened(data, response)[0], k)
+        if data.has_sites:
+            rows.append((pooled.coefficients[0], squared_t(pooled), by_site, own.weak[:, k].sum()))
+        else:
+            rows.append((pooled.coefficients[0], f := squared_t(pooled), f, int(f < WEAK_F)))
     index = pd.Index(data.takeup, name="takeup")
     return pd.DataFrame(rows, index, ["compliance", "f", "f_by_site", "weak_sites"])
+
+
+def _f_by_site(data: SiteInstruments, k: int) -> float:
+    forms = data.reduced_forms
+    return _f(forms.explained[k, k] / len(data.sites), forms.residual[k, k] / forms.df)
 
 
 def squared_t(jump: Solution) -> float:
@@ -44,8 +54,9 @@ def squared_t(jump: Solution) -> float:
 
 def equal_compliance(data: SiteInstruments, k: int) -> FTest:
     """The test that assignment moves a kind of take-up equally in all sites, given moderators."""
-    data = data.with_noise_floor()
-    forms, regression = data.reduced_forms, data.regression(np.eye(len(data.takeup) + 1)[k])
+    response = np.eye(len(data.takeup) + 1)[k]
+    data = whitened(data, response)[0].with_noise_floor()
+    forms, regression = data.reduced_forms, data.regression(response)
     pooled_df = data.products.within_df - regression.n_coefficients
     gain = regression.least_squares()[1] ** 2 * pooled_df - forms.residual[k, k]
     f = gain / (pooled_df - forms.df) / (forms.residual[k, k] / forms.df)
@@ -58,7 +69,8 @@ def cragg_donald(data: SiteInstruments) -> FTest:
     After Cragg and Donald (1993), but over the test's own degrees of freedom, so that it is near
     1 if the kinds of take-up cannot be told apart.
     """
-    forms, k = data.with_noise_floor().reduced_forms, len(data.takeup)
+    k = len(data.takeup)
+    forms = whitened(data, *np.eye(k + 1)[:k])[0].with_noise_floor().reduced_forms
     least = linalg.eigvalsh(forms.explained[:k, :k], forms.residual[:k, :k] / forms.df)[0]
     df = len(data.sites) - k + 1
     return FTest(float(least / df), float(stats.f.sf(least / df, df, forms.df)))
@@ -72,12 +84,36 @@ def _f(explained: float, noise: float) -> float:
 class AndersonRubin:
     """The effects d at which assignment has no clear mean effect on ``outcome - d takeup``.
 
-    That is tested in option B's mixed model, or given a `vcov` by least squares.
+    That is tested in option B's mixed model, or given a `vcov` by least squares. `jumps` then has
+    the effects of assignment on take-up and the outcome, their covariance and its df.
     """
 
     data: SiteInstruments
     vcov: str | None = None
+    jumps: tuple[np.ndarray, np.ndarray, float] | None = None
     _found: dict[float, Intervals] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def pooled(cls, data: SiteInstruments, errors: Errors) -> "AndersonRubin":
+        units = np.sqrt(np.diag(data.products.gram.sum(axis=0))[-2:])
+        takeup, outcome, both = (pooled_jump(data, w, errors) for w in [*np.eye(2), 1 / units])
+        variances = np.array([takeup.covariance[0, 0], outcome.covariance[0, 0]])
+        covariance = np.full(
+            (2, 2), (both.covariance[0, 0] - variances @ units**-2) / 2 * units.prod()
+        )
+        np.fill_diagonal(covariance, variances)
+        estimates = np.array([takeup.coefficients[0], outcome.coefficients[0]])
+        return cls(data, errors.vcov, (estimates, covariance, float(np.ravel(takeup.df)[0])))
+
+    def jump(self, weights: np.ndarray) -> Solution:
+        """The effect of assignment on a combination of take-up and the outcome."""
+        if not self.vcov:
+            return random_jump(self.data.with_noise_floor(), weights)
+        if not self.jumps:
+            return pooled_jump(self.data, weights, Errors(self.vcov))
+        estimates, covariance, df = self.jumps
+        variance = np.full((1, 1), max(weights @ covariance @ weights, 0))
+        return constant_effect(estimates[None] @ weights, variance, df, self.data.design[:, :1])
 
     def intervals(self, level: float) -> Intervals:
         """One bounded interval, two that run to infinity, or the whole line."""
@@ -87,17 +123,13 @@ class AndersonRubin:
 
     def _search(self, level: float) -> Intervals:
         """Over the angle whose tangent is d, on which the two infinities meet."""
-        data = self.data if self.vcov else self.data.with_noise_floor()
-        takeup_ss, outcome_ss = np.diag(data.products.gram.sum(axis=0))[-2:]
+        takeup_ss, outcome_ss = np.diag(self.data.products.gram.sum(axis=0))[-2:]
         scale = math.sqrt(outcome_ss / takeup_ss)
 
         @cache
         def signed(angle: float) -> float:
             """Between -1 and 1 where the test accepts, and bounded even if its SE is zero."""
-            weights = np.array([-scale * math.sin(angle), math.cos(angle)])
-            jump = (
-                pooled_jump(data, weights, self.vcov) if self.vcov else random_jump(data, weights)
-            )
+            jump = self.jump(np.array([-scale * math.sin(angle), math.cos(angle)]))
             critical = stats.t.ppf((1 + level) / 2, np.ravel(jump.df)[0])
             return math.atan2(jump.coefficients[0], critical * jump.se[0]) * 4 / math.pi
 

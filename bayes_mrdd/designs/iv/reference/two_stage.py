@@ -7,7 +7,8 @@ import numpy as np
 
 from bayes_mrdd.data.products import first_dependent, invert
 from bayes_mrdd.designs.iv.data import SiteInstruments
-from bayes_mrdd.reference.solution import Solution, clustered, constant_effect
+from bayes_mrdd.reference.sandwich import Errors
+from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
 
 
@@ -24,23 +25,25 @@ def fitted_by_site(data: SiteInstruments) -> list[np.ndarray]:
     return columns
 
 
-def one_instrument(data: SiteInstruments, vcov: str) -> Solution:
+def one_instrument(data: SiteInstruments, errors: Errors) -> Solution:
     assigned, takeup = [data.column(0)], takeup_columns(data)
     instruments = assigned + data.moderated(assigned)
-    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), vcov)[0]
+    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), errors)[
+        0
+    ]
 
 
-def instruments_by_site(data: SiteInstruments, vcov: str) -> list[Solution]:
+def instruments_by_site(data: SiteInstruments, errors: Errors) -> list[Solution]:
     """One solution for each kind of take-up."""
     takeup, fitted = takeup_columns(data), fitted_by_site(data)
     instruments = fitted + data.moderated(fitted)
-    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), vcov)
+    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), errors)
 
 
-def pooled_jump(data: SiteInstruments, weights: np.ndarray, vcov: str) -> Solution:
+def pooled_jump(data: SiteInstruments, weights: np.ndarray, errors: Errors) -> Solution:
     """The effect of assignment on a combination of the responses, by least squares."""
     assigned = [data.column(0), *data.moderated([data.column(0)])]
-    return _two_stage(data, assigned, assigned, data.response(weights), vcov)[0]
+    return _two_stage(data, assigned, assigned, data.response(weights), errors)[0]
 
 
 def _two_stage(
@@ -48,7 +51,7 @@ def _two_stage(
     regressors: list[np.ndarray],
     instruments: list[np.ndarray],
     outcome: np.ndarray,
-    vcov: str,
+    errors: Errors,
 ) -> list[Solution]:
     """As many instruments as regressors, in groups: the plain ones, then each moderator's."""
     controls = data.controls()
@@ -58,26 +61,20 @@ def _two_stage(
     grams = fitted.mT @ gram @ fitted
     sizes = np.einsum("jaa->a", x.mT @ gram @ x)
     if first_dependent(grams.sum(axis=0), sizes) is not None:
-        raise DataError(
-            "On average over the sites, assignment does not move take-up at all, so this "
-            "estimator has no first stage. The Bayesian models and option 'c' can use sites "
-            "whose compliance differs in sign."
-        )
+        message = "Assignment does not move take-up at all, so there is no first stage."
+        if data.has_sites:
+            message = (
+                "On average over the sites, assignment does not move take-up at all, so this "
+                "estimator has no first stage. The Bayesian models and option 'c' can use sites "
+                "whose compliance differs in sign."
+            )
+        raise DataError(message)
     bread = invert(grams.sum(axis=0))
     coefficients = bread @ np.einsum("jab,jac,jc->b", fitted, gram, outcome, optimize=True)
-    residual = outcome - x @ coefficients
-    moments = np.einsum("jab,jb->ja", gram, residual)
-    residual_df = data.products.within_df - len(coefficients)
-
+    residual = (outcome - x @ coefficients)[..., None]
     n_groups, solutions = len(regressors) // data.design.shape[1], []
     for k in range(n_groups):
         reported = list(range(k, len(regressors), n_groups))
-        df: np.ndarray | float = residual_df
-        if vcov == "classical":
-            variance = max((residual * moments).sum(), 0) / residual_df
-            covariance = variance * bread[np.ix_(reported, reported)]
-        else:
-            scores, n = np.einsum("jab,ja->jb", fitted, moments), data.products.n.sum()
-            covariance, df = clustered(grams, scores, reported, vcov, n, residual_df)
+        covariance, df = errors.covariance(data.products, fitted, residual, reported)
         solutions.append(constant_effect(coefficients[reported], covariance, df, data.design))
     return solutions

@@ -8,8 +8,10 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import invert, sweep
 from bayes_mrdd.data.regression import SiteEffects, check_moderators
 from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.reference.whitening import for_effects, whitened
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
-from bayes_mrdd.reference.solution import Solution, clustered, constant_effect
+from bayes_mrdd.reference.sandwich import by_site
+from bayes_mrdd.reference.solution import Solution, constant_effect
 
 _NEGLIGIBLE = 1e-11
 
@@ -26,15 +28,18 @@ class OwnFits:
         Their classical covariance.
     size : (sites, responses)
         The variance that each would have if the regression explained nothing.
+    inflation
+        With clusters, `covariance` suits the ratio of the jumps. This makes each jump's variance.
     """
 
     jumps: np.ndarray
     covariance: np.ndarray
     size: np.ndarray
+    inflation: np.ndarray | float = 1.0
 
     @property
     def se(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.einsum("jaa->ja", self.covariance), 0))
+        return np.sqrt(np.maximum(np.einsum("jaa->ja", self.covariance), 0) * self.inflation)
 
     @property
     def weak(self) -> np.ndarray:
@@ -43,6 +48,14 @@ class OwnFits:
 
 
 def fit_each_site(data: SiteInstruments) -> OwnFits:
+    if not data.clusters:
+        return _least_squares(data)
+    own, responses = _least_squares(for_effects(data)[0]), np.eye(len(data.takeup) + 1)
+    se = [_least_squares(whitened(data, x)[0]).se @ x for x in responses]
+    return replace(own, inflation=(np.transpose(se) / np.where(own.se > 0, own.se, np.inf)) ** 2)
+
+
+def _least_squares(data: SiteInstruments) -> OwnFits:
     """A covariate that is constant in a site, as a rare category is, leaves its regression."""
     products, p = data.products, data.n_exogenous
     sizes = np.einsum("jaa->ja", products.gram)
@@ -82,9 +95,8 @@ def site_effects(data: SiteInstruments, own: OwnFits) -> SiteEffects:
     moderators = Predictors(data.moderators.values[usable], data.moderators.names)
     check_moderators(moderators.values, moderators.names)
     no_shared_error = np.empty((usable.sum(), 0))
-    return SiteEffects(
-        ratio[usable], variance[usable], no_shared_error, data.sites[usable], moderators
-    )
+    estimates = ratio[usable], variance[usable], no_shared_error, data.sites[usable]
+    return SiteEffects(*estimates, moderators, variance_df=for_effects(data)[1])
 
 
 def precision_weighted(effects: SiteEffects, vcov: str) -> Solution:
@@ -94,7 +106,7 @@ def precision_weighted(effects: SiteEffects, vcov: str) -> Solution:
     grams = np.einsum("j,ja,jb->jab", fit.weights, design, design)
     scores = design * (fit.weights * fit.residuals)[:, None]
     reported = list(range(design.shape[1]))
-    covariance, df = clustered(grams, scores, reported, vcov, len(design), effects.df)
+    covariance, df = by_site(grams, scores, reported, vcov, len(design), effects.df)
     return constant_effect(fit.coefficients, covariance, df, design)
 
 

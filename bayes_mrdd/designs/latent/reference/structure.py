@@ -33,7 +33,9 @@ class Scalars(NamedTuple):
     l22: Any
 
 
-_N_SCALARS = len(Scalars._fields)
+_OF_SITES = ("site_ability_sd", "between_slope", "effect_between_slope", "l11", "l21", "l22")
+# Without sites, people are dealt into this many independent blocks for Louis's identity.
+_BLOCKS = 500
 _SLOPES = ("between_slope", "within_slope", "effect_between_slope", "effect_within_slope")
 
 
@@ -49,18 +51,20 @@ class Sums:
 class Structure:
     """The distribution of abilities, and of the outcome if `rows` is given.
 
-    `block` numbers independent sets of people: the sites if `clustered`. Vectors hold the first
-    `n_scalars` of `Scalars` and the slopes, with the outcome and the adjusters standardised.
+    `block` numbers independent sets of people: the sites, if there are any. Vectors hold the
+    `Scalars` that the model has and the slopes, with the outcome and the adjusters standardised.
     """
 
-    def __init__(self, block: np.ndarray, clustered: bool, rows: LatentRows | None) -> None:
-        self.block, self.n, self.rows = block, np.bincount(block), rows
-        self.n_scalars = self.size = 2 + clustered
+    def __init__(self, site: np.ndarray, rows: LatentRows | None) -> None:
+        self._has_sites, self.rows = bool(site.any()), rows
+        self.block = block = site if self._has_sites else np.arange(len(site)) % _BLOCKS
+        fields = Scalars._fields[: 3 if rows is None else -3 if rows.hierarchical else None]
+        self._names = [name for name in fields if self._has_sites or name not in _OF_SITES]
+        self.n, self.size = np.bincount(block), len(self._names)
         if rows is None:
             return
         used = rows.has_outcome
-        self.n_scalars = _N_SCALARS - 3 * rows.hierarchical
-        self.size = self.n_scalars + rows.adjusters.shape[1]
+        self.size += rows.adjusters.shape[1]
         self.origin, self.unit = rows.outcome[used].mean(), rows.outcome[used].std()
         self.spread = rows.adjusters[used].std(axis=0)
         fixed = [(rows.outcome - self.origin) / self.unit, rows.adjusters / self.spread]
@@ -82,7 +86,9 @@ class Structure:
             **{name: getattr(p, name) / self.unit for name in ("ate", *_SLOPES)},
         )
         slopes = np.append(p.covariate_slope, p.score_effect)[: len(self.spread)]
-        return np.append(head[: self.n_scalars], slopes * self.spread / self.unit)
+        return np.append(
+            [getattr(head, name) for name in self._names], slopes * self.spread / self.unit
+        )
 
     def parameters(self, items: np.ndarray, vector: np.ndarray) -> Parameters:
         """In the user's units, from a vector whose redundant mean and log SD are zero."""
@@ -107,8 +113,8 @@ class Structure:
     def rescaling(self, vector: np.ndarray) -> np.ndarray:
         """How the vector changes with log SD when ability is brought back to SD 1."""
         powers = dict.fromkeys(_SLOPES, 1) | {"site_ability_sd": -1}
-        head = [powers.get(name, 0) for name in Scalars._fields[: self.n_scalars]]
-        return vector * np.pad(head, (0, self.size - self.n_scalars))
+        head = [powers.get(name, 0) for name in self._names]
+        return vector * np.pad(head, (0, self.size - len(head)))
 
     def sums(self, ability: np.ndarray) -> Sums:
         grams = np.empty(0)
@@ -154,11 +160,12 @@ class Structure:
         theta = mean + sd * z[0]
         intercept = s.intercept + s.between_slope * theta + s.l11 * z[1]
         effect = s.ate + s.effect_between_slope * theta + s.l21 * z[1] + s.l22 * z[2]
-        return [theta, self.origin + self.unit * intercept, self.unit * effect]
+        values = theta, self.origin + self.unit * intercept, self.unit * effect
+        return [x if self._has_sites else x[:1] for x in values]
 
     def _unpack(self, vector: np.ndarray) -> tuple[Scalars, np.ndarray]:
-        absent = [0.0] * (_N_SCALARS - self.n_scalars)
-        return Scalars._make([*vector[: self.n_scalars], *absent]), vector[self.n_scalars :]
+        named = dict(zip(self._names, vector, strict=False))
+        return Scalars._make(named.get(x, 0.0) for x in Scalars._fields), vector[len(named) :]
 
 
 class _Site:

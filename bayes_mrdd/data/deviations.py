@@ -1,0 +1,32 @@
+"""What the design-based estimators of a trial are given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_mrdd.data.sites import Sites
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """A trial's covariates and outcome, as each cell's means and the departures from them.
+
+    Attributes
+    ----------
+    counts, means : (2, blocks), (2, blocks, columns)
+    rows, cell
+        The departures, and each one's cell: its block, plus the number of blocks if treated.
+    site
+        Each block's.
+    are_people
+        False if the rows only have the same cross-products as the people's.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+    rows: np.ndarray
+    cell: np.ndarray
+    site: np.ndarray
+    covariates: tuple[str, ...]
+    are_people: bool
+    clusters: Sites | None = None

@@ -1,0 +1,203 @@
+"""Standard errors of least squares that suit how the rows are nested."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, cast
+
+import numpy as np
+
+from bayes_mrdd.data.products import SiteProducts, centre_cells, invert
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.site_cells import SiteCells
+from bayes_mrdd.data.sites import Sites
+
+FEW_SITES = 10
+VCOVS = {
+    "classical": "classical",
+    "cr1": "CR1, clustered by site",
+    "cr2": "CR2, clustered by site",
+    "cluster": "CR2, by cluster",
+    "hc2": "HC2, robust to unequal variances",
+    "nn": "nearest-neighbour, robust to unequal variances",
+}
+_NEIGHBOURS = 3
+
+
+def robust_choices(kept: Rows | SiteCells, n_sites: int) -> tuple[str, ...]:
+    """The kinds that hold here. The first uses the largest units of which there are enough."""
+    finer = () if isinstance(kept, SiteCells) else ("cluster" if kept.clusters else "hc2",)
+    if not kept.has_sites:
+        return (*finer, "cr2") if kept.clusters else (*finer, *("nn",) * bool(kept.terms.order))
+    return ("cr2", "cr1", *finer) if n_sites >= FEW_SITES else (*finer, "cr2", "cr1")
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One of `VCOVS`, for a regression with an intercept for each block.
+
+    All but the first three need the `rows`, the regression's `columns` and any `weights`.
+    """
+
+    vcov: str
+    rows: Any = None
+    columns: Callable[[], np.ndarray] | None = None
+    weights: np.ndarray | None = None
+
+    @property
+    def kind(self) -> str:
+        without_sites = self.rows is not None and not self.rows.has_sites
+        return "cluster" if self.vcov == "cr2" and without_sites else self.vcov
+
+    def covariance(
+        self, products: SiteProducts, design: np.ndarray, residual: np.ndarray, reported: list[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the `reported` coefficients, and the degrees of freedom of each one's t.
+
+        The predictors and the residuals are given by weights on the columns of `products`, as
+        (columns, predictors) and (columns, 1), or as one such matrix a site.
+        """
+        grams, residual_df = (
+            design.mT @ products.gram @ design,
+            products.within_df - design.shape[-1],
+        )
+        bread = invert(grams.sum(axis=0))[:, reported]
+        if self.kind == "classical":
+            variance = max((residual.mT @ products.gram @ residual).sum(), 0) / residual_df
+            return variance * bread[reported], np.full(len(reported), residual_df)
+        if self.kind in ("cr1", "cr2"):
+            scores = (design.mT @ products.gram @ residual)[..., 0]
+            return by_site(grams, scores, reported, self.kind, products.n.sum(), residual_df)
+        x, e = self.by_row(design), self.by_row(residual)[:, 0]
+        if self.kind == "nn":
+            influence = (
+                x @ bread * (self._roots * _from_neighbours(e / self._roots, self.rows))[:, None]
+            )
+            return influence.T @ influence, np.full(len(reported), math.inf)
+        block, cluster = (
+            self.rows.blocks.codes,
+            self.rows.clusters if self.kind == "cluster" else None,
+        )
+        own = self._roots / np.sqrt(np.bincount(block, self._roots**2))[block]
+        return cr2_of_rows(x, own[:, None], block, cluster, x @ bread, e)
+
+    def by_row(self, weights: np.ndarray) -> np.ndarray:
+        """The columns that these weights make, net of the intercepts."""
+        if weights.ndim == 2:
+            return self._centred @ weights
+        site = self.rows.sites.codes
+        return np.transpose([np.einsum("ia,ai->i", self._centred, w[:, site]) for w in weights.T])
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return np.ones(len(self.rows.x)) if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        assert self.columns
+        blocks = self.rows.blocks
+        centred = centre_cells(self.columns(), blocks.codes, len(blocks.labels), self.weights)[2]
+        return centred * self._roots[:, None]
+
+
+def by_site(
+    grams: np.ndarray, scores: np.ndarray, reported: list[int], vcov: str, n: int, residual_df: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """CR1 or CR2 from each site's X'X and X'e, which need no rows."""
+    bread, sites = invert(grams.sum(axis=0)), len(grams)
+    if vcov == "cr1":
+        influence = scores @ bread[:, reported]
+        correction = sites / (sites - 1) * (n - 1) / residual_df
+        return correction * influence.T @ influence, np.full(len(reported), sites - 1)
+    root = np.linalg.cholesky(bread)
+    leverage = root.T @ grams @ root
+    adjusted = _function_of(leverage, _inflation) @ root[reported].T
+    influence, projected = np.einsum("ja,jak->jk", scores @ root, adjusted), leverage @ adjusted
+    own = np.einsum("jak,jak->jk", adjusted, projected)
+    df = [_satterthwaite(own[:, k], projected[..., k]) for k in range(len(reported))]
+    return influence.T @ influence, np.array(df)
+
+
+def cr2_of_rows(
+    shared: np.ndarray,
+    own: np.ndarray,
+    block: np.ndarray,
+    clusters: Sites | None,
+    weights: np.ndarray,
+    residuals: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """CR2 and its degrees of freedom (Pustejovsky and Tipton 2018). Without clusters it is HC2.
+
+    The estimates are ``weights' y``. Each block has orthonormal columns of its `own`, to which
+    the `shared` predictors are orthogonal. With Q an orthonormal basis of both in a cluster's
+    rows, the adjustment ``(I - QQ')^(-1/2)`` is found from Q'Q, with no rows-by-rows matrix.
+    """
+    basis = np.hstack([own, shared @ np.linalg.cholesky(invert(shared.T @ shared))])
+    cluster = clusters.codes if clusters else np.arange(len(block))
+
+    def total(columns: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.transpose([np.bincount(cluster, x * times) for x in columns.T])
+
+    if clusters:
+        leverage = np.stack([total(basis, x) for x in basis.T], axis=-1)
+        excess = _function_of(leverage, lambda h: (_inflation(h) - 1) / np.maximum(h, 1e-8))
+        moves = (np.vecdot(excess, total(basis, x)[:, None])[cluster] for x in weights.T)
+        adjusted = weights + np.transpose([np.vecdot(basis, move) for move in moves])
+    else:
+        adjusted = weights * _inflation(np.vecdot(basis, basis))[:, None]
+    influence, cluster_block = total(adjusted, residuals), np.empty(cluster.max() + 1, dtype=int)
+    cluster_block[cluster] = block
+    df = [
+        _satterthwaite(np.bincount(cluster, x**2), total(basis, x), own.shape[1], cluster_block)
+        for x in adjusted.T
+    ]
+    return influence.T @ influence, np.array(df)
+
+
+def _inflation(leverage: np.ndarray) -> np.ndarray:
+    """A direction that one unit alone determines has no residual: use the pseudo-inverse."""
+    return np.where(leverage < 1 - 1e-10, np.maximum(1 - leverage, 1e-10) ** -0.5, 0)
+
+
+def _function_of(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[:, None, :]) @ vectors.mT
+
+
+def _satterthwaite(
+    squares: np.ndarray, projected: np.ndarray, n_own: int = 0, block: np.ndarray | None = None
+) -> float:
+    """``trace(P)^2 / trace(P^2)`` for ``P = diag(squares) - projected projected'``.
+
+    The first `n_own` columns of `projected` meet only within a block.
+    """
+    shared, lengths = projected[:, n_own:], np.vecdot(projected, projected)
+    total = (squares**2 - 2 * squares * lengths).sum() + ((shared.T @ shared) ** 2).sum()
+    for a, b in product(range(n_own), range(projected.shape[1])):
+        sums = np.bincount(cast(np.ndarray, block), projected[:, a] * projected[:, b])
+        total += (1 + (b >= n_own)) * sums @ sums
+    return float((squares - lengths).sum() ** 2 / total)
+
+
+def _from_neighbours(values: np.ndarray, rows: Rows) -> np.ndarray:
+    """Each value less the mean of the nearest three on its side, scaled to have its own variance.
+
+    Ties in distance all count (Abadie and Imbens 2006; Calonico, Cattaneo and Titiunik 2014).
+    """
+    result = np.empty(len(values))
+    for side in (rows.treated, ~rows.treated):
+        scores, place, n = np.unique(rows.x[side], return_inverse=True, return_counts=True)
+        counts, sums = (np.append(0, np.cumsum(x)) for x in (n, np.bincount(place, values[side])))
+        padded, low = np.r_[-np.inf, scores, np.inf], np.arange(len(scores))
+        high = low + 1
+        for _ in range(_NEIGHBOURS):
+            short = counts[high] - counts[low] <= min(_NEIGHBOURS, counts[-1] - 1)
+            below, above = scores - padded[low], padded[high + 1] - scores
+            low = low - (short & (below <= above * (1 + 1e-9)))
+            high = high + (short & (above <= below * (1 + 1e-9)))
+        others = (counts[high] - counts[low] - 1)[place]
+        mean = ((sums[high] - sums[low])[place] - values[side]) / others
+        result[side] = (values[side] - mean) * np.sqrt(others / (others + 1))
+    return result

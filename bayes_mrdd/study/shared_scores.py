@@ -1,0 +1,78 @@
+"""Scores that belong to groups of rows, as a classroom's does to its pupils."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.data.products import reduce_rows, sweep
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.results.checks import ALPHA
+from bayes_mrdd.support.errors import Notes
+
+# A typical row has its score in common with this many, itself included.
+_LEAST_RUN = 3
+# Rounding leaves even gaps. With a median gap this many times the least, ties are not from that.
+_UNEVEN = 2.5
+# The least share of the noise, and the largest p, of a shock that ties from rounding may have.
+_LEAST_SHARE, _ROUNDED_ALPHA = 0.02, 1e-4
+
+
+def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
+    """For a study that names no clusters. If so, it says so; and warns if they share a shock."""
+    scores, place = np.unique(rows.x, return_inverse=True)
+    if len(scores) > len(rows.x) / 2:
+        return False
+    group = pd.factorize(rows.sites.codes * len(scores) + place)[0]
+    sizes, gaps = np.bincount(group), np.diff(scores)
+    if np.median(sizes[group]) < _LEAST_RUN:
+        return False
+    gaps = gaps[gaps > 1e-5 * np.ptp(scores)]
+    uneven = np.median(gaps) > _UNEVEN * gaps.min()
+    share, p = _shock(rows, group, site_lines=not uneven)
+    shock = p < ALPHA if uneven else p < _ROUNDED_ALPHA and share > _LEAST_SHARE
+    found = (
+        f"The rows fall into {len(sizes):,} groups that each share one value of {running!r}"
+        f"{' within a site' * rows.has_sites}"
+    )
+    advice = "If the scores belong to classrooms or other groups, name those with cluster="
+    if shock:
+        notes.warn(
+            f"{found}, and a shock to the outcome too ({share:.0%} of its noise). {advice}. "
+            "Without it, intervals are too narrow, and the shocks pass for effects."
+        )
+    elif uneven:
+        notes.append(f"{found}. {advice}.")
+    return bool(shock or uneven)
+
+
+def _shock(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[float, float]:
+    """The groups' share of the variance about the fitted curves, and the p of their F test."""
+    x, side = rows.x / rows.terms.unit, 2 * rows.sites.codes + rows.treated
+    bends = [arm * x**power for arm in (rows.treated, ~rows.treated) for power in (1, 2, 3)]
+    columns = np.column_stack([x, *bends, rows.covariates.values, rows.outcome])
+
+    def residual(cell: np.ndarray, own: int) -> tuple[float, int]:
+        products = reduce_rows(columns, np.unique(cell, return_inverse=True)[1])
+        sizes = np.einsum("jaa->ja", products.gram)
+        gram, rank = sweep(products.gram, range(own), sizes)
+        gram, shared = sweep(
+            gram.sum(axis=0)[None], range(len(gram[0]) - 1), sizes.sum(axis=0)[None]
+        )
+        return gram[0, -1, -1], products.within_df - rank.sum() - shared.sum()
+
+    (total, df), (inside, inside_df) = residual(side, int(site_lines)), residual(group, 0)
+    if df <= inside_df or inside_df < 1 or inside <= 0:
+        return 0.0, 1.0
+    f = (total - inside) / (df - inside_df) / (inside / inside_df)
+    return (f - 1) / (f - 1 + len(group) / (group.max() + 1)), stats.f.sf(
+        f, df - inside_df, inside_df
+    )
+
+
+def one_row_a_group(x: np.ndarray, site: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    """The places of the units that have scores of their own, which may be all the rows."""
+    keys = pd.DataFrame({"site": site, "cluster": 0 if cluster is None else cluster, "x": x})
+    first = ~keys.duplicated().to_numpy()
+    if cluster is not None and first.sum() > 1.1 * (~keys.duplicated(["site", "cluster"])).sum():
+        return np.arange(len(x))
+    return np.flatnonzero(first)
