@@ -12,7 +12,7 @@ def house() -> pd.DataFrame:
 
     A Democrat wins when `demvoteshare` is above 0.5. `score` is the winner's ADA voting score;
     higher is more liberal. The source lists most elections twice, and they are averaged here.
-    Districts recur over the years, which the models ignore, so intervals may be too narrow.
+    Districts recur over the years, so pass ``cluster="district"`` with ``site="state"``.
 
     Returns
     -------

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import nutpie
@@ -59,17 +60,17 @@ def sampling_rate(rows: pd.DataFrame) -> None:
     measure.report("Effective draws a second, over row by row", ours / plain, detail, least=100)
 
 
-def against_lme4(rows: pd.DataFrame, path: Path, second_fit: float) -> None:
+def against_lme4(path: Path, ours: Callable[[], mrdd.Estimate], least: float) -> float:
+    """Report our REML's speed, and return lme4's seconds."""
     if not shutil.which("Rscript"):
         print("Rscript is not installed, so lme4 was not measured.")
-        return
+        return 0
     output = subprocess.check_output(["Rscript", Path(__file__).with_name("firc2.R"), path])
     lme4, deviance = map(float, output.split())
-    detail = f"{second_fit:.2f} s against {lme4:.1f} s"
-    measure.report("Speed of a second fit, over lme4", lme4 / second_fit, detail, least=5)
-    ours = measure.median_seconds(reml, [rows] * 7)
-    detail = f"{ours:.3f} s; deviance {reml(rows).deviance:.2f} against {deviance:.2f}"
-    measure.report("Speed of our REML, over lme4", lme4 / ours, detail, least=100)
+    seconds = measure.median_seconds(lambda _: ours(), range(7))
+    detail = f"{seconds:.3f} s; deviance {ours().deviance:.2f} against {deviance:.2f}"
+    measure.report("Speed of our REML, over lme4", lme4 / seconds, detail, least=least)
+    return lme4
 
 
 def scaling(second_fit: float) -> None:
@@ -90,7 +91,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows.csv"
         rows.to_csv(path, index=False)
-        against_lme4(rows, path, second_fit)
+        if lme4 := against_lme4(path, lambda: reml(rows), least=100):
+            detail = f"{second_fit:.2f} s against {lme4:.1f} s"
+            measure.report("Speed of a second fit, over lme4", lme4 / second_fit, detail, least=5)
     sampling_rate(rows)
 
 

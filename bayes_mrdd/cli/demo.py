@@ -23,8 +23,7 @@ _METHODS = (
     "Bayes and REML fit the same model, with a random effect and slopes in each state. DL fits "
     "each state apart and pools the estimates by DerSimonian and Laird's method, so it leaves out "
     "states with too few close elections. Only Bayes carries the uncertainty in the SD into the "
-    "other intervals. Districts recur over the years, which all three ignore, so the intervals "
-    "may be too narrow."
+    "other intervals. Districts recur over the years, so all three give each a shock of its own."
 )
 
 
@@ -43,6 +42,7 @@ def demo(
         outcome="score",
         running="demvoteshare",
         site="state",
+        cluster="district",
         cutoff=0.5,
         treated=">",
         bandwidth=0.1,

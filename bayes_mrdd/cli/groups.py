@@ -149,6 +149,10 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = kind(**{field: given.pop(field) for field in fields})
         if "source" in groups:
             given["output"].check_paths(given["source"].file)
+            if given["output"].by_site and not getattr(
+                given.get("columns"), "site", given.get("site")
+            ):
+                raise DataError("--sites needs --site.")
         command(**given)
 
     run.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in parameters])  # type: ignore[attr-defined]

@@ -163,15 +163,16 @@ def reduce_nested(
 ) -> NestedProducts:
     """Reduce a (rows, columns) matrix. `site` is each block's, and the rest are each row's."""
     unit, n_arms = block if cluster is None else cluster, 1 if arm is None else 2
-    arm, n_units, n_sites = 0 if arm is None else arm, unit.max() + 1, site.max() + 1
+    n_units, n_sites = unit.max() + 1, site.max() + 1
+    arm = np.zeros((), dtype=int) if arm is None else arm
     counts, means, centred = centre_cells(columns, arm * n_units + unit, n_arms * n_units, weights)
     present, part = np.unique(arm * n_sites + site[block], return_inverse=True)
     within = np.zeros((n_arms * n_sites, columns.shape[1], columns.shape[1]))
     within[present] = reduce_rows(centred, part, weights).gram
     unit_block = np.empty(n_units, dtype=int)
     unit_block[unit] = block
-    by_arm = (x.reshape(n_arms, -1, *x.shape[1:]) for x in (within, 1.0 * counts, means))
-    return NestedProducts(*by_arm, unit_block, site, cluster is not None)  # type: ignore[call-arg]
+    within, counts, means = (x.reshape(n_arms, -1, *x.shape[1:]) for x in (within, counts, means))
+    return NestedProducts(within, 1.0 * counts, means, unit_block, site, cluster is not None)
 
 
 def without_intercepts(

@@ -146,7 +146,7 @@ def _score(
     for r in range(arms):
         for c in range(columns):
             entry = contrast[c]
-            for k in range(residual.shape[1]):
+            for k in range(data.counts.shape[1]):
                 residual[r, k] += data.means[c, r, k] * entry
             entry *= weights.ratio if r else 1.0
             for a in range(q):
@@ -204,7 +204,7 @@ def _log_det_noise_gradient(
     for a in range(len(spread)):
         for b in range(a + 1):
             for j in range(spread.shape[2]):
-                spread[a, b, j] *= 2.0 if b < a else 1.0
+                spread[a, b, j] += spread[b, a, j] if b < a else 0.0
                 in_ratio += (
                     last * weights.ratio * spread[a, b, j] * data.site_products[last, a, b, j]
                 )

@@ -75,6 +75,17 @@ def test_trial(run):
     assert run(f"{command} --reference all --sites")[0] == 2
 
 
+def test_clusters_and_no_sites(run):
+    frame = noncompliant("rd", clusters=4, cluster_sd=0.3)
+    frame.to_csv("iv.csv")
+    command = f"fuzzy iv.csv {DESIGN.replace('--site site', '--cluster cluster')} --takeup takeup"
+    record = json.loads(run(f"{command} --reference b_fixed --kernel triangular --format json")[1])
+    expected = iv_study(frame, site=None, cluster="cluster").reference(kernel="triangular")
+    assert record["rows"][0]["se"] == pytest.approx(expected.summary().loc["effect", "se"])
+    status, _, err = run(f"{command} --sites")
+    assert (status, "--sites needs --site" in err) == (2, True)
+
+
 def test_power(run):
     plan = {"design": "III", "assignment": ["rd", "ra"], "students": 60, "icc_school": 0.15}
     command = "power --design III --assignment rd,ra --students 60 --icc-school 0.15 --format csv"

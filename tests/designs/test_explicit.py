@@ -23,6 +23,9 @@ RD = simulated(sites=12, site_size=60, slope_sd=0.3)
 BINARY = RD.assign(outcome=RD["outcome"] > RD["outcome"].median())
 TRIAL = noncompliant(sites=12, site_size=40, effect_sd=0.8).eval("block = age > 10")
 FUZZY = with_hours(noncompliant("rd", sites=12, site_size=40, compliance=0.5, compliance_sd=0.4))
+ROOMS = noncompliant(
+    "rd", sites=12, site_size=48, clusters=4, cluster_sd=0.5, assign="tracked", eagerness_icc=0.2
+)
 
 
 def latent(design, **options):
@@ -31,7 +34,7 @@ def latent(design, **options):
     )
     frame = frame.assign(age=frame.index % 5, outcome=frame["outcome"].mask(frame.index % 17 == 0))
     frame["item1"] = frame["item1"].mask(frame.index % 23 == 0)
-    return mrdd.LatentRD(frame, **arguments, missing_items="skip", **options)
+    return mrdd.LatentRD(frame, **arguments | options, missing_items="skip")
 
 
 def estimates():
@@ -63,11 +66,31 @@ FORMS = {
         "correlated",
         "gaussian",
     ),
+    "classrooms": (
+        lambda: sharp(ROOMS, cluster="cluster", separate_variances=True),
+        "firc3",
+        "gaussian",
+    ),
+    "bernoulli classrooms": (
+        lambda: trial_study(ROOMS, outcome="takeup", cluster="cluster"),
+        "firc",
+        "bernoulli",
+    ),
+    "rirc classrooms": (lambda: trial_study(ROOMS, cluster="cluster"), "rirc", "gaussian"),
+    "fuzzy classrooms": (lambda: iv_study(ROOMS, cluster="cluster"), "independent", "gaussian"),
+    "one RD": (lambda: sharp(RD, site=None, covariates="age"), "pooled", "gaussian"),
+    "student schools": (
+        lambda: trial_study(ROOMS, site=None, cluster="cluster"),
+        "pooled",
+        "student_t",
+    ),
+    "IV of schools": (lambda: iv_study(ROOMS, site=None, cluster="cluster"), "pooled", "gaussian"),
+    "one mrd": (lambda: latent("mrd", site=None), "2pl", "gaussian"),
     "estimates": (estimates, "meta", "gaussian"),
     "mrd": (lambda: latent("mrd", covariates="age", score_effect=True), "2pl", "gaussian"),
     "hrd": (lambda: latent("hrd"), "2pl", "gaussian"),
 }
-SAMPLED = ("firc2", "meta of an RD", "bernoulli trial", "rirc", "trial IV", "hrd")
+SAMPLED = ("firc2", "meta of an RD", "bernoulli trial", "rirc", "fuzzy classrooms", "hrd")
 
 
 def made(form):
@@ -80,9 +103,12 @@ def test_each_has_its_rows_and_sites_and_can_be_drawn_from(form):
     study, name, family = made(form)
     model, rows = study.model(name, explicit=True, **family), study.rows()
     assert tuple(model.named_vars_to_dims["outcome"]) == ("row",)
-    assert model.named_vars_to_dims["site_effect"][-1] == "site"
+    assert ("cluster_shock" in model.named_vars) == ("cluster" in rows)
+    assert model.named_vars_to_dims.get("site_effect", [None])[-1] == (
+        "site" if study.n_sites > 1 else None
+    )
     if name != "meta":
-        assert list(model.coords["site"]) == list(rows["site"].cat.categories)
+        assert "site" not in rows or list(model.coords["site"]) == list(rows["site"].cat.categories)
         rows = rows.dropna(subset="outcome")
         np.testing.assert_array_equal(model["assigned"].get_value(), rows["assigned"])
         np.testing.assert_array_equal(model.rvs_to_values[model["outcome"]].data, rows["outcome"])
@@ -107,9 +133,9 @@ def test_explicit_and_fast_models_agree(form, tmp_path):
         if x in ours
         and not x.startswith("effect_var")
         and ("site" not in x + str(own[x].dims) or not x.endswith("_raw"))
-        and x != "intercept_raw"
+        and x not in ("intercept_raw", "cluster_raw")
     ]
-    assert {"effect", "site_effect"} <= set(shared)
+    assert {"effect", "site_effect" if study.n_sites > 1 else "effect"} <= set(shared)
     for variable in shared:
         assert_same_posterior(ours[variable].squeeze(), own[variable].squeeze())
     assert type(theirs) is type(fast)

@@ -33,7 +33,7 @@ PEOPLE, _, LATENT = simulated_latent(sites=8, site_size=40, items=5)
 PEOPLE, LATENT = awkward(PEOPLE), LATENT | COLUMNS | {"missing": None}
 RD = SIMULATED | COLUMNS | {"covariates": "effect"}
 TRIAL = COLUMNS | {"assigned": "assigned"}
-SITES = ROWS[::90]
+SITES, ROOMS = ROWS[::90], ROWS.assign(room=ROWS.index % 5)
 
 
 def sharp():
@@ -55,6 +55,13 @@ KINDS = {
     "mediators_c": lambda: mrdd.TrialIV(ROWS, **TRIAL, takeup=["takeup", "hours"]).reference(),
     "trial_fit": lambda: mrdd.Trial(ROWS, **TRIAL).fit(**SHORT),
     "trial_firc": lambda: mrdd.Trial(ROWS, **TRIAL).reference("ML-FIRC"),
+    "classrooms_fit": lambda: mrdd.TrialIV(ROOMS, **TRIAL, takeup="takeup", cluster="room").fit(
+        **SHORT
+    ),
+    "classrooms_meta": lambda: mrdd.SharpRD(ROOMS, **RD, cluster="room").reference("meta"),
+    "no_sites_b": lambda: mrdd.FuzzyRD(ROWS, **RD | {"site": None}, takeup="takeup").reference(
+        kernel="triangular", effect_interval="anderson_rubin"
+    ),
     "meta_wald": lambda: pooled().reference(method="reml", interval="wald"),
     "latent_fit": lambda: mrdd.LatentRD(PEOPLE, **LATENT).fit(**SHORT),
     "latent_mhrm": lambda: mrdd.LatentRD(PEOPLE, **LATENT).reference(**MHRM),
@@ -77,6 +84,7 @@ def tables(result):
     if isinstance(result, mrdd.Summaries):
         result = mrdd.FuzzyRD(result, **result.design).reference("b_fixed")
     names = ["summary", "sites", "ate", "parameters", "site_abilities"]
+    names = ["summary"] if getattr(result, "n_sites", 0) == 1 else names
     names += ["items"] if hasattr(result, "parameters") else []
     return {name: getattr(result, name)(level=0.9) for name in names if hasattr(result, name)}
 

@@ -105,7 +105,7 @@ def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):
     np.testing.assert_array_equal(theirs.posterior["effect"], fit.idata["posterior"]["effect"])
     assert len(arviz.summary(theirs, var_names=["site_effect"])) == 8
     with xr.open_dataset(path, engine="h5netcdf") as file:
-        assert (file.attrs["bayes_mrdd_format"], file.attrs["seed"]) == (1, "1")
+        assert (file.attrs["bayes_mrdd_format"], file.attrs["seed"]) == (2, "1")
         assert json.loads(file.attrs["settings"])["arguments"]["missing"] == {"effect": [-99]}
         assert "pymc" in json.loads(file.attrs["versions"])
 

@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 
 _A = {"method": ("reml", "ml", "dl"), "interval": tuple(INTERVALS)}
 _Q: dict[str, tuple[str, ...]] = {"interval": ("q", "q_profile")}
-_VCOV = {"vcov": ("classical", "cr1", "cr2")}
+_VCOV: dict[str, tuple[str, ...]] = {"vcov": ("classical", "cr1", "cr2")}
 _EFFECT_INTERVAL: dict[str, tuple[str, ...]] = {
     "effect_interval": ("auto", "wald", "anderson_rubin")
 }

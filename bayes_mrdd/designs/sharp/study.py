@@ -193,7 +193,7 @@ class SharpRD(RDStudy[Fit]):
         """
         n_sites = int(self._regression.two_sided.sum())
         llr = {"vcov": robust_choices(self._kept.selected, n_sites), "kernel": tuple(KERNELS)}
-        allowed = (
+        allowed: dict[str, Any] = (
             _OPTIONS if self._has_sites else {"auto": llr, "pooled": {"method": ("reml", "ml")}}
         )
         if isinstance(name, str) and name in _OPTIONS.keys() - allowed.keys():

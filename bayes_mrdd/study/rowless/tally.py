@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -84,7 +84,7 @@ def tally(design: Design, columns: Columns) -> Tally:
     roles = {"covariate": design.covariates, "moderator": design.moderators}
     roles |= {"takeup": design.takeup, "outcome": (design.outcome,)}
     values |= {(role, name): read[name][rows] for role, names in roles.items() for name in names}
-    sites, block = read[design.site], getattr(design, "block", None)
+    sites, block = read[cast(str, design.site)], getattr(design, "block", None)
     blocks = Sites(np.zeros_like(rows), pd.Index([0])) if block is None else read[block].take(rows)
     return Tally(
         cells=reduce_cells(values, sites.take(rows), blocks, treated) if len(rows) else None,
