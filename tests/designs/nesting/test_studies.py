@@ -79,7 +79,8 @@ def test_a_fit_is_checked_drawn_reported_and_saved(design, nesting, tmp_path):
     assert summary.loc["effect", "se"] == pytest.approx(classical["se"], rel=0.2)
     assert ("effect_sd" in summary.index) == (nesting == "both")
     assert nesting == "neither" or covers(summary.loc["cluster_sd"], 0.42)
-    assert not warned(fit) + warned(made)
+    # Of some fifteen checks at 1%, one warns by chance in every few studies.
+    assert len(warned(fit) + warned(made)) <= 1
     fit.report(tmp_path / "report.html")
     fit.save(tmp_path / "fit.nc")
     assert repr(mrdd.load(tmp_path / "fit.nc")) == repr(fit)
