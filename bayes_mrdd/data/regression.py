@@ -15,7 +15,7 @@ from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing
 
 # A column belongs to whole clusters if under this share of its variation is within them.
-MOSTLY_BETWEEN = 0.1
+_MOSTLY_BETWEEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class SiteRegression:
                 / cells.counts.sum(axis=0)
                 @ (cells.means[1] - cells.means[0])[:, :-1] ** 2
             )
-        of_clusters = inside < MOSTLY_BETWEEN * size
+        of_clusters = inside < _MOSTLY_BETWEEN * size
         if cells.clustered and of_clusters[0]:
             return len(cells.block) - len(cells.site) - int(of_clusters.sum())
         return self.products.within_df - self.n_coefficients

@@ -10,8 +10,10 @@ from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.nested import NestedProducts, reduce_nested
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import centre_cells, reduce_rows
-from bayes_mrdd.data.regression import MOSTLY_BETWEEN, SiteRegression
+from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.sites import Sites
+
+FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Rows:
 
     @cached_property
     def assigned_by_cluster(self) -> np.ndarray:
-        """The sites in which whole clusters were assigned, but for a few rows."""
+        """The sites in which assignment varies more between clusters than within them."""
         assert self.clusters
         inside, in_all = (
             np.bincount(
@@ -106,7 +108,7 @@ class Rows:
             )
             for x in (self.clusters, self.blocks)
         )
-        return inside < MOSTLY_BETWEEN * in_all
+        return inside < in_all / 2
 
     @property
     def spare_clusters(self) -> int:
@@ -117,7 +119,9 @@ class Rows:
     @property
     def confounded(self) -> bool:
         """Whether the clusters' shocks cannot be told from the sites' effects."""
-        return bool(self.clusters and self.spare_clusters < 1)
+        # A few pupils in the wrong stream, in a few sites of many, do not tell them apart.
+        needed = min(max(len(self.sites.labels) / 10, 1), FEW_CLUSTERS)
+        return bool(self.clusters and self.spare_clusters < needed)
 
     @property
     def shocks(self) -> Sites | None:

@@ -8,16 +8,15 @@ import numpy as np
 
 from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.data.products import centre_cells
-from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.rows import FEW_CLUSTERS, Rows
 from bayes_mrdd.data.sites import Sites, nest
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import count, listing
 
-_FEW_CLUSTERS = 10
 CONFOUNDED = (
-    "Each arm of a site is one cluster, so the clusters' shocks cannot be told from the sites' "
-    "effects. The mean effect stands, but of the variation only combined_sd is known: the root of "
-    "effect_sd^2 + 2 cluster_sd^2. Each site's estimate includes its clusters' shocks."
+    "Each arm of a site is one cluster, or nearly so, and the clusters' shocks cannot be told from "
+    "the sites' effects. The mean effect stands, but of the variation only combined_sd is known: "
+    "the root of effect_sd^2 + 2 cluster_sd^2. Each site's estimate includes its clusters' shocks."
 )
 
 
@@ -103,17 +102,17 @@ def too_few_clusters(rows: Rows) -> str:
     codes = rows.clusters.codes
     treated = int((np.bincount(codes, rows.treated) > np.bincount(codes) / 2).sum())
     control = len(rows.clusters.labels) - treated
-    if 2 * min(treated, control) < _FEW_CLUSTERS and rows.assigned_by_cluster.mean() > 0.5:
+    if 2 * min(treated, control) < FEW_CLUSTERS and rows.assigned_by_cluster.mean() > 0.5:
         return (
             f"Whole clusters were assigned: {treated:,} to treatment and {control:,} to control. "
-            f"With under {_FEW_CLUSTERS // 2} in an arm, however many rows they have, a Bayesian "
+            f"With under {FEW_CLUSTERS // 2} in an arm, however many rows they have, a Bayesian "
             f"fit leans on the prior for cluster_sd, and a classical one says little."
         )
-    if rows.spare_clusters < _FEW_CLUSTERS:
+    if rows.spare_clusters < FEW_CLUSTERS:
         split = ", or its split from effect_sd," if rows.has_sites else ""
         return (
             f"Beyond those that the intercepts and effects use up, there are only "
-            f"{count(rows.spare_clusters, 'cluster')}. With under {_FEW_CLUSTERS}, "
+            f"{count(rows.spare_clusters, 'cluster')}. With under {FEW_CLUSTERS}, "
             f"cluster_sd{split} is poorly determined, and intervals are rough."
         )
     return ""

@@ -10,7 +10,7 @@ from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.reference.strength import WEAK_F, cragg_donald, equal_compliance
 from bayes_mrdd.results.checks import Check, verdict
 from bayes_mrdd.study.identification import check_regression
-from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.errors import DataError, needs_sites
 from bayes_mrdd.support.text import count, listing, p_value
 
 _NEGLIGIBLE = 1e-11
@@ -101,6 +101,8 @@ def _check_site_jumps(data: SiteInstruments) -> None:
 def _check_distinct(data: SiteInstruments) -> None:
     names, needed = listing(data.takeup, None), len(data.takeup) * data.design.shape[1] + 1
     cannot = f"The effects of {names} cannot be told apart"
+    if not data.has_sites:
+        raise needs_sites(f"Telling the effects of {names} apart", "Combine them, or keep one.")
     if len(data.sites) < needed:
         raise DataError(f"{cannot} with {count(len(data.sites), 'site')}; that takes {needed}.")
     test = cragg_donald(data)

@@ -86,6 +86,15 @@ def test_published_single_site_rds():
     assert numbers(by_state)["effect"] == approx(6.721, abs=6e-4)
 
 
+@pytest.mark.parametrize("bandwidth", [10, 25, 100])
+def test_kenyas_two_streams_are_confounded_though_some_pupils_are_in_the_wrong_one(bandwidth):
+    rule = {"running": "percentile", "cutoff": 50, "treated": "<=", "bandwidth": bandwidth}
+    columns = {"outcome": "total_z", "site": "school", "cluster": "lowstream"}
+    with pytest.warns(mrdd.MrddWarning, match="only combined_sd is known"):
+        study = mrdd.SharpRD(study_file("rd_kenya_tracking.csv"), **columns, **rule)
+    assert "effect_sd" not in study.reference("firc1").summary().index
+
+
 @pytest.mark.parametrize("kernel", ["triangular", "epanechnikov", "uniform"])
 def test_a_fuzzy_rd_with_a_kernel_matches_rdrobust(kernel):
     rows = noncompliant("rd", sites=1, site_size=900)
