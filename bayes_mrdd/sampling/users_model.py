@@ -18,7 +18,7 @@ from bayes_mrdd.sampling.nuts import compile_any, run_nuts
 from bayes_mrdd.sampling.priors import Prior, Priors
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.sampling.users_rows import UsersRows, evaluator
-from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.errors import DataError, needs_sites
 from bayes_mrdd.support.progress import Progress
 from bayes_mrdd.support.text import listing
 
@@ -58,7 +58,7 @@ class UsersModel(Model):
 
     @property
     def notes(self) -> list[str]:
-        uses = _USES if len(self._own.coords["site"]) > 1 else {"outcome": _USES["outcome"]}
+        uses = _USES if len(self._sites) > 1 else {"outcome": _USES["outcome"]}
         needs = [f"{x!r} for {use}" for x, use in uses.items() if x not in self.model.named_vars]
         return [f"The model would need {'; '.join(needs)}."] if needs else []
 
@@ -102,13 +102,16 @@ class UsersModel(Model):
                 "This needs an observed 'outcome' with one entry a row; the model has none."
             )
         own = self.like.law() if self.kept.has_rows else None
-        return UsersRows(
-            self.model, self.outcome, pd.Index(self._own.coords["site"], tupleize_cols=False), own
-        )
+        return UsersRows(self.model, self.outcome, self._sites, own)
 
     @cached_property
     def _own(self) -> pm.Model:
         return self.like.fast()
+
+    @cached_property
+    def _sites(self) -> pd.Index:
+        labels = self._own.coords.get("site") or self.kept.rows.sites.labels
+        return pd.Index(labels, tupleize_cols=False)
 
     def _dims(self, variable: TensorVariable) -> tuple[str, ...]:
         effect = tuple(self._own.named_vars_to_dims.get("effect", ()))
@@ -125,13 +128,15 @@ class UsersModel(Model):
 
     def _check(self) -> None:
         """Before sampling, so that no long run is lost."""
-        model, sites = self.model, list(self._own.coords["site"])
+        model, sites = self.model, list(self._sites)
         named = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
         if "effect" not in named:
             raise DataError(
                 f"The model must name the mean effect 'effect'. It has {listing(named, 10)}."
             )
-        labels = model.coords.get("site")
+        if len(sites) == 1 and (by_site := named.keys() & {"site_effect", "site_log_likelihood"}):
+            raise needs_sites(f"A model with {listing(sorted(by_site))}")
+        labels = model.coords.get("site") if len(sites) > 1 else None
         if labels is not None and list(labels) not in (sites, list(range(len(sites)))):
             raise DataError(
                 f"The model's sites ({listing(labels)}) are not those of {self.name!r} in order "

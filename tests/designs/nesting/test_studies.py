@@ -208,7 +208,7 @@ def test_a_latent_rd_needs_no_sites(tmp_path):
     alike = dict.fromkeys(["site_ability_sd", "intercept_sd", "residual_effect_sd"], 0)
     frame, truth, arguments = simulated_latent(sites=1, site_size=1500, items=10, **alike)
     made = mrdd.LatentRD(frame, **arguments | {"site": None})
-    results = made.fit(draws=500, **QUIET), made.reference(**QUIET)
+    results = made.fit(**QUIET), made.reference(**QUIET)
     bayes, mhrm = (x.parameters() for x in results)
     assert list(bayes.index) == ["intercept", "within_slope", "ate", "effect_within_slope", "sigma"]
     assert (abs(bayes["estimate"] - mhrm["estimate"]) < 0.3 * mhrm["se"]).all()
