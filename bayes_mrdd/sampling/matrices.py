@@ -39,26 +39,31 @@ def multiply(a: np.ndarray, b: np.ndarray, flip_a: bool, flip_b: bool) -> np.nda
     for i in range(rows):
         for c in range(out.shape[1]):
             for k in range(inside):
-                left, right = a[k, i] if flip_a else a[i, k], b[c, k] if flip_b else b[k, c]
-                for j in range(len(left)):
-                    out[i, c, j] += left[j] * right[j]
+                r, s = (k, i) if flip_a else (i, k)
+                t, u = (c, k) if flip_b else (k, c)
+                for j in range(a.shape[2]):
+                    out[i, c, j] += a[r, s, j] * b[t, u, j]
     return out
 
 
 @inner
 def add(out: np.ndarray, x: np.ndarray, weight: float) -> np.ndarray:
     """Add `weight` times x to `out`, and return that. It compiles faster than numba's own."""
-    flat, other = out.reshape(-1), x.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] += weight * other[k]
+    for a in range(x.shape[0]):
+        for b in range(x.shape[1]):
+            for j in range(x.shape[2]):
+                out[a, b, j] += weight * x[a, b, j]
     return out
 
 
 @inner
-def dot(x: np.ndarray, y: np.ndarray) -> float:
-    flat, other, total = x.reshape(-1), y.reshape(-1), 0.0
-    for k in range(len(flat)):
-        total += flat[k] * other[k]
+def dot(x: np.ndarray, y: np.ndarray, first: int, rows: int) -> float:
+    """The sum of the products of the entries in some rows."""
+    total = 0.0
+    for a in range(first, first + rows):
+        for b in range(x.shape[1]):
+            for j in range(x.shape[2]):
+                total += x[a, b, j] * y[a, b, j]
     return total
 
 

@@ -75,18 +75,19 @@ class Solved(NamedTuple):
 
 
 @inner
-def _place(equations: list, e: int, c: int, q: int) -> int:
-    """Where an equation's x[c] stands in the whole x, or -1 if it is given."""
-    if e == len(equations) - 1:
+def _place(e: int, c: int, size: int, last: int, q: int) -> int:
+    """Where equation e's x[c] stands in the whole x, or -1 if it is given. The last has `last`."""
+    if e == size - 1:
         return c
-    return len(equations[-1].factor) + e * (q - 1) + c - 1 if c else -1
+    return last + e * (q - 1) + c - 1 if c else -1
 
 
 @inner
 def _stack(equations: list, own: np.ndarray, data: Data) -> tuple[np.ndarray, np.ndarray, int]:
     """The offsets, the loadings, and how many entries of x come before the intercepts."""
     (q, _, sites), width, size = data.site_products.shape, len(data.terms), len(equations)
-    proper = len(equations[-1].factor) + (size - 1) * (q - 1)
+    last = len(equations[-1].factor)
+    proper = last + (size - 1) * (q - 1)
     offsets = np.zeros((size * width, 1, sites))
     loadings = np.zeros((size * width, proper + size * (width - q), sites))
     for e, equation in enumerate(equations):
@@ -97,7 +98,7 @@ def _stack(equations: list, own: np.ndarray, data: Data) -> tuple[np.ndarray, np
             loadings[e * width + q, proper + e, j] = 1.0
         for i in range(r):
             for c in range(i + 1):
-                row, place = e * width + max(0, i + q - r), _place(equations, e, c, q)
+                row, place = e * width + max(0, i + q - r), _place(e, c, size, last, q)
                 weight = equation.factor[i, c]
                 for j in range(sites if place < 0 else 0):
                     offsets[row, 0, j] += equation.scales[i, j] * weight * own[e, j]
@@ -155,7 +156,7 @@ def _add_clusters(
                 information[row, column, data.site[k]] += weight[k] * term[k] * other[k]
             for j in range(score.shape[2]):
                 information[column, row, j] = information[row, column, j]
-    return log_det + dot(pull, residuals), residuals, precision
+    return log_det + dot(pull, residuals, 0, size), residuals, precision
 
 
 @inner
@@ -166,7 +167,7 @@ def solve(equations: list, shocks: np.ndarray, own: np.ndarray, data: Data) -> S
     information, score = np.zeros((size, size, sites)), np.zeros((size, 1, sites))
     deviance = _add_rows(equations, data, information, score)
     constant, residuals, precision = _add_clusters(equations, shocks, data, information, score)
-    deviance += constant - dot(offsets, score)
+    deviance += constant - dot(offsets, score, 0, size)
     left = add(score, multiply(information, offsets, False, False), -1.0)
     weighted = multiply(information, loadings, False, False)
     covariance, pull = (
@@ -176,11 +177,11 @@ def solve(equations: list, shocks: np.ndarray, own: np.ndarray, data: Data) -> S
     for a in range(proper):
         for j in range(sites):
             covariance[a, a, j] += 1.0
-    before = covariance.copy()
-    deviance += invert(covariance) - dot(offsets, left)
+    before, n = covariance.copy(), len(covariance)
+    deviance += invert(covariance) - dot(offsets, left, 0, size)
     mean = multiply(covariance, pull, False, False)
     # Rounding error in the mean enters this form only squared.
-    deviance += dot(mean, multiply(before, mean, False, False)) - 2.0 * dot(mean, pull)
+    deviance += dot(mean, add(multiply(before, mean, False, False), pull, -2.0), 0, n)
     return Solved(
         -0.5 * deviance, offsets, loadings, weighted, left, mean, covariance, residuals, precision
     )
@@ -193,7 +194,7 @@ def _tilt(solved: Solved, d_mean: np.ndarray, d_sd: np.ndarray) -> tuple[np.ndar
     stretch = np.zeros(len(d_mean))
     for j in range(len(d_mean)):
         stretch[j] = d_sd[j] / math.sqrt(lever[0, j]) - d_mean[j] * d_mean[j]
-    for a in range(len(mean) if len(d_mean) else 0):
+    for a in range(len(mean)):
         for j in range(len(d_mean)):
             mean[a, 0, j] += d_mean[j] * lever[a, j]
         for b in range(len(mean)):
@@ -228,7 +229,10 @@ def _cluster_gradients(
     spread = multiply(multiply(precision, spread, False, False), precision, False, False)
     for e in range(size):
         for c in range(len(data.means)):
-            d_contrasts[e, c] = -dot(pull[e], data.means[c : c + 1])
+            total = 0.0
+            for k in range(n):
+                total -= pull[e, 0, k] * data.means[c, k]
+            d_contrasts[e, c] = total
         for f in range(size):
             for k in range(n):
                 expected = pull[e, 0, k] * pull[f, 0, k] + spread[e, f, k]
@@ -253,7 +257,8 @@ def differentiate(
     `out` has the gradients in the first three arguments. `d_mean` and `d_sd` may be empty.
     """
     (q, columns, sites), width = data.site_products.shape, len(data.terms)
-    x, covariance = _tilt(solved, d_mean, d_sd)
+    size, last, d_own = len(equations), len(equations[-1].factor), out[2]
+    x, covariance = _tilt(solved, d_mean, d_sd) if len(d_mean) else (solved.mean, solved.covariance)
     u = add(multiply(solved.loadings, x, False, False), solved.offsets, 1.0)
     d_offsets = add(solved.left.copy(), multiply(solved.weighted, x, False, False), -1.0)
     d_loadings = multiply(d_offsets, x, False, True)
@@ -262,10 +267,11 @@ def differentiate(
     for e, equation in enumerate(equations):
         d, r, sigma = out[0][e], len(equation.factor), equation.sigma[0]
         # Scaling all of an equation only rescales its density, which gives sigma's gradient.
-        rows = slice(e * width, (e + 1) * width)
-        scaling = data.sizes[0] + len(data.counts) + dot(solved.offsets[rows], d_offsets[rows])
-        scaling += dot(solved.loadings[rows], d_loadings[rows])
-        for f in range(len(equations) if width > q else 0):
+        scaling = (
+            data.sizes[0] + len(data.counts) + dot(solved.offsets, d_offsets, e * width, width)
+        )
+        scaling += dot(solved.loadings, d_loadings, e * width, width)
+        for f in range(size if width > q else 0):
             out[1][e, f] += sign * d_shocks[e, f]
             scaling += 2.0 * shocks[e, f] * d_shocks[e, f]
         for k in range(columns):
@@ -283,13 +289,13 @@ def differentiate(
             d.offset[j] += sign * d_offsets[e * width, 0, j]
         for i in range(r):
             for c in range(i + 1):
-                row, place = e * width + max(0, i + q - r), _place(equations, e, c, q)
+                row, place = e * width + max(0, i + q - r), _place(e, c, size, last, q)
                 weight, total = sign * equation.factor[i, c], 0.0
-                slope = d_loadings[row, place] if place >= 0 else d_offsets[row, 0].copy()
                 for j in range(sites if place < 0 else 0):
-                    out[2][e, j] += slope[j] * equation.scales[i, j] * weight
-                    slope[j] *= own[e, j]
-                for j in range(sites):
-                    d.scales[i, j] += slope[j] * weight
-                    total += slope[j] * equation.scales[i, j]
+                    d_own[e, j] += d_offsets[row, 0, j] * equation.scales[i, j] * weight
+                    d.scales[i, j] += d_offsets[row, 0, j] * own[e, j] * weight
+                    total += d_offsets[row, 0, j] * own[e, j] * equation.scales[i, j]
+                for j in range(0 if place < 0 else sites):
+                    d.scales[i, j] += d_loadings[row, place, j] * weight
+                    total += d_loadings[row, place, j] * equation.scales[i, j]
                 d.factor[i, c] += sign * total

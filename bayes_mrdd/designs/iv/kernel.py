@@ -81,7 +81,7 @@ def _start(e: int, p: Blocks, data: Data, compliance: np.ndarray) -> Equation:
     controls, pairs = columns - k - 2, q * (q - 1) // 2
     contrast, offset = np.zeros(columns), np.zeros(sites)
     for m in range(e + 1):
-        weight = _mixing(p, e, m)
+        weight = _mixing(p.residual_slopes, e, m)
         contrast[1 + controls + m] = weight
         for c in range(controls):
             contrast[1 + c] -= weight * p.controls[_control(m, c, k, controls)]
@@ -105,7 +105,7 @@ def _pull_back_start(
     controls, r = len(d.contrast) - k - 2, len(d.factor)
     q = r if e < k else r - k + 1
     for m in range(e + 1):
-        weight = _mixing(p, e, m)
+        weight = _mixing(p.residual_slopes, e, m)
         d_weight = d.contrast[1 + controls + m]
         for c in range(controls):
             d_weight -= d.contrast[1 + c] * p.controls[_control(m, c, k, controls)]
@@ -135,9 +135,9 @@ def _link(p: Blocks, m: int) -> tuple[float, float]:
 
 
 @inner
-def _mixing(p: Blocks, e: int, m: int) -> float:
+def _mixing(slopes: np.ndarray, e: int, m: int) -> float:
     """The weight of response m's residual in equation e, for m up to e."""
-    return 1.0 if m == e else -p.residual_slopes[e * (e - 1) // 2 + m]
+    return 1.0 if m == e else -slopes[e * (e - 1) // 2 + m]
 
 
 @inner
@@ -149,7 +149,7 @@ def _shocks(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
     for e in range(size):
         for m in range(e + 1):
             for c in range(m + 1):
-                root[e, c] += _mixing(p, e, m) * p.shock_sds[m] * factor[m, c]
+                root[e, c] += _mixing(p.residual_slopes, e, m) * p.shock_sds[m] * factor[m, c]
         for f in range(e + 1):
             for c in range(f + 1):
                 covariance[e, f] += root[e, c] * root[f, c]
@@ -167,8 +167,8 @@ def _pull_back_shocks(p: Blocks, d_shocks: np.ndarray, out: Blocks) -> None:
                 d_root = 0.0
                 for f in range(size):
                     d_root += 2.0 * d_shocks[e, f] * root[f, c]
-                out.shock_sds[m] += d_root * _mixing(p, e, m) * factor[m, c]
-                d_factor[m, c] += d_root * _mixing(p, e, m) * p.shock_sds[m]
+                out.shock_sds[m] += d_root * _mixing(p.residual_slopes, e, m) * factor[m, c]
+                d_factor[m, c] += d_root * _mixing(p.residual_slopes, e, m) * p.shock_sds[m]
                 if m < e:
                     out.residual_slopes[e * (e - 1) // 2 + m] -= (
                         d_root * p.shock_sds[m] * factor[m, c]
@@ -177,9 +177,9 @@ def _pull_back_shocks(p: Blocks, d_shocks: np.ndarray, out: Blocks) -> None:
 
 
 @inner
-def _linked(equations: list, e: int, p: Blocks) -> list:
+def _linked(equations: list, e: int, shocks: np.ndarray) -> list:
     """Those that are solved with equation e."""
-    return equations[0 if len(p.shock_sds) else e : e + 1]
+    return equations[0 if len(shocks) else e : e + 1]
 
 
 @inner
@@ -195,7 +195,9 @@ def _zeros_like(equations: list) -> list:
 
 
 @inner
-def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, list, np.ndarray]:
+def _forward(
+    p: Blocks, shocks: np.ndarray, data: Data, design: np.ndarray
+) -> tuple[list, list, np.ndarray]:
     """The equations, their solutions, and (4, K, sites) values of the sites.
 
     Those are the standard normal behind each compliance; its departure from the mean, in SDs;
@@ -206,7 +208,7 @@ def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, list, np.
     own, departure, compliance, expected = values[0], values[1], values[2], values[3]
     factor = correlation_factor(p.compliance_partials, k)
     equations = [_start(0, p, data, compliance)]
-    solutions, shocks = [], _shocks(p)[0]
+    solutions = []
     for m in range(k):
         equation, sd = equations[m], p.compliance_sds[m]
         for j in range(sites):
@@ -217,7 +219,7 @@ def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, list, np.
                 departure[m, j] += factor[m, earlier] * own[earlier, j]
             equation.offset[j] += compliance[m, j] + sd * departure[m, j]
             equation.scales[0, j] = sd * factor[m, m]
-        solved = solve(_linked(equations, m, p), shocks, own, data)
+        solved = solve(_linked(equations, m, shocks), shocks, own, data)
         solutions.append(solved)
         for j in range(sites):
             own[m, j] = (
@@ -234,7 +236,7 @@ def _forward(p: Blocks, data: Data, design: np.ndarray) -> tuple[list, list, np.
             expected[m, j] += p.outcome_sds[m] * link * departure[m, j]
             equation.offset[j] += compliance[m, j] * expected[m, j]
             equation.scales[m, j] = compliance[m, j] * p.outcome_sds[m] * rest
-    solutions.append(solve(_linked(equations, k, p), shocks, own, data))
+    solutions.append(solve(_linked(equations, k, shocks), shocks, own, data))
     return equations, solutions, values
 
 
@@ -258,16 +260,17 @@ def log_likelihood(
     for i in range(len(parameters)):
         padded[i] = parameters[i]
     p, out = _split(padded, data, design, form), _split(gradient, data, design, form)
-    equations, solutions, values = _forward(p, data, design)
+    shocks = _shocks(p)[0]
+    equations, solutions, values = _forward(p, shocks, data, design)
     own, departure, compliance, expected = values[0], values[1], values[2], values[3]
-    (k, sites), shocks, nothing = compliance.shape, _shocks(p)[0], np.zeros(0)
+    (k, sites), nothing = compliance.shape, np.zeros(0)
     d_own, d_departure = np.zeros((k, sites)), np.zeros((k, sites))
     d_compliance, d_shocks = np.zeros((k, sites)), np.zeros(shocks.shape)
     gradients = _zeros_like(equations)
 
-    into = _linked(gradients, k, p), d_shocks, d_own
+    into = _linked(gradients, k, shocks), d_shocks, d_own
     differentiate(
-        _linked(equations, k, p), shocks, own, data, solutions[k], nothing, nothing, 1.0, into
+        _linked(equations, k, shocks), shocks, own, data, solutions[k], nothing, nothing, 1.0, into
     )
     value, d = solutions[k].value, gradients[k]
     _pull_back_start(k, p, compliance, d, out, d_compliance)
@@ -289,7 +292,10 @@ def log_likelihood(
     factor, d_factor = correlation_factor(p.compliance_partials, k), np.zeros((k, k))
     for m in range(k - 1, -1, -1):
         solved, sd, d, z = solutions[m], p.compliance_sds[m], gradients[m], p.z[m * sites :]
-        linked, into = _linked(equations, m, p), (_linked(gradients, m, p), d_shocks, d_own)
+        linked, into = (
+            _linked(equations, m, shocks),
+            (_linked(gradients, m, shocks), d_shocks, d_own),
+        )
         d_spread = np.zeros(sites)
         for j in range(sites):
             spread = math.sqrt(solved.covariance[0, 0, j])
@@ -320,7 +326,8 @@ def log_likelihood(
             for w in range(len(design)):
                 out.compliance[w * k + m] += d_mean * design[w, j]
     pull_back_factor(p.compliance_partials, d_factor, out.compliance_partials)
-    _pull_back_shocks(p, d_shocks, out)
+    if len(shocks):
+        _pull_back_shocks(p, d_shocks, out)
     return value, gradient[: len(parameters)]
 
 
@@ -333,7 +340,7 @@ def draw_sites(
     `noise` is standard normal, with that shape, and is used up.
     """
     p = _split(parameters, data, design, form)
-    equations, solutions, values = _forward(p, data, design)
+    equations, solutions, values = _forward(p, _shocks(p)[0], data, design)
     compliance, effect, solved = values[2], values[3], solutions[-1]
     sites = Sites(equations[-1].factor, solved.weighted, solved.covariance, 0.0)
     draw(sites, solved.mean.reshape(len(solved.mean), -1), 1.0, noise)
