@@ -59,6 +59,7 @@ def test_classrooms_pass_for_variation_until_they_are_named(design):
     assert named.summary().loc["cluster_sd", "estimate"] == pytest.approx(0.42, abs=0.1)
 
 
+@pytest.mark.slow
 @each_design
 @pytest.mark.parametrize("nesting", NESTINGS)
 def test_a_fit_is_checked_drawn_reported_and_saved(design, nesting, tmp_path):
@@ -228,6 +229,7 @@ def test_a_latent_rd_needs_no_sites(tmp_path):
         mrdd.LatentRD(frame, **arguments | {"site": None, "design": "hrd"})
 
 
+@pytest.mark.slow
 def test_generators_make_their_own_studies():
     made = {"sites": 1, "clusters": 30, "site_size": 600, "cluster_sd": 0.3, "assign": "clusters"}
     run = partial(mrdd.simulate.run, mrdd.simulate.trial, replicates=3, workers=1, progress=False)
