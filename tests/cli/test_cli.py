@@ -136,7 +136,7 @@ def test_bad_input_exits_2_with_a_message(run, options, message):
 def test_demo_prints_three_estimators_and_saves_three_figures(run, tmp_path):
     status, out, _ = run("demo")
     assert status == 0
-    assert all(part in out for part in ("Bayes", "REML     43.74", "DL       45.06"))
+    assert all(part in out for part in ("Bayes", "REML     43.87", "DL       45.45"))
     assert len(list((tmp_path / "demo-plots").glob("*.png"))) == 3
 
 

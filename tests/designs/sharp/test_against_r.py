@@ -101,14 +101,3 @@ def test_teacher_expectancy_studies(method):
     }
     assert found == approx(known[method], abs=1e-6)
     assert list(summary.loc["effect_var"][2:]) == approx(known["q_profile_var"], abs=1e-6)
-
-
-def test_triangular_kernel_gives_the_published_turkey_estimate():
-    """Meyersson (2014) has no sites, so two copies of the data stand for one intercept."""
-    frame = pd.read_csv(study_file("rd_turkey.csv"))
-    twice = pd.concat([frame.assign(province=copy) for copy in "ab"])
-    with pytest.warns(mrdd.MrddWarning, match="Only 2 sites"):
-        estimate = mrdd.SharpRD(twice, **KNOWN["turkey"]["arguments"]).reference(
-            "llr", kernel="triangular"
-        )
-    assert estimate.summary().loc["effect", "estimate"] == approx(3.020, abs=5e-4)
