@@ -42,11 +42,16 @@ class Cluster:
         distributed = require_extra("distributed", "dask", "A simulation study")
         import cloudpickle
 
-        with self._client(distributed) as client:
+        with self._client(distributed) as (client, mend):
+
+            def meanwhile() -> None:
+                mend()
+                waiting()
+
             # As a task and not as scattered data, the job outlives any one worker.
             # It is unpickled within that task, as a worker that fails to do so earlier just stops.
             shared = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
-            run = partial(_as_finished, client, shared, waiting)
+            run = partial(_as_finished, client, shared, meanwhile)
             suspects: list[Any] = []
             any_survived = False
             with closing(run(tasks)) as finished:
@@ -64,12 +69,13 @@ class Cluster:
                 yield from run([task])
 
     @contextmanager
-    def _client(self, distributed: Any) -> Iterator[Any]:
+    def _client(self, distributed: Any) -> Iterator[tuple[Any, Callable[[], None]]]:
+        """A client, and a function to call now and then that keeps local workers running."""
         if isinstance(self.scheduler, distributed.Client):
-            yield self.scheduler
+            yield self.scheduler, lambda: None
             return
         with ExitStack() as stack:
-            address = self.scheduler
+            address, mend = self.scheduler, lambda: None
             if address is None:
                 stack.enter_context(_main_hidden())
                 local = distributed.LocalCluster(
@@ -85,12 +91,21 @@ class Cluster:
                     },
                     silence_logs=logging.CRITICAL,
                 )
-                address = stack.enter_context(local)
+                address, mend = stack.enter_context(local), partial(_replace_lost_workers, local)
             try:
                 client = distributed.Client(address, set_as_default=False)
             except (OSError, TypeError, ValueError) as error:
                 raise DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from None
-            yield stack.enter_context(client)
+            yield stack.enter_context(client), mend
+
+
+def _replace_lost_workers(local: Any) -> None:
+    """Dask restarts a worker that dies, but gives up on one that dies just after it starts."""
+    for name, nanny in list(local.workers.items()):
+        if nanny.status.name in ("closed", "failed"):
+            local.workers.pop(name, None)
+    if len(local.workers) < len(local.worker_spec):
+        local.scale(len(local.worker_spec))
 
 
 def affordable_workers() -> int:
