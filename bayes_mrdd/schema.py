@@ -28,6 +28,7 @@ from bayes_mrdd.reference.intervals import ProfileInterval, QInterval, WaldInter
 from bayes_mrdd.reference.meta import Heterogeneity, MetaLikelihood
 from bayes_mrdd.reference.mixed import MixedLikelihood
 from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.reference.wild import WildTest
 from bayes_mrdd.results.base import Archive, Sample, SubgroupArchive
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.estimate import MixedEstimate
@@ -40,8 +41,8 @@ from bayes_mrdd.simulate.performance import Simulation
 from bayes_mrdd.study.rowless.summaries import Summaries
 from bayes_mrdd.study.rowless.tally import Tally
 
-_RESULT = "notes settings versions _digest _pictures "
-_FIT = _RESULT + "_spec _sampler _predictive_checks _diagnostics "
+_RESULT = "notes settings versions _digest _pictures _design_doubts "
+_FIT = _RESULT + "_spec _sampler _predictive_checks _diagnostics _claims "
 _LATENT = "_model_checks _score_check"
 _POSTERIOR = "name estimator sample idata priors"
 
@@ -52,14 +53,14 @@ RECORDS: dict[str, tuple] = {
     "assignment": (Assignment, "n_items rule cutoffs shares site_sizes"),
     "calibration": (Calibration, "ranks failures warned settings", "versions"),
     "cells": (Cells, "sites blocks treated columns products"),
-    "check": (Check, "name verdict message numbers label"),
+    "check": (Check, "name verdict message numbers label level serious"),
     "convergence": (
         Convergence,
         "converged identified imputations monte_carlo_error acceptance_rate",
     ),
     "estimate": (MixedEstimate, "name estimator sample solution interval", _RESULT),
     "fit": (Fit, _POSTERIOR, _FIT),
-    "heterogeneity": (Heterogeneity, "q df p"),
+    "heterogeneity": (Heterogeneity, "q df p robust_p"),
     "instruments": (
         SiteInstruments,
         "products sites slopes covariates takeup takeup_unit moderators n_local clusters",
@@ -103,7 +104,7 @@ RECORDS: dict[str, tuple] = {
     "sample": (
         Sample,
         "description n sites moderators notes heterogeneity notable_sd outcome axes doubts "
-        "clusters confounded",
+        "clusters confounded no_robust_test",
     ),
     "sampler": (Settings, "seed draws tune chains cores target_accept progress"),
     "simulation": (Simulation, "replicates failures level settings", "versions"),
@@ -123,4 +124,5 @@ RECORDS: dict[str, tuple] = {
     "trial_estimate": (TrialEstimate, "name estimator sample solution interval estimand", _RESULT),
     "trial_fit": (TrialFit, _POSTERIOR, _FIT),
     "wald_interval": (WaldInterval, "likelihood effect_sd"),
+    "wild_test": (WildTest, "q draws"),
 }

@@ -1,5 +1,6 @@
 """Timing and reporting that the benchmarks share."""
 
+import os
 import platform
 import statistics
 import subprocess
@@ -11,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import arviz_stats
+import pandas as pd
+
+import bayes_mrdd as mrdd
 
 _ROOT = Path(__file__).parents[1]
 # Finished replicates, so that a stopped study resumes.
@@ -58,6 +62,14 @@ def report(what: str, value: float, detail: str, *, least: float = 0, most: floa
     met = value >= least if least else value <= most
     target = f"at least {least:g}" if least else f"at most {most:g}"
     print(f"{what}: {value:,.2f} ({target}: {'met' if met else 'NOT MET'}); {detail}", flush=True)
+
+
+def real_data(name: str) -> pd.DataFrame:
+    """One of `mrdd.datasets`, or a file that the project does not redistribute."""
+    if not name.endswith(".csv"):
+        return getattr(mrdd.datasets, name)()
+    folder = Path(os.environ.get("BAYES_MRDD_STUDIES", _ROOT.parent / "shared"))
+    return pd.read_csv(folder / "data" / name)
 
 
 def figure_path(name: str) -> Path:

@@ -25,10 +25,13 @@ def sharp(
     columns: Roles,
     rule: Rule,
     separate_variances: Annotated[bool, o.design("Let variances differ by side.", None)] = False,
+    site_variances: o.SiteVariances = False,
     model: Annotated[
         str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
     ] = None,
-    reference: Annotated[str | None, o.estimator("Classical: auto, llr or a model's name.")] = None,
+    reference: Annotated[
+        str | None, o.estimator("Classical: auto, llr, moments or a model's name.")
+    ] = None,
     method: o.Method = None,
     interval: o.Interval = None,
     vcov: Annotated[str | None, o.estimator("With llr: cr2, cr1, cluster, hc2 or nn.")] = None,
@@ -36,7 +39,8 @@ def sharp(
     family: o.Family = None,
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
-    study = columns.study(SharpRD, source, **rule.arguments, separate_variances=separate_variances)
+    variances = "site" if site_variances else separate_variances
+    study = columns.study(SharpRD, source, **rule.arguments, separate_variances=variances)
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
     show(run_estimator(study, model, reference, sampling, classical, family), output)
 
@@ -95,9 +99,10 @@ def trial(
     assigned: o.Assigned,
     block: Annotated[str | None, o.design("The part of a site that was randomised apart.")] = None,
     size_moderator: Annotated[bool, o.design("Let a site's size shift its effect.", None)] = False,
+    site_variances: o.SiteVariances = False,
     model: Annotated[str | None, o.estimator("Bayesian: firc (default), rirc, ricc.")] = None,
     reference: Annotated[
-        str | None, o.estimator("Classical: all, meta, or one of the 15, such as DB-FP-person.")
+        str | None, o.estimator("Classical: all, meta, moments, or one of the 15, such as FE.")
     ] = None,
     singletons: Annotated[
         str | None, o.estimator("With --reference DB-FP-person: missing or hybrid.")
@@ -107,9 +112,11 @@ def trial(
     family: o.Family = None,
 ) -> None:
     """Analyse a trial of people or whole clusters, from one row a person."""
-    study = columns.study(
-        Trial, source, assigned=assigned, block=block, size_moderator=size_moderator
-    )
+    more = {
+        "size_moderator": size_moderator,
+        "separate_variances": "site" if site_variances else True,
+    }
+    study = columns.study(Trial, source, assigned=assigned, block=block, **more)
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":
         show(run_estimator(study, model, reference, sampling, classical, family), output)

@@ -33,7 +33,10 @@ Treatment = Annotated[str | None, design("A 0/1 column to check against the rule
 Covariates = Annotated[list[str] | None, design("A column to adjust for. Repeat for more.")]
 Moderators = Annotated[list[str] | None, design("A site-level column that shifts the effect.")]
 
-Family = Annotated[str | None, estimator("Bayesian: gaussian (default), bernoulli, student_t.")]
+SiteVariances = Annotated[bool, design("Give each site a residual variance too.", None)]
+Family = Annotated[
+    str | None, estimator("Bayesian: gaussian (default), bernoulli, student_t, two_part.")
+]
 Method = Annotated[str | None, estimator("With --reference: reml, ml or, for meta, dl.")]
 Interval = Annotated[str | None, estimator("With --reference: q, q_profile, profile or wald.")]
 Seed = Annotated[int | None, estimator("Makes the result repeatable.", "N")]

@@ -40,10 +40,13 @@ def terminal() -> Iterator[None]:
         try:
             yield
         finally:
-            # Notes are wrapped, so spaces are no guide.
-            shown = "".join("".join(_said).split())
-            unsaid = [x for x in dict.fromkeys(doubts) if "".join(x.split()) not in shown]
-            say(bullets("\nWarnings", unsaid))
+            say(bullets("\nWarnings", _unsaid(doubts)))
+
+
+def _unsaid(sentences: list[str]) -> list[str]:
+    # What was said was wrapped, so spaces are no guide.
+    shown = "".join("".join(_said).split())
+    return [x for x in dict.fromkeys(sentences) if "".join(x.split()) not in shown]
 
 
 def show(
@@ -52,7 +55,7 @@ def show(
     """Print `table()`, by default the summary or the sites, and write the files asked for."""
     try:
         rows = _print(result, output, table())
-        say(bullets("\nNotes", result.notes))
+        say(bullets("\nNotes", _unsaid([*result._doubts(), *result.notes])))
         if output.export:
             export(rows, output.export)
         if output.report:
@@ -95,6 +98,7 @@ def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:
         return value if math.isfinite(value) else None
 
     test = result.heterogeneity
+    tests = test and test._asdict() | {"robust_p": finite(test.robust_p)}
     return {
         "name": result.name,
         "estimator": result.estimator,
@@ -106,6 +110,6 @@ def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:
             {"label": label, **{name: finite(value) for name, value in row.items()}}
             for label, row in zip(rows.index.tolist(), rows.to_dict("records"), strict=True)
         ],
-        "heterogeneity": test._asdict() if test else None,
+        "heterogeneity": tests,
         "notes": list(result.notes),
     } | ({"assumptions": list(result.assumptions)} if isinstance(result, IVResult) else {})

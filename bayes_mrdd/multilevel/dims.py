@@ -12,7 +12,8 @@ DIMS: dict[str, tuple[str, ...]] = {
     "covariate_slope": ("covariate",),
     "intercept_slope": ("intercept_predictor",),
     **dict.fromkeys(
-        ("moderator_effect", "moderator_logit_effect", "moderator_slope"), ("moderator",)
+        ("moderator_effect", "moderator_logit_effect", "moderator_log_effect", "moderator_slope"),
+        ("moderator",),
     ),
 }
 

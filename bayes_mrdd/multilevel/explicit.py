@@ -1,6 +1,6 @@
 """Every model of the multisite regression, row by row."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,107 +9,150 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel.dims import DIMS
-from bayes_mrdd.multilevel.laws import LinearRows, in_logits
+from bayes_mrdd.multilevel.laws import LinearRows, linked
 from bayes_mrdd.sampling.explicit import (
+    add_computed,
     add_predictors,
     add_priors,
     correlate,
     flat_intercepts,
     weighted,
 )
+from bayes_mrdd.sampling.laws import Draw, Draws, Values
 from bayes_mrdd.sampling.priors import Priors, pair_labels
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
+
+# Each row's site, block and assignment, and the score's terms.
+Inputs = tuple[TensorVariable, TensorVariable, TensorVariable, list[TensorVariable]]
 
 
 def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -> pm.Model:
     """`priors` say which coefficients vary, and `law` what the intercepts and errors are."""
-    rows, name = law.rows, partial(in_logits, family=law.family)
-    block_dim = "block" if rows.nested else "site"
-    random = ("effect", *coords["random_term"]) if name("effect_sd") in priors else ()
-    varying = (*random, "intercept") if "intercept_sd" in priors else random
-    several = len(rows.blocks.labels) > 1
-    more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
-
-    with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
-        site, assigned, terms = add_predictors(rows)
-        block = pm.Data("row_block", rows.blocks.codes, dims="row") if rows.nested else site
-        add_priors(priors, lambda variable: DIMS.get(variable, ()))
-
-        normals = [pm.Normal("site_effect_raw", dims="site")] if random else []
-        if len(random) > 1:
-            slopes = pm.Normal("site_slope_raw", dims=("random_term", "site"))
-            normals += [slopes[a] for a in range(len(random) - 1)]
-        partials = None
-        if len(varying) > 1:
-            partials = partial_correlations(priors["correlation"], len(varying), constant=True)
-        departures = correlate(normals, partials)
-
-        effect = model[name("effect")] + pt.zeros(len(rows.sites.labels))
-        if rows.moderators.names:
-            effect += weighted(model["moderators"], model[name("moderator_effect")])
-        if random:
-            effect += model[name("effect_sd")] * departures[0]
-        if rows.has_sites:
-            effect = pm.Deterministic(name("site_effect"), effect, dims="site")
-        if len(random) > 1:
-            own = model["slope"][: len(random) - 1, None] + model["slope_sd"][:, None] * pt.stack(
-                departures[1:]
-            )
-            pm.Deterministic("site_slope", own, dims=("random_term", "site"))
-        centre = rows.covariates.values.mean(axis=0)
-
-        def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:
-            total = effect[site] * assigned
-            for a, term in enumerate(terms):
-                total += (
-                    model["site_slope"][a][site] if a < len(random) - 1 else model["slope"][a]
-                ) * term
-            return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
-
-        prefix = f"{block_dim}_" if several else ""
-        named = f"{prefix}intercept"
-        if law.means and not several:
-            level = law.means.at(model)
-        elif law.means:
-            raw = pm.Normal("intercept_raw", dims=block_dim)
-            departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
-            level = law.means.at(model) + model["intercept_sd"] * departure
-            level = pm.Deterministic(named, level, dims=block_dim)
+    model, inputs = model_with_data(law, priors, coords)
+    with model:
+        mean, (observed,) = linear_predictor(law, priors, inputs), law.observed.values()
+        if law.family == "bernoulli":
+            pm.Bernoulli("outcome", logit_p=mean, observed=observed, dims="row")
+            return model
+        sigma = residual_sd(inputs)
+        if law.family == "student_t":
+            pm.StudentT("outcome", model["nu"], mu=mean, sigma=sigma, observed=observed, dims="row")
         else:
-            # Unlike the intercept, the mean outcome is nearly independent of the rest.
-            level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, block_dim)
-            means, ends = (
-                rows.block_means(rows.columns),
-                1 + len(terms) + np.array([0, len(centre)]),
-            )
-            level -= line(
-                rows.block_site, means[:, 0], means.T[1 : ends[0]], means[:, slice(*ends)]
-            )
-            at_zero = weighted(centre, model["covariate_slope"]) if len(centre) else 0
-            pm.Deterministic(
-                named,
-                (level if several else level[0]) - at_zero,
-                dims=block_dim if several else None,
-            )
-        centred = model["covariates"] - centre if len(centre) else None
-        mean = level[block] + line(site, assigned, terms, centred)
-        if rows.shocks:
-            shock = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
-            mean += pm.Deterministic("cluster_shock", shock, dims="cluster")[model["row_cluster"]]
-        _observe(law, mean)
+            pm.Normal("outcome", mean, sigma, observed=observed, dims="row")
     return model
 
 
-def _observe(law: LinearRows, mean: TensorVariable) -> None:
-    model, (observed,) = pm.modelcontext(None), law.observed.values()
-    if law.family == "bernoulli":
-        pm.Bernoulli("outcome", logit_p=mean, observed=observed, dims="row")
-        return
-    sigma = model.named_vars.get("sigma")
-    if sigma is None:
-        sigma = pt.where(model["assigned"] > 0, model["sigma_treated"], model["sigma_control"])
-    if law.family == "student_t":
-        pm.StudentT("outcome", model["nu"], mu=mean, sigma=sigma, observed=observed, dims="row")
-    else:
-        pm.Normal("outcome", mean, sigma, observed=observed, dims="row")
+def model_with_data(
+    law: LinearRows, priors: Priors, coords: Mapping[str, Any]
+) -> tuple[pm.Model, Inputs]:
+    rows = law.rows
+    varying: tuple[str, ...] = ()
+    if linked("effect_sd", law.family) in priors:
+        varying = ("effect", *coords["random_term"], *["intercept"] * ("intercept_sd" in priors))
+    more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
+    with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
+        site, assigned, terms = add_predictors(rows)
+        block = pm.Data("row_block", rows.blocks.codes, dims="row") if rows.nested else site
+    return model, (site, block, assigned, terms)
+
+
+def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorVariable:
+    """Add the variables to the model in context, which may be a part of the one with the data."""
+    model, rows, name = pm.modelcontext(None), law.rows, partial(linked, family=law.family)
+    (site, block, assigned, terms), data = inputs, model.root
+    add_priors(priors, lambda variable: DIMS.get(variable, ()))
+
+    n_slopes = len(model.coords.get("random_term", ()))
+    normals = [pm.Normal("site_effect_raw", dims="site")] if name("effect_sd") in priors else []
+    if n_slopes:
+        raw = pm.Normal("site_slope_raw", dims=("random_term", "site"))
+        normals += [raw[a] for a in range(n_slopes)]
+    partials = None
+    if (n_varying := len(normals) + ("intercept_sd" in priors)) > 1:
+        partials = partial_correlations(priors["correlation"], n_varying, constant=True)
+    departures = correlate(normals, partials)
+
+    effect = model[name("effect")] + pt.zeros(len(rows.sites.labels))
+    if rows.moderators.names:
+        effect += weighted(data["moderators"], model[name("moderator_effect")])
+    if normals:
+        effect += model[name("effect_sd")] * departures[0]
+    if rows.has_sites:
+        effect = pm.Deterministic(name("site_effect"), effect, dims="site")
+    if n_slopes:
+        own = model["slope_sd"][:, None] * pt.stack(departures[1:])
+        own += model["slope"][:n_slopes, None]
+        pm.Deterministic("site_slope", own, dims=("random_term", "site"))
+    centre = rows.covariates.values.mean(axis=0)
+
+    def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:
+        total = effect[site] * assigned
+        for a, term in enumerate(terms):
+            total += (model["site_slope"][a][site] if a < n_slopes else model["slope"][a]) * term
+        return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
+
+    level = _random_levels(law, normals, partials) if law.means else _flat_levels(rows, line)
+    centred = data["covariates"] - centre if len(centre) else None
+    mean, noise = level[block] + line(site, assigned, terms, centred), None
+    if "log_noise_sd" in priors:
+        logs = model["log_noise_sd"] * pm.Normal("site_noise_raw", dims="site")
+        noise = pm.Deterministic("site_noise", pt.exp(logs), dims="site")
+    if rows.shocks:
+        shock = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
+        if noise is not None:
+            cluster_site = np.empty(len(rows.shocks.labels), dtype=int)
+            cluster_site[rows.shocks.codes] = rows.sites.codes
+            shock *= noise[cluster_site]
+        mean += pm.Deterministic("cluster_shock", shock, dims="cluster")[data["row_cluster"]]
+    return mean
+
+
+def residual_sd(inputs: Inputs) -> TensorVariable:
+    model, (site, _, assigned, _) = pm.modelcontext(None), inputs
+    if "sigma" in model.named_vars:
+        return model["sigma"]
+    sigma = pt.where(assigned > 0, model["sigma_treated"], model["sigma_control"])
+    return sigma * model["site_noise"][site] if "site_noise" in model.named_vars else sigma
+
+
+def add_effects_on_the_mean(
+    rows: Rows, effects: Callable[[Values, np.random.Generator], Draws]
+) -> None:
+    """Add the summary's quantities to a model whose effects are on the scale of a link."""
+
+    def of_one_draw(draw: Draw) -> Draw:
+        draws = {name: np.asarray(x)[None] for name, x in draw.items()}
+        return {name: x[0] for name, (_, x) in effects(draws, np.random.default_rng(0)).items()}
+
+    dims: dict[str, tuple[str, ...]] = {"effect": ()}
+    dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}
+    dims |= {"moderator_effect": ("moderator",)} if rows.moderators.names else {}
+    dims |= {"cluster_sd": ()} if rows.shocks else {}
+    add_computed(of_one_draw, **dims)
+
+
+def _random_levels(law: LinearRows, normals: list[TensorVariable], partials: Any) -> TensorVariable:
+    assert law.means
+    model, rows, dim = pm.modelcontext(None), law.rows, "block" if law.rows.nested else "site"
+    if len(rows.blocks.labels) == 1:
+        return law.means.at(model)
+    raw = pm.Normal("intercept_raw", dims=dim)
+    departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
+    level = law.means.at(model) + model["intercept_sd"] * departure
+    return pm.Deterministic(f"{dim}_intercept", level, dims=dim)
+
+
+def _flat_levels(rows: Rows, line: Callable[..., TensorVariable]) -> TensorVariable:
+    """Unlike the intercept, the mean outcome is nearly independent of the rest."""
+    dim, several = "block" if rows.nested else "site", len(rows.blocks.labels) > 1
+    prefix, centre = f"{dim}_" if several else "", rows.covariates.values.mean(axis=0)
+    level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, dim)
+    ends = np.cumsum([1, len(rows.terms.names), len(centre)])
+    assigned, terms, covariates, _ = np.split(rows.block_means(rows.columns), ends, axis=1)
+    level -= line(rows.block_site, assigned[:, 0], terms.T, covariates)
+    at_zero = weighted(centre, pm.modelcontext(None)["covariate_slope"]) if len(centre) else 0
+    intercept = (level if several else level[0]) - at_zero
+    pm.Deterministic(f"{prefix}intercept", intercept, dims=dim if several else None)
+    return level

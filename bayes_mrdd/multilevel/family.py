@@ -1,4 +1,4 @@
-"""The Bayesian models of a Bernoulli or Student-t outcome, for a sharp RD or a trial."""
+"""The Bayesian models of a Bernoulli or Student-t outcome, or of amounts."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +9,12 @@ from scipy import special
 
 from bayes_mrdd.multilevel import family_kernel
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
-from bayes_mrdd.multilevel.explicit import explicit_model
+from bayes_mrdd.multilevel.explicit import add_effects_on_the_mean, explicit_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression
-from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows, in_logits
-from bayes_mrdd.multilevel.risk import risk_differences
+from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows, linked
+from bayes_mrdd.multilevel.outcome_units import Part, effects_on_the_mean
 from bayes_mrdd.sampling.coordinates import Start
-from bayes_mrdd.sampling.explicit import add_computed
-from bayes_mrdd.sampling.laws import Draw, Draws, Values, vector
+from bayes_mrdd.sampling.laws import Draws, Values, values_of
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
@@ -37,17 +36,21 @@ from bayes_mrdd.sampling.variables import (
     with_coords,
 )
 
+_LOG_SPREAD = Prior("HalfNormal", {"sigma": 0.5}, POSITIVE)
+
 
 @dataclass(frozen=True)
 class Family(Model):
     data: FamilyRegression
 
     def default_priors(self) -> Priors:
-        """The Gaussian model's, in the kernel's order. In logits, the SDs count as 1 and 2."""
+        """The Gaussian model's, in the kernel's order. On a link's scale, SDs are fixed."""
         data, regression = self.data, self.data.regression
         outcome_sd, residual_sd = regression.products.total_sd()[-1], regression.least_squares()[1]
-        if data.binary:
-            outcome_sd, residual_sd = 1.0, 2.0
+        if data.family != "student_t":
+            outcome_sd, residual_sd = 1.0, 1.0 + data.binary
+        # A mean amount grows with the exponential of a variance, so long tails would rule it.
+        between = (lambda _: _LOG_SPREAD) if data.family == "amount" else spread
         priors = {
             self._name("effect"): location(outcome_sd),
             "slope": location(outcome_sd),
@@ -59,9 +62,9 @@ class Family(Model):
             ),
             "intercept": location(outcome_sd),
             "intercept_slope": location(outcome_sd / 2.5),
-            self._name("effect_sd"): spread(0.5 * residual_sd),
+            self._name("effect_sd"): between(0.5 * residual_sd),
             "slope_sd": slope_spread(residual_sd),
-            "intercept_sd": spread(outcome_sd),
+            "intercept_sd": between(outcome_sd),
             "correlation": LKJ,
         }
         if not data.n_random:
@@ -69,65 +72,95 @@ class Family(Model):
         if len(data.rows.blocks.labels) == 1:
             del priors["intercept_sd"]
         if not data.binary:
-            priors["nu"] = Prior("Gamma", {"alpha": 2.0, "beta": 0.1}, POSITIVE)
+            shape, rate = ("nu", 0.1) if data.family == "student_t" else ("tail_lightness", 2.0)
+            priors[shape] = Prior("Gamma", {"alpha": 2.0, "beta": rate}, POSITIVE)
             priors |= dict.fromkeys(regression.sigmas, noise(residual_sd))
         if data.rows.shocks:
-            priors[self._name("cluster_sd")] = spread(0.5 * residual_sd)
-        return those_with_entries(priors, self._coords())
+            priors[self._name("cluster_sd")] = between(0.5 * residual_sd)
+        return those_with_entries(priors, self.coords)
 
     def law(self) -> LinearRows:
         constant, predictors = np.split(self.data.block_design, [1], axis=1)
         means = InterceptMeans(
             self.data.origin, {"intercept": constant, "intercept_slope": predictors}
         )
-        return LinearRows(self.data.rows, self.outcome, means, self.family)
+        return LinearRows(self.data.rows, self.outcome, means, self.data.family)
 
     def fast(self) -> pm.Model:
-        data, starts = self.data, self._starts()
-        with with_coords(**self._coords()) as model:
-            for name, prior in self.priors.items():
-                if name == "correlation":
-                    partial_correlations(prior, data.n_random + 1)
-                else:
-                    (centre, unit), dims = starts[name], DIMS.get(name, ())
-                    free_variable(name, prior, centre=centre, unit=unit, dims=dims)
-            if "nu" in self.priors:
-                # Its posterior has a long right tail, so the sampler does best on the log scale.
-                model["nu"].tag.start = Start(np.log(10.0))
-            if data.n_random:
-                free_variable("site_raw", STANDARD, unit=1.0, dims=("random", "site"))
-            if "intercept_sd" in self.priors:
-                free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
-            if data.rows.shocks:
-                model.add_coord("cluster", list(data.rows.shocks.labels))
-                free_variable("cluster_raw", STANDARD, unit=1.0, dims=("cluster",))
-            add_likelihood(family_kernel.log_likelihood, **data.arrange())
+        with with_coords(**self.coords) as model:
+            self.add_shared()
+            self.add_local()
+            add_likelihood(family_kernel.log_likelihood, **self.data.arrange())
         return model
+
+    def add_shared(self) -> None:
+        """Add the variables that have priors to the model in context."""
+        starts = self._starts()
+        for name, prior in self.priors.items():
+            if name == "correlation":
+                partial_correlations(prior, self.data.n_random + 1)
+                continue
+            centre, unit = starts[name]
+            variable = free_variable(name, prior, centre=centre, unit=unit, dims=DIMS.get(name, ()))
+            if name == "nu":
+                # Its posterior has a long right tail, so the sampler does best on the log scale.
+                variable.tag.start = Start(np.log(10.0))
+
+    def add_local(self) -> None:
+        if self.data.n_random:
+            free_variable("site_raw", STANDARD, unit=1.0, dims=("random", "site"))
+        if "intercept_sd" in self.priors:
+            free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
+        if shocks := self.data.rows.shocks:
+            pm.modelcontext(None).add_coord("cluster", list(shocks.labels))
+            free_variable("cluster_raw", STANDARD, unit=1.0, dims=("cluster",))
 
     def explicit(self) -> pm.Model:
-        rows = self.data.rows
-        with explicit_model(self.law(), self.priors, self._coords()) as model:
+        with explicit_model(self.law(), self.priors, self.coords) as model:
             if self.data.binary:
-                dims: dict[str, tuple[str, ...]] = {"effect": ()}
-                dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}
-                dims |= {"moderator_effect": ("moderator",)} if rows.moderators.names else {}
-                dims |= {"cluster_sd": ()} if rows.shocks else {}
-                add_computed(self._in_probability, **dims)
+                add_effects_on_the_mean(self.data.rows, self._in_probability)
         return model
 
-    def _in_probability(self, draw: Draw) -> Draw:
-        """One draw's effects as differences in probability."""
-        data, draws = self.data, {name: np.asarray(x)[None] for name, x in draw.items()}
-        if data.n_random:
-            matrix = plain_correlations(2 * draws["correlation_raw"] - 1, data.n_random + 1)
-            draws["correlation"] = matrix[:, *np.tril_indices(data.n_random + 1, -1)]
-        shift = data.rows.moderators.values @ vector(draw, "moderator_logit_effect")
-        expected = (draw["logit_effect"] + shift)[None]
-        intercepts = draws.get(f"{self._block_dim}_intercept", draws["intercept"][:, None])
-        found = risk_differences(data, draws, expected, intercepts, np.random.default_rng(0))
-        return {name: values[0] for name, (_, values) in found.items()}
-
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
+        completed = self.site_coefficients(draws)
+        if self.data.n_random:
+            effect, sd = draws[self._name("effect")], draws[self._name("effect_sd")]
+            completed["share_negative"] = ((), special.ndtr(-effect / sd))
+            completed["new_site_effect"] = ((), rng.normal(effect, sd))
+            completed["effect_var"] = ((), sd**2)
+        if self.data.binary:
+            completed |= self._in_probability({**draws, **values_of(completed)}, rng)
+        return completed
+
+    def part(self, draws: Values) -> Part:
+        """`draws` include the sites' coefficients."""
+        data, q, zero = self.data, self.data.n_random, np.zeros(len(draws["intercept"]))
+
+        def matrix(name: str) -> np.ndarray:
+            return draws.get(self._name(name), np.empty((len(zero), 0)))
+
+        kappa = np.column_stack([draws["intercept"], matrix("intercept_slope")])
+        levels = data.origin + kappa @ data.block_design.T
+        shifts = matrix("moderator_effect") @ data.rows.moderators.values.T
+        effects = draws[self._name("effect")][:, None] + shifts
+        # The effect's correlation with the intercept comes first among the intercept's.
+        link = 2 * draws["correlation_raw"][:, q * (q - 1) // 2] - 1 if q else zero
+        effect_sd, spread, cluster_sd = (
+            draws.get(self._name(name), zero)
+            for name in ("effect_sd", "intercept_sd", "cluster_sd")
+        )
+        actual = (
+            draws.get(f"{self._block_dim}_intercept", levels),
+            draws.get(self._name("site_effect"), effects),
+        )
+        sds = np.column_stack([effect_sd, spread * link, spread * np.sqrt(1 - link**2)])
+        return Part((levels, effects), actual, sds, matrix("covariate_slope"), cluster_sd)
+
+    def _in_probability(self, draws: Values, rng: np.random.Generator) -> Draws:
+        return effects_on_the_mean(self.data.rows, self.part(draws), None, rng)
+
+    def site_coefficients(self, draws: Values) -> Draws:
+        """Those that the standardised variables stand for."""
         data, q, regression = self.data, self.data.n_random, self.data.regression
         parameters, arrays = self._parameters(draws), data.arrange().values()
         each = (np.concatenate(parts, axis=None) for parts in zip(*parameters, strict=True))
@@ -145,15 +178,8 @@ class Family(Model):
             slopes = varying[:, 1:] + coefficients[:, 1:q, None]
             completed["site_slope"] = (("random_term", "site"), slopes)
         if q:
-            effect, sd = draws[self._name("effect")], draws[self._name("effect_sd")]
             matrices = plain_correlations(2 * draws["correlation_raw"] - 1, q + 1)
             completed["correlation"] = (("pair",), matrices[:, *np.tril_indices(q + 1, -1)])
-            completed["share_negative"] = ((), special.ndtr(-effect / sd))
-            completed["new_site_effect"] = ((), rng.normal(effect, sd))
-            completed["effect_var"] = ((), sd**2)
-        if data.binary:
-            values = {**draws, **{name: x for name, (_, x) in completed.items()}}
-            completed |= risk_differences(data, values, expected, intercepts, rng)
         return completed
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
@@ -197,15 +223,17 @@ class Family(Model):
             "intercept_slope": (0, between / 2),
             "intercept_sd": (0, between),
             "nu": (0, 10.0),
+            "tail_lightness": (0, 0.6),
             self._name("cluster_sd"): (0, max(data.cluster_sd, rough.scale / 4)),
             **dict.fromkeys((self._name("effect_sd"), "slope_sd"), (0, rough.scale / 4)),
             **dict.fromkeys(regression.sigmas, (0, rough.scale)),
         }
 
     def _name(self, quantity: str) -> str:
-        return in_logits(quantity, self.family)
+        return linked(quantity, self.data.family)
 
-    def _coords(self) -> dict[str, Any]:
+    @property
+    def coords(self) -> dict[str, Any]:
         data = self.data
         random = ("effect", *data.regression.slopes)[: data.n_random]
         return coords_of(data.regression, data.n_random) | {

@@ -1,9 +1,10 @@
-"""A regression with a Bernoulli or Student-t outcome, and a rough normal approximation to it."""
+"""A regression whose outcome is not normal, and a rough normal approximation to it."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayes_mrdd.data.nested import Noise
@@ -11,10 +12,13 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.support.errors import DataError
-from bayes_mrdd.support.text import listing
+from bayes_mrdd.support.text import count, listing
 
 _PILOT_DF = 5
 _PILOT_STEPS = 20
+_FEW_AMOUNTS = 10
+# The weight of a row that does not count, so that a site with none has a mean.
+_UNSEEN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class FamilyRegression:
 
     Attributes
     ----------
+    family
+        "bernoulli", "student_t", or "amount" for the logarithms of the positive outcomes.
     n_random
         How many leading columns have a coefficient that varies between sites.
     like_fixed
@@ -51,10 +57,24 @@ class FamilyRegression:
     def binary(self) -> bool:
         return self.family == "bernoulli"
 
-    @property
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The rows that count."""
+        return self.rows.outcome > (0 if self.family == "amount" else -np.inf)
+
+    @cached_property
     def origin(self) -> float:
         """What the intercepts are measured from."""
-        return 0.0 if self.binary else float(np.median(self.rows.outcome))
+        return 0.0 if self.binary else float(np.median(self._on_link_scale[self.seen]))
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        return (self._on_link_scale - self.origin) * self.seen
+
+    @property
+    def _on_link_scale(self) -> np.ndarray:
+        y = self.rows.outcome
+        return np.log(np.where(self.seen, y, 1)) if self.family == "amount" else y
 
     @cached_property
     def predictors(self) -> Predictors:
@@ -80,10 +100,11 @@ class FamilyRegression:
     @cached_property
     def approximation(self) -> Approximation:
         """Scoring steps in turn for the coefficients, the intercepts and the sites' effects."""
-        rows, y = self.rows, self.rows.outcome - self.origin
+        rows, y, seen = self.rows, self.response, np.maximum(self.seen, _UNSEEN)
         block, x = rows.blocks.codes, rows.columns
         within = x - rows.block_means(x)[block]
-        scale = 1.0 if self.binary else self.regression.least_squares()[1]
+        scale = self.regression.least_squares()[1] if self.family == "student_t" else 1.0
+        scale = y[self.seen].std() if self.family == "amount" else scale
         ridge = np.diag(within.var(axis=0)) / scale**2
         coefficients, effects = np.zeros(x.shape[1]), np.zeros(len(rows.sites.labels))
         centre = special.logit(y.mean()) if self.binary else 0.0
@@ -96,16 +117,20 @@ class FamilyRegression:
             if self.binary:
                 p = special.expit(eta)
                 return eta, y - p, np.maximum(p * (1 - p), 1e-3)
-            weights = (_PILOT_DF + 1) / (_PILOT_DF * scale**2 + (y - eta) ** 2)
+            weights = seen * (_PILOT_DF + 1) / (_PILOT_DF * scale**2 + (y - eta) ** 2)
+            weights = seen / scale**2 if self.family == "amount" else weights
             return eta, weights * (y - eta), weights
 
+        # The precision of a logit's intercepts, which keeps them finite.
+        prior = 1.0 * self.binary
         for _ in range(_PILOT_STEPS):
             eta, score, weights = working()
             information = (within.T * weights) @ within + ridge
             coefficients += np.linalg.solve(information, within.T @ score - ridge @ coefficients)
             _, score, weights = working()
-            pull = np.bincount(block, score) - self.binary * (levels - levels.mean())
-            levels += pull / (np.bincount(block, weights) + self.binary)
+            pull = np.bincount(block, score) - prior * (levels - levels.mean())
+            levels += pull / (precision := np.bincount(block, weights) + prior)
+            prior = self.binary / max(levels.var() + np.mean(1 / precision), 1)
             _, score, weights = working()
             pull = np.bincount(rows.sites.codes, score * within[:, 0]) - 4 * effects / scale**2
             effects += pull / (
@@ -113,9 +138,9 @@ class FamilyRegression:
             )
             if not self.binary:
                 # The floor keeps an outcome that is mostly one value from a scale of zero.
-                scale *= max(np.sqrt(np.mean(weights * (y - eta) ** 2)), 0.8)
+                scale *= max(np.sqrt(weights @ (y - eta) ** 2 / seen.sum()), 0.8)
         eta, score, weights = working()
-        if not self.binary:
+        if self.family == "student_t":
             weights = np.full(len(y), (_PILOT_DF + 1) / (_PILOT_DF + 3) / scale**2)
         intercepts = levels - rows.block_means(x) @ coefficients
         residual = score / weights
@@ -139,10 +164,11 @@ class FamilyRegression:
         cells = rows.reduce(np.column_stack([rows.columns, rough.response]), weights=rough.weights)
         (weight, means), cluster = cells.levels(noise), (rows.shocks or rows.blocks).codes
         places = rows.treated, rows.blocks.codes, cluster, rough.weights / cells.counts[0, cluster]
+        seen = [self.seen] * (self.family == "amount")
         clusters = np.column_stack([cells.counts[0], cells.means[0, :, -1]])
         arrays = {
             "columns": rows.columns,
-            "rows": np.column_stack([rows.outcome - self.origin, *places]),
+            "rows": np.column_stack([self.response, *places, *seen]),
             "site_products": cells.gram(noise)[:, : self.n_random],
             "block_means": means,
             "blocks": np.column_stack([weight, rows.block_site])[: None if len(weight) > 1 else 0],
@@ -153,15 +179,34 @@ class FamilyRegression:
 
 
 def check_outcome(outcome: np.ndarray, name: str, family: str) -> None:
-    values = np.unique(outcome)
-    if family == "bernoulli" and not set(values) <= {0, 1}:
-        others = [f"{value:g}" for value in values[(values != 0) & (values != 1)][:3]]
-        raise DataError(
+    if reason := unfit_outcome(outcome, name, family):
+        raise DataError(reason)
+
+
+def unfit_outcome(outcome: np.ndarray, name: str, family: str) -> str:
+    """Why the family cannot describe the outcome, or nothing."""
+    if family == "bernoulli" and len(others := outcome[(outcome != 0) & (outcome != 1)]):
+        shown = listing(f"{value:g}" for value in np.unique(others[:1000])[:3])
+        return (
             f"family='bernoulli' needs an outcome of 0 and 1, but {name!r} has values such as "
-            f"{listing(others)}. Recode it, or use another family."
+            f"{shown}. Recode it, or use another family."
         )
-    if family == "student_t" and np.unique(outcome, return_counts=True)[1].max() > len(outcome) / 3:
-        raise DataError(
+    if family == "student_t" and pd.Series(outcome).value_counts().max() > len(outcome) / 3:
+        usable = [x for x in ("bernoulli", "two_part") if not unfit_outcome(outcome, name, x)]
+        return (
             f"Over a third of {name!r} is one value, which Student's t would fit with a scale of "
-            "zero, taking the rest for outliers. Use family='gaussian' or 'bernoulli'."
+            f"zero, taking the rest for outliers. Use family={[*usable, 'gaussian'][0]!r}."
         )
+    if family == "two_part" and (negative := (outcome < 0).sum()):
+        return (
+            f"family='two_part' needs an outcome of zero or more, but {name!r} is negative in "
+            f"{count(negative, 'row')}. Recode those, or use separate_variances='site'."
+        )
+    if family == "two_part":
+        counts = pd.Series(outcome[outcome > 0]).value_counts()
+        if len(counts) < _FEW_AMOUNTS or counts.max() > counts.sum() / 2:
+            return (
+                f"family='two_part' takes positive values to be continuous, but those of {name!r} "
+                f"are mostly one value, or take under {_FEW_AMOUNTS}. Use another family."
+            )
+    return ""

@@ -1,4 +1,4 @@
-"""A mixed model for a Bernoulli or Student-t outcome, row by row.
+"""A mixed model for a Bernoulli or Student-t outcome or for amounts, row by row.
 
     eta = X b + Z u_site + alpha_block + shock_cluster        (u, alpha - P kappa) = L (v, t)
 
@@ -10,23 +10,25 @@ Jacobian are exact, so a poor approximation costs speed and nothing else. The va
 N(0, 1) prior on z. The data arguments are
 
     x           (rows, p)
-    rows        (rows, 5)             the outcome, arm, block, cluster and share of its weight
+    rows        (rows, 5)             the outcome, arm, block, cluster and share of its weight;
+                                      for amounts, a sixth column says which rows have one
     products    (sites, q, p + 1)     the approximation's Z'W[X y], centred in blocks
     means       (blocks, p + 1)       its weighted means of [X y]
     blocks      (blocks, 2)           its total weight and the block's site; none if only one
     predictors  (blocks, m)           P
     clusters    (clusters, 2)         the approximation's total weight and mean of y; or none
 
-The parameters are b, kappa, the q + 1 SDs, their partial correlations, for Student's t its degrees
-of freedom and one scale or one an arm, any shocks' SD, and the z of the sites as (q, sites), of the
-blocks and of the clusters.
+The parameters are b, kappa, the q + 1 SDs, their partial correlations, the density's shape, any
+shocks' SD, and the z of the sites as (q, sites), of the blocks and of the clusters.
 """
 
 import math
 
 import numpy as np
 
-from bayes_mrdd.sampling.matrices import correlation_factor, log_sum, multiply, pull_back_factor
+from bayes_mrdd.multilevel.densities import log_density
+from bayes_mrdd.multilevel.shocks import pull_back_shocks, shocks_from
+from bayes_mrdd.sampling.matrices import correlation_factor, multiply, pull_back_factor
 from bayes_mrdd.support.compiling import compiled, inner
 
 
@@ -53,48 +55,6 @@ def _inverse_root(m: np.ndarray) -> np.ndarray:
 
 
 @inner
-def _digamma(x: float) -> float:
-    shift = 0.0
-    for _ in range(10):
-        shift, x = shift - 1.0 / x, x + 1.0
-    r = 1.0 / (x * x)
-    return shift + np.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
-
-
-@inner
-def _rows(eta: np.ndarray, rows: np.ndarray, shape: np.ndarray, d_shape: np.ndarray) -> float:
-    """The rows' log likelihood. It overwrites eta with the gradient in it."""
-    linear, logs, product = 0.0, 0.0, 1.0
-    for i in range(len(eta)):
-        if len(shape):
-            arm = 1 + int(rows[i, 1]) * (len(shape) - 2)
-            r = (rows[i, 0] - eta[i]) / shape[arm]
-            factor = 1.0 + r * r / shape[0]
-            pull = (shape[0] + 1.0) / shape[0] * r / factor
-            eta[i] = pull / shape[arm]
-            d_shape[arm] += (pull * r - 1.0) / shape[arm]
-            d_shape[0] += 0.5 * pull * r / shape[0]
-            linear += arm - 1.0
-        else:
-            odds = math.exp(-abs(eta[i]))
-            factor = 1.0 + odds
-            linear += rows[i, 0] * eta[i] - max(eta[i], 0.0)
-            eta[i] = rows[i, 0] - (1.0 if eta[i] > 0 else odds) / factor
-        # A running product saves a logarithm for each row.
-        product *= factor
-        if not product < 1e100:
-            logs, product = logs + np.log(product), 1.0
-    logs += np.log(product)
-    if not len(shape):
-        return linear - logs
-    n, nu, n_treated = len(eta), shape[0], linear
-    d_shape[0] += 0.5 * (n * (_digamma((nu + 1) / 2) - _digamma(nu / 2) - 1 / nu) - logs)
-    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * np.log(nu * math.pi)
-    scales = (n - n_treated) * np.log(shape[1]) + n_treated * np.log(shape[-1])
-    return n * constant - scales - (nu + 1) / 2 * logs
-
-
-@inner
 def _clusters(
     eta: np.ndarray,
     rows: np.ndarray,
@@ -105,29 +65,24 @@ def _clusters(
     d_z: np.ndarray,
     shock: np.ndarray,
 ) -> float:
-    """As `_rows`, with each cluster's shock, which goes to `shock`. Their SD ends `shape`."""
-    sd, n, value = shape[-1], len(clusters), 0.0
-    left, variance, t, d_shock = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    """As `log_density`, with each cluster's shock, which goes to `shock`. Their SD ends `shape`."""
+    sd, n = shape[-1], len(clusters)
+    left, precision, t, d_shock = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    for k in range(n):
+        precision[k], left[k] = clusters[k, 0], clusters[k, 1]
     for i in range(len(eta)):
         left[int(rows[i, 3])] -= rows[i, 4] * eta[i]
+    value = shocks_from(z, sd, left, precision, t)
     for k in range(n):
-        left[k] += clusters[k, 1]
-        variance[k] = 1.0 / (1.0 + sd * sd * clusters[k, 0])
-        t[k] = sd * clusters[k, 0] * variance[k] * left[k] + math.sqrt(variance[k]) * z[k]
-        shock[k], value = sd * t[k], value - 0.5 * t[k] * t[k]
+        shock[k] = sd * t[k]
     for i in range(len(eta)):
         eta[i] += shock[int(rows[i, 3])]
-    value += 0.5 * log_sum(variance) + _rows(eta, rows, shape[:-1], d_shape[:-1])
+    value += log_density(eta, rows, shape[:-1], d_shape[:-1])
     for i in range(len(eta)):
         d_shock[int(rows[i, 3])] += eta[i]
-    d_left = np.zeros(n)
-    for k in range(n):
-        h, d_t = clusters[k, 0] * variance[k], sd * d_shock[k] - t[k]
-        d_z[k], d_left[k] = d_t * math.sqrt(variance[k]), d_t * sd * h
-        moved = sd * h * left[k] + t[k]
-        d_shape[-1] += d_shock[k] * t[k] + h * (d_t * left[k] - sd * (d_t * moved + 1.0))
+    d_shape[-1] += pull_back_shocks(t, sd, left, precision, d_shock, d_z)
     for i in range(len(eta)):
-        eta[i] -= rows[i, 4] * d_left[int(rows[i, 3])]
+        eta[i] -= rows[i, 4] * d_shock[int(rows[i, 3])]
     return value
 
 
@@ -224,7 +179,7 @@ def evaluate(
         z = parameters[at_cluster:], gradient[at_cluster:]
         value += _clusters(eta, rows, clusters, *own, *z, shock)
     else:
-        value += _rows(eta, rows, *own)
+        value += log_density(eta, rows, *own)
 
     # Back through the rows, the blocks and the sites.
     d_alpha, d_u, d_unit = np.zeros(len(alpha)), np.zeros((q, 1, sites)), np.zeros((q + 1, q + 1))
@@ -311,3 +266,29 @@ def log_likelihood(
     clusters: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     return evaluate(parameters, x, rows, products, means, blocks, predictors, clusters)[:2]
+
+
+@compiled
+def two_part_log_likelihood(
+    parameters: np.ndarray,
+    of_chance: np.ndarray,
+    of_amount: np.ndarray,
+    *data: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Each part has its places among the parameters, and then its data, the chance's first."""
+    gradient = np.zeros(len(parameters))
+    own = _gathered(parameters, of_chance), _gathered(parameters, of_amount)
+    chance, amount = evaluate(own[0], *data[:7]), evaluate(own[1], *data[7:])
+    for i in range(len(of_chance)):
+        gradient[of_chance[i]] = chance[1][i]
+    for i in range(len(of_amount)):
+        gradient[of_amount[i]] = amount[1][i]
+    return chance[0] + amount[0], gradient
+
+
+@inner
+def _gathered(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    gathered = np.zeros(len(places))
+    for i in range(len(places)):
+        gathered[i] = values[places[i]]
+    return gathered

@@ -8,7 +8,7 @@ import pymc as pm
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
-from bayes_mrdd.multilevel.gaussian import Gaussian
+from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
 from bayes_mrdd.multilevel.laws import LinearRows
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.matrices import plain_correlations
@@ -37,6 +37,10 @@ class Firc(Model):
     regression: SiteRegression
     n_random: int
 
+    @property
+    def notes(self) -> list[str]:
+        return self._gaussian.notes
+
     def default_priors(self) -> Priors:
         """Scaled to the outcome's SD and to the residual SD of the pooled regression."""
         regression, column_sd = self.regression, self.regression.products.total_sd()
@@ -46,6 +50,7 @@ class Firc(Model):
             **({"effect_sd": spread(0.5 * residual_sd)} if self.n_random else {}),
             **({"cluster_sd": spread(0.5 * residual_sd)} if regression.cells.clustered else {}),
             **dict.fromkeys(regression.sigmas, noise(residual_sd)),
+            **({"log_noise_sd": spread(0.5)} if self.site_noise else {}),
             "slope": location(outcome_sd),
             "slope_sd": slope_spread(residual_sd),
             **({"correlation": LKJ} if self.n_random > 1 else {}),
@@ -69,7 +74,7 @@ class Firc(Model):
                 if name in priors:
                     dims = DIMS.get(name, ())
                     free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
-            sigma, *sigma_treated = self.regression.sigmas
+            sigma = regression.sigmas[0]
             free_variable(sigma, priors[sigma], unit=residual_sd)
             if self.n_random:
                 effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
@@ -78,25 +83,22 @@ class Firc(Model):
                 dims = ("random_term",)
                 free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
                 partial_correlations(priors["correlation"], self.n_random)
-            for name in sigma_treated:
-                free_variable(name, priors[name], unit=residual_sd)
-            if "cluster_sd" in priors:
-                free_variable("cluster_sd", priors["cluster_sd"], unit=residual_sd / 4)
-            self._gaussian.add_likelihood()
+            self._gaussian.add_likelihood(priors, residual_sd)
         return model
 
     def explicit(self) -> pm.Model:
-        return explicit_model(self.law(), self.priors, coords_of(self.regression, self.n_random))
+        coords = coords_of(self.regression, self.n_random)
+        return self._gaussian.extend(explicit_model(self.law(), self.priors, coords))
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """Draw each site's coefficients and intercept from their exact normal conditionals."""
         regression, q = self.regression, self.n_random
         parameters = self._parameters(draws)
         coefficients = parameters[:, : regression.n_coefficients]
-        varying, intercepts = self._gaussian.draw(parameters, rng)
+        varying, intercepts, completed = self._gaussian.draw(parameters, rng)
         if not q:
             return {"intercept": ((), intercepts[:, 0])} if intercepts.size else {}
-        completed: Draws = {"site_intercept": (("site",), intercepts)} if intercepts.size else {}
+        completed |= {"site_intercept": (("site",), intercepts)} if intercepts.size else {}
         varying[:, 0] += coefficients @ regression.effect_design().T
         varying[:, 1:] += coefficients[:, 1:q, None]
         completed["new_site_effect"] = ((), rng.normal(draws["effect"], draws["effect_sd"]))
@@ -112,15 +114,15 @@ class Firc(Model):
 
     def _parameters(self, draws: Values) -> np.ndarray:
         """The kernel's, with one row a draw."""
-        sigma, *sigma_treated = self.regression.sigmas
+        sigma = self.regression.sigmas[0]
         blocks = [
             draws[name] for name in (*self.regression.places, sigma, "effect_sd") if name in draws
         ]
         if self.n_random > 1:
             blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
-        last = [draws[name] for name in (*sigma_treated, "cluster_sd") if name in draws]
+        last = [draws[name] for name in NOISE_PARAMETERS if name in draws]
         return np.column_stack(blocks + last)
 
     @property
     def _gaussian(self) -> Gaussian:
-        return Gaussian(self.regression.cells, self.n_random)
+        return gaussian(self.regression.cells, self.n_random, self.regression, self.site_noise)

@@ -343,6 +343,37 @@ def log_likelihood(
     return -0.5 * value, gradient
 
 
+@inner
+def expected_squares(parameters: np.ndarray, within: np.ndarray, data: Data) -> np.ndarray:
+    """Each site's squared residuals and shocks over their variances, as a posterior mean.
+
+    `within` is D'D within cells, as (arms, columns, columns, sites).
+    """
+    contrast, factor, ratio, share = _unpack(parameters, data)
+    (arms, columns, _, n), q, weights = within.shape, len(factor), _weigh(ratio, share, data)
+    information, left = _information(weights, data)
+    sites, squares, own = integrate(factor, information), np.zeros(n), np.zeros((columns, n))
+    score, residual = _score(contrast[0], left, weights, data)
+    u = solve(sites, score, np.zeros((q, q)))[1]
+    _settle(residual, u, weights, data)
+    for a in range(columns):
+        for j in range(n):
+            own[a, j] = contrast[0, a] - (u[a, j] if a < q else 0.0)
+    for r in range(arms):
+        for a in range(columns):
+            for k in range(residual.shape[1]):
+                j = data.places[1, k]
+                squares[j] += weights.cell[r, k] * residual[r, k] * data.means[a, r, k] * own[a, j]
+            for b in range(columns):
+                for j in range(n):
+                    squares[j] += (ratio if r else 1.0) * own[a, j] * within[r, a, b, j] * own[b, j]
+    for j in range(n):
+        squares[j] /= parameters[columns - 1] ** 2
+        for a in range(q):
+            squares[j] += 1.0 - sites.inverse[a, a, j]
+    return squares
+
+
 @compiled
 def draw_sites(parameters: np.ndarray, u: np.ndarray, intercepts: np.ndarray, data: Data) -> None:
     """Turn standard normals into draws from the exact conditional of u and the intercepts.

@@ -26,11 +26,10 @@ class InterceptMeans:
         return self.origin + sum(parts)
 
 
-def in_logits(quantity: str, family: str) -> str:
-    """What a model calls a quantity that it reports, which for Bernoulli is first in logits."""
-    return (
-        re.sub("effect|cluster_sd", r"logit_\g<0>", quantity) if family == "bernoulli" else quantity
-    )
+def linked(quantity: str, family: str) -> str:
+    """What a model calls a quantity that it estimates first on the scale of its link."""
+    link = {"bernoulli": "logit_", "amount": "log_"}.get(family, "")
+    return re.sub("effect|cluster_sd", rf"{link}\g<0>", quantity)
 
 
 class LinearRows(DataModel):
@@ -55,9 +54,10 @@ class LinearRows(DataModel):
         fresh = {self._name("site_effect"): self._expected(draw) + departures[: min(q, 1)].sum(0)}
         if q > 1:
             fresh["site_slope"] = draw["slope"][: q - 1, None] + departures[1:q]
+        if "log_noise_sd" in draw:
+            fresh["site_noise"] = rng.lognormal(0, draw["log_noise_sd"], len(self.sites))
         if self.rows.shocks:
-            sd, n_clusters = draw[self._name("cluster_sd")], len(self.rows.shocks.labels)
-            fresh["cluster_shock"] = rng.normal(0, sd, n_clusters)
+            fresh["cluster_shock"] = rng.normal(0, self._shock_sds({**draw, **fresh}))
         if self.means and "intercept_sd" in draw:
             own = factor[q, q] * rng.standard_normal(len(self.rows.block_site))
             fresh["block_intercept"] = (
@@ -70,19 +70,36 @@ class LinearRows(DataModel):
         return {**draw, **fresh}
 
     def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
-        mean, block = self._without_intercepts(draw), self.rows.blocks.codes
-        sampled = None if self.family == "gaussian" else draw.get("site_intercept")
-        intercepts = draw.get("block_intercept", sampled)
-        if self.means and "intercept_sd" not in draw:
-            intercepts = self.means.at(draw)
+        mean = self.predictor(draw)
         if self.family == "bernoulli":
-            return {self._outcome: Law.from_logits(mean + np.asarray(intercepts)[block])}
+            return {self._outcome: Law.from_logits(mean)}
+        scale = self.scale(draw)
+        if self._intercepts(draw) is None:
+            mean += self._integrated(draw, mean, scale, rng)
+        return {self._outcome: Law(mean, scale, float(draw.get("nu", math.inf)))}
+
+    def predictor(self, draw: Draw) -> np.ndarray:
+        """With the intercepts, unless they are integrated out."""
+        mean, intercepts = self._without_intercepts(draw), self._intercepts(draw)
+        return mean if intercepts is None else mean + intercepts[self.rows.blocks.codes]
+
+    def scale(self, draw: Draw) -> np.ndarray:
         sigmas = vector(draw, "sigma", "sigma_control", "sigma_treated")
         scale = np.where(self.rows.treated, sigmas[-1], sigmas[0])
-        mean += (
-            self._integrated(draw, mean, scale, rng) if intercepts is None else intercepts[block]
-        )
-        return {self._outcome: Law(mean, scale, float(draw.get("nu", math.inf)))}
+        return scale * draw["site_noise"][self.rows.sites.codes] if "site_noise" in draw else scale
+
+    def _intercepts(self, draw: Draw) -> np.ndarray | None:
+        if self.means and "intercept_sd" not in draw:
+            return self.means.at(draw)
+        sampled = None if self.family == "gaussian" else draw.get("site_intercept")
+        return draw.get("block_intercept", sampled)
+
+    def _shock_sds(self, draw: Draw) -> np.ndarray:
+        assert self.rows.shocks
+        sds = np.ones(len(self.rows.shocks.labels))
+        if "site_noise" in draw:
+            sds[self.rows.shocks.codes] = draw["site_noise"][self.rows.sites.codes]
+        return sds * draw[self._name("cluster_sd")]
 
     def _integrated(
         self, draw: Draw, mean: np.ndarray, scale: np.ndarray, rng: np.random.Generator
@@ -92,7 +109,7 @@ class LinearRows(DataModel):
         clusters = None if "cluster_shock" in draw else rows.shocks
         cluster, variance = (
             (clusters or rows.blocks).codes,
-            draw["cluster_sd"] ** 2 if clusters else 0,
+            self._shock_sds(draw) ** 2 if clusters else 0,
         )
         block = np.empty(cluster.max() + 1, dtype=int)
         block[cluster] = rows.blocks.codes
@@ -108,7 +125,7 @@ class LinearRows(DataModel):
         return level[cluster]
 
     def _name(self, quantity: str) -> str:
-        return in_logits(quantity, self.family)
+        return linked(quantity, self.family)
 
     def _expected(self, draw: Draw) -> np.ndarray:
         shift = self.rows.moderators.values @ vector(draw, self._name("moderator_effect"))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize, stats
@@ -43,12 +44,18 @@ class QInterval:
             )
             return q_quantile(effects, share, sd) - q
 
-        low, high = partial(excess, (1 - level) / 2), partial(excess, (1 + level) / 2)
-        if low(0) > 0:
-            return math.nan, math.nan
-        step = float(np.median(effects.se))
-        lower = _crossing(high, 0, step) if high(0) < 0 else 0.0
-        return lower, _crossing(low, lower, step)
+        return invert_test(excess, level, float(np.median(effects.se)))
+
+
+def invert_test(
+    excess: Callable[[float, float], float], level: float, step: float
+) -> tuple[float, float]:
+    """`excess` is a quantile of the statistic at an SD, less the statistic. `step` is a size."""
+    low, high = partial(excess, (1 - level) / 2), partial(excess, (1 + level) / 2)
+    if low(0) > 0:
+        return math.nan, math.nan
+    lower = _crossing(high, 0, step) if high(0) < 0 else 0.0
+    return lower, _crossing(low, lower, step)
 
 
 @dataclass(frozen=True)
@@ -95,7 +102,11 @@ class WaldInterval:
         return float(np.maximum(self.effect_sd - margin, 0)), self.effect_sd + margin
 
 
-Interval = QInterval | ProfileInterval | WaldInterval
+class Interval(Protocol):
+    @property
+    def se(self) -> float: ...
+
+    def limits(self, level: float) -> tuple[float, float]: ...
 
 
 def make_interval(kind: str, solution: Solution, effects: SiteEffects | None) -> Interval | None:

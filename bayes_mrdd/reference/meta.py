@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -13,12 +13,32 @@ from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.solution import Solution, row_variances
 
 
-class Heterogeneity(NamedTuple):
-    """Cochran's Q test of the hypothesis that the effect does not vary between sites."""
-
+class _QTest(NamedTuple):
     q: float
     df: int
     p: float
+
+
+class Heterogeneity(_QTest):
+    """Two tests of the hypothesis that the effect does not vary between sites.
+
+    Attributes
+    ----------
+    q, df, p
+        Cochran's Q test, which takes all sites to be equally noisy. The tuple is these three.
+    robust_p
+        That of a wild bootstrap, which does not. It is NaN where the study has no residuals.
+    """
+
+    robust_p = math.nan
+
+    def __new__(cls, q: float, df: int, p: float, robust_p: float = math.nan) -> Self:
+        test = super().__new__(cls, q, df, p)
+        test.robust_p = robust_p
+        return test
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, robust_p={self.robust_p!r})"
 
 
 class WeightedFit:
@@ -85,10 +105,15 @@ def q_quantile(effects: SiteEffects, share: float, effect_sd: float) -> float:
     )
 
 
-def q_test(effects: SiteEffects) -> Heterogeneity:
+def verdict_on_variation(test: Heterogeneity) -> tuple[str, float]:
+    """The name and the p of the test to go by."""
+    return ("Q test", test.p) if math.isnan(test.robust_p) else ("robust test", test.robust_p)
+
+
+def q_test(effects: SiteEffects, robust_p: float = math.nan) -> Heterogeneity:
     q, df, variance_df = WeightedFit(effects, 0).q(), effects.df, effects.variance_df
     p = stats.chi2.sf(q, df) if variance_df == math.inf else stats.f.sf(q / df, df, variance_df)
-    return Heterogeneity(q, df, float(p))
+    return Heterogeneity(q, df, float(p), robust_p)
 
 
 def dersimonian_laird(effects: SiteEffects) -> float:

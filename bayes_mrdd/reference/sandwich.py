@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any, cast
 
@@ -15,6 +15,8 @@ from bayes_mrdd.data.site_cells import SiteCells
 from bayes_mrdd.data.sites import Sites
 
 FEW_SITES = 10
+# A first-stage F under this is weak.
+WEAK_F = 10
 VCOVS = {
     "classical": "classical",
     "cr1": "CR1, clustered by site",
@@ -131,22 +133,11 @@ def cr2_of_rows(
     """CR2 and its degrees of freedom (Pustejovsky and Tipton 2018). Without clusters it is HC2.
 
     The estimates are ``weights' y``. Each block has orthonormal columns of its `own`, to which
-    the `shared` predictors are orthogonal. With Q an orthonormal basis of both in a cluster's
-    rows, the adjustment ``(I - QQ')^(-1/2)`` is found from Q'Q, with no rows-by-rows matrix.
+    the `shared` predictors are orthogonal.
     """
     basis = np.hstack([own, shared @ np.linalg.cholesky(invert(shared.T @ shared))])
     cluster = clusters.codes if clusters else np.arange(len(block))
-
-    def total(columns: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.transpose([np.bincount(cluster, x * times) for x in columns.T])
-
-    if clusters:
-        leverage = np.stack([total(basis, x) for x in basis.T], axis=-1)
-        excess = _function_of(leverage, lambda h: (_inflation(h) - 1) / np.maximum(h, 1e-8))
-        moves = (np.vecdot(excess, total(basis, x)[:, None])[cluster] for x in weights.T)
-        adjusted = weights + np.transpose([np.vecdot(basis, move) for move in moves])
-    else:
-        adjusted = weights * _inflation(np.vecdot(basis, basis))[:, None]
+    adjusted, total = cr2_weights(basis, clusters, weights), partial(totals, cluster)
     influence, cluster_block = total(adjusted, residuals), np.empty(cluster.max() + 1, dtype=int)
     cluster_block[cluster] = block
     df = [
@@ -154,6 +145,26 @@ def cr2_of_rows(
         for x in adjusted.T
     ]
     return influence.T @ influence, np.array(df)
+
+
+def cr2_weights(basis: np.ndarray, clusters: Sites | None, weights: np.ndarray) -> np.ndarray:
+    """The `weights`, enlarged by as much as fitting the orthonormal `basis` shrinks residuals.
+
+    With Q the basis in a cluster's rows, the adjustment ``(I - QQ')^(-1/2)`` is found from Q'Q,
+    with no rows-by-rows matrix.
+    """
+    if not clusters:
+        return weights * _inflation(np.vecdot(basis, basis))[:, None]
+    cluster = clusters.codes
+    leverage = np.stack([totals(cluster, basis, x) for x in basis.T], axis=-1)
+    excess = _function_of(leverage, lambda h: (_inflation(h) - 1) / np.maximum(h, 1e-8))
+    moves = (np.vecdot(excess, totals(cluster, basis, x)[:, None])[cluster] for x in weights.T)
+    return weights + np.transpose([np.vecdot(basis, move) for move in moves])
+
+
+def totals(group: np.ndarray, columns: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(groups, columns): the sums of each column `times` another."""
+    return np.transpose([np.bincount(group, x * times) for x in columns.T])
 
 
 def _inflation(leverage: np.ndarray) -> np.ndarray:

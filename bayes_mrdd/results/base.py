@@ -15,8 +15,8 @@ from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.rows import RDLabels
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
-from bayes_mrdd.results.checks import Check, Checks
-from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.checks import Check, Checks, Remedies
+from bayes_mrdd.results.display import COLUMNS, DOUBTS
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
@@ -34,6 +34,8 @@ _OF_VARIATION = (
     "new_site_effect",
     "share_negative",
     "logit_effect_sd",
+    "chance::logit_effect_sd",
+    "amount::log_effect_sd",
     "itt_sd",
     "compliance_sd",
 )
@@ -76,6 +78,8 @@ class Sample:
         Those of the `notes` that were also warnings.
     clusters, confounded
         Their number, and whether their shocks cannot be told from the sites' effects.
+    no_robust_test
+        Why there is none, if there is none.
     """
 
     description: str
@@ -90,6 +94,7 @@ class Sample:
     doubts: tuple[str, ...] = ()
     clusters: int = 0
     confounded: bool = False
+    no_robust_test: str = ""
 
     @property
     def has_sites(self) -> bool:
@@ -102,12 +107,17 @@ class Sample:
 
 @dataclass(frozen=True)
 class Source:
-    """What a study hands its result: the data, the design's checks, a model and its reference."""
+    """What a study hands its result: the data, the design's checks, a model and its reference.
+
+    `doubts` gives those of the checks' warnings that could change a conclusion.
+    """
 
     kept: Kept
     checks: Callable[[], Checks]
     model: "Model | None"
     reference: Callable[[], "Result"]
+    doubts: Callable[[], tuple[str, ...]]
+    remedies: Remedies
 
 
 class Result(ABC):
@@ -124,7 +134,8 @@ class Result(ABC):
     notes : tuple of str
         What was dropped or looks odd.
     heterogeneity : Heterogeneity or None
-        The Q test of no cross-site variation: `q`, `df` and `p`. It needs `site=`.
+        Two tests of no cross-site variation: `robust_p`, which printed results use, and the Q
+        test's `q`, `df` and `p`. They need `site=`.
     settings : dict
         The `study`'s class, its `arguments`, and the `options` of `fit` or `reference`.
     versions : dict
@@ -134,9 +145,10 @@ class Result(ABC):
     _PLOTS: ClassVar[type[Plots]] = Plots
     settings: dict[str, Any]
     versions: dict[str, str]
-    # A loaded result lacks its source. The other two stand in for its rows in a file.
+    # A loaded result lacks its source. The others stand in for its rows in a file.
     _attached: Source | None = None
     _digest: str | None = None
+    _design_doubts: tuple[str, ...] = ()
     _pictures: Mapping[int, Any] = {}
 
     def __init__(self, name: str, estimator: str, sample: Sample) -> None:
@@ -186,17 +198,19 @@ class Result(ABC):
         -------
         pandas.DataFrame
             The site's `n`; its own `raw` estimate and `raw_se`, missing where its rows cannot
-            give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`.
+            give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`. A study with
+            rows adds the parts of ``reference("moments")``: `robust_raw`, the site's estimate
+            there; `robust_se`, from its own residuals; and its `weight` in that mean.
         """
         check_level(level)
         self._sample.require_sites("A table or figure of sites")
-        shrunken = self._site_effects(level)
-        return self._sample.sites.assign(**{name: shrunken[name].to_numpy() for name in COLUMNS})
+        return self._with_estimates(self._site_effects(level))
 
     def describe(self, level: float = 0.95) -> str:
-        """The estimator, the sample, the summary and what it means, as text."""
+        """Any reasons for doubt, the estimator, the sample, the summary and its meaning."""
         summary = self.summary(level)
         return blocks(
+            bullets(DOUBTS, self._doubts()),
             f"{paragraph(self.estimator)}\n{paragraph(self._sample.description)}",
             display.table(summary),
             paragraph(" ".join(self._meaning(summary, level))),
@@ -237,7 +251,7 @@ class Result(ABC):
     def _archive(self, rows: bool) -> Archive:
         check_flag("rows", rows)
         if self._attached is not None:
-            self._digest = self._attached.kept.digest()
+            self._digest, self._design_doubts = self._attached.kept.digest(), self._source.doubts()
             self._pictures = self.plot._pictures_to_keep()
         return Archive(self, self._source.kept.frame() if rows else None)
 
@@ -258,11 +272,12 @@ class Result(ABC):
         return self._attached
 
     def __repr__(self) -> str:
-        return blocks(self.describe(), bullets("Notes", self.notes))
+        return blocks(self.describe(), bullets("Notes", self._other_notes()))
 
     def _repr_html_(self) -> str:
         summary = self.summary()
         return html.block(
+            html.bullets(DOUBTS, self._doubts()),
             f"<p>{html.element('b', self.estimator)}<br>{html.text(self._sample.description)}</p>",
             html.table(display.cells(summary)),
             html.paragraph(" ".join(self._meaning(summary, 0.95))),
@@ -270,7 +285,22 @@ class Result(ABC):
         )
 
     def _lists(self) -> dict[str, tuple[str, ...]]:
-        return {"Notes": self.notes}
+        return {"Notes": self._other_notes()}
+
+    def _doubts(self) -> tuple[str, ...]:
+        """What could change the conclusion. The design is checked when this is first asked."""
+        failed = [check.message for check in self._first_checks() if check.verdict == "warn"]
+        design = self._attached.doubts() if self._attached else self._design_doubts
+        return tuple(dict.fromkeys([*failed, *self._sample.doubts, *design]))
+
+    def _other_notes(self) -> tuple[str, ...]:
+        doubts = self._doubts()
+        return tuple(note for note in self.notes if note not in doubts)
+
+    def _with_estimates(self, shrunken: pd.DataFrame, **raw: Any) -> pd.DataFrame:
+        sites = self._sample.sites
+        estimates = {name: shrunken[name].to_numpy() for name in COLUMNS}
+        return sites.iloc[:, :3].assign(**raw, **estimates, **sites.iloc[:, 3:])
 
     def _announce(self) -> None:
         """Run the checks that come with every result, and make notes and warnings of failures."""

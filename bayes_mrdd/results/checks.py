@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,18 @@ def verdict(failed: bool) -> Verdict:
     return "warn" if failed else "pass"
 
 
+def no_clear_evidence(fault: str) -> str:
+    """What a test that passes has shown."""
+    return f"There is no clear evidence, at the {ALPHA:.0%} level, that {fault}"
+
+
 @dataclass(frozen=True)
 class Check:
     """A verdict, a sentence that explains it, and the numbers behind it.
 
-    `label` says what the numbers measure, where they are all of one kind.
+    `label` says what the numbers measure, where they are all of one kind, and `level` is the
+    probability of their limits. A warning about the design is `serious` if it is large enough to
+    change a conclusion.
     """
 
     name: str
@@ -46,17 +53,27 @@ class Check:
     message: str
     numbers: pd.DataFrame
     label: str = ""
+    level: float = 0.95
+    serious: bool = False
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw the numbers, on `ax` if given."""
 
         if self.numbers.empty:
             raise DataError(f"The check {self.name!r} has no numbers to plot. {self.message}")
-        return check_plot(self.numbers, self.label, f"{self.name}: {self.verdict}", ax)
+        return check_plot(self.numbers, self.label, f"{self.name}: {self.verdict}", self.level, ax)
 
     def __repr__(self) -> str:
         numbers = "" if self.numbers.empty else repr(self.numbers)
         return blocks(paragraph(f"{self.name} [{self.verdict}]: {self.message}"), numbers)
+
+
+class Remedies(NamedTuple):
+    """Sentences that name a call to use for unequal noise, heavy tails and unequal arms."""
+
+    noise: str = ""
+    tails: str = ""
+    arms: str = ""
 
 
 def skipped(name: str, reason: str) -> Check:
@@ -92,14 +109,16 @@ class Checks(Mapping[str, Check]):
 
 
 @any_script
-def check_plot(numbers: pd.DataFrame, label: str, title: str, ax: Axes | None) -> Figure:
+def check_plot(
+    numbers: pd.DataFrame, label: str, title: str, level: float, ax: Axes | None
+) -> Figure:
     """Data against the model's range, or estimates with intervals, or else each column apart."""
     if "lower" not in numbers:
         return _columns(numbers, title, ax)
     figure, ax = canvas(ax, height=4)
     x, many = _positions(numbers.index, ax), len(numbers) > _MOST_LABELS
     if "observed" in numbers:
-        band = {"color": GREY, "alpha": 0.4, "label": "Expected, 95% range"}
+        band = {"color": GREY, "alpha": 0.4, "label": f"Expected, {level:.0%} range"}
         if many:
             ax.fill_between(x, numbers["lower"], numbers["upper"], linewidth=0, **band)  # type: ignore[arg-type]
         else:
@@ -111,7 +130,7 @@ def check_plot(numbers: pd.DataFrame, label: str, title: str, ax: Axes | None) -
         ax.vlines(x, numbers["lower"], numbers["upper"], color=BLUE)
         ax.plot(x, numbers["estimate"], "o", color=BLUE)
         ax.axhline(0, color="black", linewidth=0.6, linestyle=":")
-        label += ", with 95% intervals"
+        label += f", with {level:.0%} intervals"
     if str(numbers.index.name).endswith("minus the cutoff"):
         ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
     ax.set_ylabel(literal(textwrap.fill(label, 36)))

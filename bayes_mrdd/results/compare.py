@@ -80,4 +80,6 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
             )
     if len({list(fit._law.observed.values())[-1].dtype.kind == "f" for fit in values}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
+    if len({fit._law.has_zeros for fit in values}) > 1:
+        raise DataError("A two-part model's probability of zero cannot be compared with a density.")
     return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

@@ -6,16 +6,18 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_mrdd.reference.meta import verdict_on_variation
 from bayes_mrdd.support.text import number, p_value
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
-_UNNAMED_CLUSTERS = ", which includes any classroom or teacher effects"
+DOUBTS = "Reasons for doubt"
 _FORMATS = {
     "r_hat": "{:.3f}",
     "ess_bulk": "{:.0f}",
     "ess_tail": "{:.0f}",
     "df": "{:,.0f}",
     "n": "{:,.0f}",
+    "weight": "{:.4f}",
     "n_sites": "{:,.0f}",
 }
 
@@ -36,7 +38,7 @@ def cells(summary: pd.DataFrame) -> pd.DataFrame:
             return _FORMATS[column].format(row[column])
         if str(quantity).startswith("share_negative"):
             return f"{row[column]:.3f}"
-        return number(row[column], _precision(row))
+        return _rounded(row, column, _precision(row))
 
     rows = [
         [cell(label[0] if isinstance(label, tuple) else label, row, name) for name in summary]
@@ -57,36 +59,41 @@ def meaning(summary: pd.DataFrame, level: float, sample: Any) -> list[str]:
     rows = dict(summary.iterrows())
     on_outcome = f" on {sample.outcome!r}" if sample.outcome else ""
     sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
-    return sentences + variation(rows, level, sample) + of_nesting(rows, level, sample)
+    return sentences + variation(rows, level, sample) + of_clusters(rows, level)
 
 
 def variation(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[str]:
-    if "effect_sd" not in rows:
-        return []
-    moderated = bool(sample.moderators)
-    beyond = "Beyond what the moderators explain, effects" if moderated else "Effects"
-    spread = f"{beyond} vary between sites with an SD of {with_interval(rows['effect_sd'], level)}"
-    spread += "." if sample.clusters else f"{_UNNAMED_CLUSTERS}."
-    if (new_site := rows.get("new_site_effect")) is None:
-        return [spread]
-    return [
-        spread,
-        f"In a new site{' with average moderators' if moderated else ''}, expect an effect "
-        f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}.",
-    ]
-
-
-def of_nesting(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[str]:
-    """The Q test, and how much clusters differ."""
-    sentences = []
+    """Effects are said to vary only where a test supports that."""
+    beyond = ", beyond what the moderators explain" if sample.moderators else ""
+    varies, sentences = None, []
     if sample.heterogeneity is not None:
-        q, df, p = sample.heterogeneity
-        finding = "evidence" if p < 0.05 else "no clear evidence"
-        unsaid = p < 0.05 and not sample.clusters and "effect_sd" not in rows
+        test, p = verdict_on_variation(sample.heterogeneity)
+        varies = p < 0.05
+        finding = "Effects vary" if varies else "There is no clear evidence that effects vary"
+        sentences.append(f"{finding} between sites{beyond} ({test}, {p_value(p)}).")
+        if test == "Q test" and sample.no_robust_test:
+            sentences.append(f"The robust test could not be run. {sample.no_robust_test}")
+    if (sd := rows.get("effect_sd")) is not None:
+        whose = f"the SD of effects between sites{beyond}{',' * bool(beyond)}"
+        size = f"This analysis puts {whose if varies is None else 'their SD'} at "
+        size += with_interval(sd, level)
+        if varies is False and sd["upper"] > 0:
+            size += ", and it could be as large as that upper limit"
+        if varies and sd["estimate"] == 0:
+            size += ", which that test contradicts"
+        sentences.append(f"{size}.")
+    if not sample.clusters and (varies or sd is not None):
+        sentences.append("Any classroom or teacher effects count as such variation.")
+    if (new_site := rows.get("new_site_effect")) is not None:
         sentences.append(
-            f"The Q test finds {finding} of {'further ' if sample.moderators else ''}variation "
-            f"(Q = {q:,.1f} on {df:,} df, {p_value(p)}){_UNNAMED_CLUSTERS * unsaid}."
+            f"For a new site{' with average moderators' if beyond else ''}, it predicts an effect "
+            f"between {_in_words(new_site, 'lower')} and {_in_words(new_site, 'upper')}."
         )
+    return sentences
+
+
+def of_clusters(rows: Mapping[str, pd.Series], level: float) -> list[str]:
+    sentences = []
     if "cluster_sd" in rows:
         spread = with_interval(rows["cluster_sd"], level)
         sentences.append(f"The shocks that clusters add to the outcome have an SD of {spread}.")
@@ -100,7 +107,15 @@ def of_nesting(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list
 
 
 def _in_words(row: pd.Series, column: str) -> str:
-    return number(row[column], 10 * _precision(row))
+    return _rounded(row, column, 10 * _precision(row))
+
+
+def _rounded(row: pd.Series, column: str, precision: float) -> str:
+    """A limit keeps one digit, since which side of zero it lies on matters."""
+    value, shown = row[column], number(row[column], precision)
+    if column in ("lower", "upper") and not shown.strip("0.") and abs(value) > 1e-7 * precision:
+        return number(value, 100 * value)
+    return shown
 
 
 def _precision(row: pd.Series) -> float:

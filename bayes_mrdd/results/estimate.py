@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.reference.intervals import Interval, QInterval, WaldInterval
+from bayes_mrdd.reference.intervals import Interval, WaldInterval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Result, Sample
 from bayes_mrdd.results.display import COLUMNS
@@ -127,7 +127,7 @@ class MixedEstimate(Estimate):
 
     def _interval_remark(self, level: float) -> str:
         sd = self._solution.effect_sd
-        if sd is None or self._interval is None:
+        if sd is None or self._interval is None or math.isnan(sd):
             return ""
         lower, upper = self._limits(level)
         interval = f"The {100 * level:g}% interval for effect_sd"
@@ -138,10 +138,10 @@ class MixedEstimate(Estimate):
                 f"{interval} is empty: the site estimates agree more closely than their standard "
                 "errors allow, even with no true variation. Check those standard errors."
             )
-        if isinstance(self._interval, QInterval) and not lower <= sd <= upper:
+        if not lower <= sd <= upper:
             return (
                 f"{interval} ({number(lower)} to {number(upper)}) excludes the estimate "
-                f"({number(sd)}). It inverts the Q test on the sites' own estimates, which can "
-                "disagree with the model."
+                f"({number(sd)}). It inverts a test on the sites' own estimates, which can "
+                "disagree with the estimator."
             )
         return ""

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
     from bayes_mrdd.sampling.model import Model
 
-_SD_PRIORS = ("effect_sd", "logit_effect_sd", "residual_effect_sd")
+_SD_PRIORS = ("effect_sd", "logit_effect_sd", "amount::log_effect_sd", "residual_effect_sd")
 _BY_PERSON = {"row", "person"}
 _MANY = LOCAL | _BY_PERSON
 _OWN_GROUPS = ("posterior", "sample_stats")
@@ -70,10 +70,15 @@ _SUMMARY_ROWS = (
     "sigma",
     "sigma_control",
     "sigma_treated",
+    "log_noise_sd",
     "nu",
     "logit_effect",
     "logit_effect_sd",
     "logit_cluster_sd",
+    "chance::logit_effect",
+    "chance::logit_effect_sd",
+    "amount::log_effect",
+    "amount::log_effect_sd",
 )
 _CONFOUNDED = "This design cannot tell the cross-site SD from the clusters'; see combined_sd."
 _CHECK_DRAWS, _ROW_DRAWS, _SLOW_LOO = 500, 2000, 5000
@@ -96,6 +101,7 @@ class Fit(Result):
 
     _spec: Spec
     _sampler: Settings
+    _claims: tuple[Check, ...] = ()
 
     def __init__(
         self,
@@ -125,12 +131,12 @@ class Fit(Result):
         return fit
 
     def checks(self) -> Checks:
-        """Checks of the sampler, and posterior predictive checks of the model."""
+        """Checks of the claims against the design, of the sampler, and of the predictions."""
         try:
             predictive = self._predictive_checks
         except DataError as cause:
             predictive = [skipped("predictive", str(cause))]
-        return Checks([*self._computation_checks(), *predictive])
+        return Checks([*self._first_checks(), *predictive])
 
     def posterior_predictive(
         self, draws: int = 200, *, new_sites: bool = False, seed: Seed = None
@@ -293,7 +299,7 @@ class Fit(Result):
     def _predictive_checks(self) -> list[Check]:
         draws = predictive.each_draw(self._thinned(_CHECK_DRAWS), "Checking the model", self._shown)
         score = self._sample.axes.running if self._sample.axes else "score"
-        return predictive_checks(self._law, draws, score, self._rng(None))
+        return predictive_checks(self._law, draws, score, self._source.remedies, self._rng(None))
 
     @cached_property
     def _by_site(self) -> np.ndarray:
@@ -350,6 +356,9 @@ class Fit(Result):
         bare.idata = self.idata.drop_nodes(added)
         return Archive(bare, None)
 
+    def _first_checks(self) -> list[Check]:
+        return [*self._claims, *self._computation_checks()]
+
     def _computation_checks(self) -> list[Check]:
         variables = self.idata["posterior"].data_vars
         broken = [str(name) for name, x in variables.items() if not np.isfinite(x.values).all()]
@@ -380,8 +389,9 @@ class Fit(Result):
         probability = self.prob_effect_sd_above(size)
         shown = f"{probability:.2f}".replace("1.00", "over 0.99").replace("0.00", "under 0.01")
         return (
-            "A posterior interval for an SD never contains 0, so it is no test of variation; the "
-            f"probability that the SD exceeds {number(size)}, {in_words}, is {shown}."
+            "A posterior interval for an SD never contains 0, so it is no test of variation. Under "
+            f"this model, the probability that the SD exceeds {number(size)}, {in_words}, is "
+            f"{shown}."
         )
 
     def _draws(self, name: str) -> np.ndarray:

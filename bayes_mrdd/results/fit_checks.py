@@ -53,7 +53,7 @@ def _r_hat(diagnostics: pd.DataFrame, chains: int) -> Check:
     r_hat = diagnostics["r_hat"].fillna(np.inf)
     worst = f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}"
     if r_hat.max() <= _MAX_R_HAT:
-        return Check("r_hat", "pass", f"The chains agree: the largest {worst}.", numbers)
+        return Check("r_hat", "pass", f"The largest {worst}, not above {_MAX_R_HAT}.", numbers)
     message = f"The chains disagree: {worst}, above {_MAX_R_HAT}. {_SAMPLE_LONGER}"
     return Check("r_hat", "warn", message, numbers)
 

@@ -8,12 +8,13 @@ is as large (Gelman, Meng and Stern 1996). Such a p is seldom small under a righ
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, Remedies, no_clear_evidence, skipped, verdict
 from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout
 
 _BINS_A_SIDE = 6
@@ -22,12 +23,13 @@ _BINS_A_SIDE = 6
 class Discrepancy(ABC):
     """In the sentences and the axis `label`, {} stands for the response's name.
 
-    `failed` is a finding and advice. `index` labels the profile, which needs `least` entries.
+    `fault` is what it looks for, and `harm` what that does; it may name one of the `Remedies`.
+    `index` labels the profile, which needs `least` entries.
     """
 
     label: str
-    passed: str
-    failed: tuple[str, str]
+    fault: str
+    harm: str
     index: pd.Index
     least = 2
     two_sided = False
@@ -40,11 +42,8 @@ class Discrepancy(ABC):
 
 class ByScore(Discrepancy):
     label = "Mean {}"
-    passed = "The mean of {} by score, on each side, is as the model predicts"
-    failed = (
-        "The mean of {} by score departs from the fitted lines",
-        "That biases the jump: narrow the bandwidth, or use order=2.",
-    )
+    fault = "the mean of {} by score departs from the fitted lines"
+    harm = "That biases the jump: narrow the bandwidth, or use order=2."
 
     def __init__(self, layout: Layout, score_name: str) -> None:
         assert layout.score is not None
@@ -75,11 +74,8 @@ class SiteSpread(Discrepancy):
     """Cochran's Q of the sites' own estimates, against that of new sites."""
 
     label = "Site's own estimate for {}, in standard errors from the mean"
-    passed = "The sites' own estimates are as spread out as the model predicts"
-    failed = (
-        "The sites' own estimates are more or less spread out than the model predicts",
-        "Do not rely on its effect_sd; try a model that lets more vary between sites.",
-    )
+    fault = "the sites' own estimates are more or less spread out than the model predicts"
+    harm = "Do not rely on its effect_sd. {noise}"
     least, two_sided = 3, True
 
     def __init__(self, layout: Layout | None, n_sites: int = 0) -> None:
@@ -106,11 +102,8 @@ class ComplianceShape(SiteSpread):
     """How far the sites' standardised compliance lies from the quantiles of a normal."""
 
     label = "Site's own estimate of compliance in {}"
-    passed = "The sites' compliance in {} has the normal shape that the model assumes"
-    failed = (
-        "The sites' compliance in {} is not normal",
-        "The effect is seldom harmed by this, but compliance_sd and itt_sd describe it poorly.",
-    )
+    fault = "the sites' compliance in {} is not normal"
+    harm = "The effect is seldom harmed by this, but compliance_sd and itt_sd describe it poorly."
     least, two_sided = 5, False
 
     def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
@@ -122,11 +115,8 @@ class ComplianceShape(SiteSpread):
 
 class SiteSlopes(Discrepancy):
     label = "Slope left in the site's {}, in standard errors"
-    passed = "What the model leaves of each site's slopes is noise"
-    failed = (
-        "The slopes of {} on the score differ between sites more than the model allows",
-        "That passes for variation in the effect; use firc2.",
-    )
+    fault = "the slopes of {} on the score differ between sites more than the model allows"
+    harm = "That passes for variation in the effect, except in the robust test and in firc2."
 
     def __init__(self, layout: Layout) -> None:
         assert layout.score is not None
@@ -144,13 +134,9 @@ class SiteSlopes(Discrepancy):
 class SpreadBySite(Discrepancy):
     """Levene's statistic."""
 
-    label = "Site's mean absolute residual in {}"
-    passed = "The residuals are about as large in every site"
-    failed = (
-        "The residuals of {} are larger in some sites than in others",
-        "Noisy sites can pass for sites with unusual effects; compare SiteEstimates with each "
-        "site's own standard error.",
-    )
+    label = "Site's mean absolute residual in {}, as a multiple of all sites'"
+    fault = "the residuals of {} are larger in some sites than the model allows"
+    harm = "Noisy sites can pass for sites with unusual effects. {noise}"
     needs_continuous = True
 
     def __init__(self, layout: Layout) -> None:
@@ -158,19 +144,15 @@ class SpreadBySite(Discrepancy):
         self.index = _ranks(len(self._n))
 
     def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        size = np.abs(values - law.mean)
-        standard = size / law.scale
-        between = self._n @ (np.bincount(self._site, standard) / self._n - standard.mean()) ** 2
-        return np.sort(np.bincount(self._site, size) / self._n), between / standard.var()
+        size = np.abs(values - law.mean) / law.scale
+        means = np.bincount(self._site, size) / self._n
+        return np.sort(means) / size.mean(), self._n @ (means - size.mean()) ** 2 / size.var()
 
 
 class SpreadByArm(Discrepancy):
-    label = "Mean absolute residual in {}"
-    passed = "The residuals in each arm are as large as the model predicts"
-    failed = (
-        "The residuals of {} are larger in one arm than the model allows",
-        "That can distort effect_sd; in a sharp RD, use separate_variances=True.",
-    )
+    label = "Mean absolute residual in {}, as a multiple of both arms' mean"
+    fault = "the residuals of {} are larger in one arm than the model allows"
+    harm = "That can distort effect_sd. {arms}"
     two_sided = needs_continuous = True
     index = pd.Index(["control", "treated"], name="arm")
 
@@ -179,24 +161,39 @@ class SpreadByArm(Discrepancy):
 
     def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
         means = np.array([np.abs(values - law.mean)[arm].mean() for arm in self._arms])
-        return means, means[1] / means[0]
+        return means / means.mean(), means[1] / means[0]
 
 
 class Tails(Discrepancy):
     """Geary's ratio of the root mean square to the mean absolute residual, with its quantiles."""
 
     label = "Standardised residual of {}"
-    passed = "The residuals' tails are no heavier than the model predicts"
-    failed = (
-        "The residuals of {} have heavier tails than the model predicts",
-        "Look for miscoded values, and try family='student_t' where the design has it.",
-    )
+    fault = "the residuals of {} have heavier tails than the model predicts"
+    harm = "Look for miscoded values. {tails}"
     needs_continuous = True
     index = pd.Index([0.1, 1, 5, 25, 50, 75, 95, 99, 99.9], name="percentile")
 
     def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
         z = (values - law.mean) / law.scale
         return np.percentile(z, self.index), np.sqrt(np.mean(z**2)) / np.abs(z).mean()
+
+
+class ZerosBySite(Discrepancy):
+    """Pearson's statistic, over each arm of each site."""
+
+    label = "Zeros in {} in a site's arm, in standard errors from the model's"
+    fault = "the zeros of {} are spread over the sites and arms otherwise than the model predicts"
+    harm = "That can distort the sites' effects. {noise}"
+
+    def __init__(self, layout: Layout) -> None:
+        self._cell = np.unique(2 * layout.site + layout.treated, return_inverse=True)[1]
+        self.index = _ranks(self._cell.max() + 1).rename("sites' arms, in order")
+
+    def __call__(self, values: np.ndarray, law: Any, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+        chance = law.chance_of_zero
+        excess = np.bincount(self._cell, (values == 0) - chance)
+        z = excess / np.sqrt(np.bincount(self._cell, chance * (1 - chance)) + 1e-9)
+        return np.sort(z), float(z @ z)
 
 
 def _ranks(n: int) -> pd.Index:
@@ -235,24 +232,30 @@ class _Tally:
     real: list[tuple[np.ndarray, float]] = field(default_factory=list)
     made: list[tuple[np.ndarray, float]] = field(default_factory=list)
 
-    def check(self) -> Check:
+    def check(self, remedies: Remedies) -> Check:
         (real, ours), (made, theirs) = (
             map(np.array, zip(*x, strict=True)) for x in (self.real, self.made)
         )
         above, below = ((1 + x.sum()) / (1 + len(ours)) for x in (theirs >= ours, theirs <= ours))
         p = min(2 * above, 2 * below, 1) if self.test.two_sided else above
-        limits = np.quantile(made, [0.025, 0.975], axis=0)
+        limits = np.quantile(made, [ALPHA / 2, 1 - ALPHA / 2], axis=0)
         columns = {"observed": real.mean(axis=0), "expected": made.mean(axis=0)}
         numbers = pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}, self.test.index)
         numbers.attrs["p"] = p
-        finding, advice = self.test.failed if p < ALPHA else (self.test.passed, "")
-        message = f"{finding.format(repr(self.response))} (predictive p = {p:.3f}). {advice}"
+        fault = f"{self.test.fault.format(repr(self.response))} (predictive p = {p:.3f})."
+        message = no_clear_evidence(fault)
+        if p < ALPHA:
+            message = f"T{fault[1:]} {self.test.harm.format(**remedies._asdict())}"
         label = self.test.label.format(self.response)
-        return Check(self.name, verdict(p < ALPHA), message.strip(), numbers, label)
+        return Check(self.name, verdict(p < ALPHA), message.strip(), numbers, label, 1 - ALPHA)
 
 
 def predictive_checks(
-    model: DataModel, draws: Iterable[Draw], score_name: str, rng: np.random.Generator
+    model: DataModel,
+    draws: Iterable[Draw],
+    score_name: str,
+    remedies: Remedies,
+    rng: np.random.Generator,
 ) -> list[Check]:
     tallies, left_out = _choose(model, score_name)
     of_sites = any(isinstance(tally.test, SiteSpread) for tally in tallies)
@@ -264,7 +267,7 @@ def predictive_checks(
             name = tally.response
             tally.real.append(tally.test(model.observed[name], laws[name], jumps[name]))
             tally.made.append(tally.test(replicate[name], laws[name], new_jumps[name]))
-    return [tally.check() for tally in tallies] + left_out
+    return [tally.check(remedies) for tally in tallies] + left_out
 
 
 def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check]]:
@@ -279,6 +282,8 @@ def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check
         tests["spread_by_site"] = outcome, SpreadBySite(layout)
         tests["spread_by_arm"] = outcome, SpreadByArm(layout)
         tests["tails"] = outcome, Tails()
+        if model.has_zeros:
+            tests["zeros"] = outcome, ZerosBySite(layout)
         for name in takeup:
             suffix = f"[{name}]" if len(takeup) > 1 else ""
             tests[f"takeup_rates{suffix}"] = name, ComplianceShape(layout)

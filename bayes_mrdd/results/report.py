@@ -59,15 +59,16 @@ def _render(result: Any, level: float) -> str:
         checks = {"The design": Checks([skipped("design", str(cause))])}
     if hasattr(result, "checks"):
         checks["The model and its computation"] = result.checks()
-    doubts = [c.message for each in checks.values() for c in each.values() if c.verdict == "warn"]
-    doubts = list(dict.fromkeys([*result._sample.doubts, *doubts]))
+    doubts, warned = result._doubts(), (c for each in checks.values() for c in each.values())
+    further = [c.name for c in warned if c.verdict == "warn" and c.message not in doubts]
     title = (
         f"The effect on {result._sample.outcome}" if result._sample.outcome else "The pooled effect"
     )
     parts = [
         html.element("h1", title),
+        f'<div class="doubts">{html.bullets(display.DOUBTS, doubts)}</div>' if doubts else "",
         html.paragraph(" ".join(result._meaning(summary, level))),
-        f'<div class="doubts">{html.bullets("Reasons for doubt", doubts)}</div>' if doubts else "",
+        html.paragraph(f"These checks below also warn: {', '.join(further)}.") if further else "",
         html.element("h2", "Design and sample"),
         html.paragraph(result._sample.description),
         *(html.bullets(heading, items) for heading, items in result._lists().items()),

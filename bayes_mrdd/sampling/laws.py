@@ -80,6 +80,8 @@ class DataModel(ABC):
         Whether intercepts are flat, so that a whole site is predicted only up to its level.
     exact
         The responses that have no noise.
+    has_zeros
+        Whether a zero outcome has a probability, beside the density of the others.
     """
 
     observed: dict[str, np.ndarray]
@@ -87,6 +89,7 @@ class DataModel(ABC):
     unit = "row"
     layout: Layout | None = None
     contrasts = False
+    has_zeros = False
     exact: tuple[str, ...] = ()
 
     @abstractmethod
@@ -130,3 +133,7 @@ def partials(draw: Draw, name: str = "correlation") -> np.ndarray:
 def vector(draw: Draw, *names: str) -> np.ndarray:
     """The variables that the model has, end to end."""
     return np.concatenate([np.empty(0), *(np.ravel(draw[name]) for name in names if name in draw)])
+
+
+def values_of(draws: Draws) -> Values:
+    return {name: values for name, (_, values) in draws.items()}

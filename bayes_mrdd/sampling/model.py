@@ -18,7 +18,7 @@ from pytensor.graph import vectorize_graph
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.sampling.compat import let_arviz_read_trees, quiet_compiler
 from bayes_mrdd.sampling.coordinates import whiten
-from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Draws, Values
+from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Draws, Values, values_of
 from bayes_mrdd.sampling.native import NativeModel, compile_model
 from bayes_mrdd.sampling.nuts import run_nuts
 from bayes_mrdd.sampling.predictive import stacked
@@ -40,6 +40,8 @@ class Model(ABC):
     ----------
     own_priors
         The user's, in place of some of the defaults.
+    site_noise
+        Whether each site has a residual variance of its own.
     estimands
         Further quantities, from the draws of all the others.
     """
@@ -48,6 +50,7 @@ class Model(ABC):
     family: str = "gaussian"
     description: str = ""
     outcome: str = "outcome"
+    site_noise: bool = False
     kept: Kept = field(default=Kept(None))
     own_priors: Mapping[str, Any] | None = None
     estimands: Callable[[Values, np.random.Generator], Draws] | None = None
@@ -64,6 +67,11 @@ class Model(ABC):
     def label(self) -> str:
         """What a fit of this model is called."""
         return self.name
+
+    @property
+    def noise(self) -> str:
+        """The family; or "site" for a Gaussian one with a variance for each site."""
+        return "site" if self.site_noise else self.family
 
     @property
     def notes(self) -> list[str]:
@@ -107,7 +115,7 @@ class Model(ABC):
                     "Some transitions diverged. Sampling again with smaller steps."
                 )
         for further in filter(None, [self.complete, self.estimands]):
-            draws |= further({name: values for name, (_, values) in draws.items()}, rng)
+            draws |= further(values_of(draws), rng)
         attributes = {
             "seed": int(settings.seed),
             "tuning_steps": int(settings.tune),

@@ -19,6 +19,10 @@ FAMILIES = {
     "gaussian": "",
     "bernoulli": "a logit model with random intercepts; effects are differences in probability",
     "student_t": "Student-t errors, with random intercepts",
+    "two_part": (
+        "a logit model of whether the outcome is above zero and a generalised gamma model of how "
+        "far, with random intercepts; effects are differences in the mean"
+    ),
 }
 
 

@@ -1,22 +1,83 @@
 """Studies that assign by a cutoff, and studies that assign by a lottery."""
 
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
 
 from bayes_mrdd.data.kept import Kept
-from bayes_mrdd.results.checks import Check
+from bayes_mrdd.reference.intervals import Interval
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.checks import Check, Remedies
 from bayes_mrdd.study.arguments import Arguments, open_columns
-from bayes_mrdd.study.base import FitT, Study
+from bayes_mrdd.study.base import FitT, Study, with_notes
 from bayes_mrdd.study.checks import trial_balance
 from bayes_mrdd.study.rd_checks import rd_checks
 from bayes_mrdd.study.rd_design import RDDesign
+from bayes_mrdd.study.remedies import remedies_for
+from bayes_mrdd.study.robust import Robust
 from bayes_mrdd.study.rowless.selection import is_rowless, select_cells
 from bayes_mrdd.study.rowless.tally import fixed_widths
 from bayes_mrdd.study.shared_scores import has_group_scores
 from bayes_mrdd.study.trial_design import TrialDesign
-from bayes_mrdd.support.errors import Notes
+from bayes_mrdd.support.errors import DataError, Notes, needs_sites
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
 
 
-class RDStudy(Study[FitT]):
+class AssignedStudy(Study[FitT]):
+    """One of the four designs whose rows have an assignment, and so a robust estimate."""
+
+    # The reference that needs no model of the noise in a study without sites.
+    _ROBUST_POOLED: ClassVar[str]
+
+    def _note_variances(self, notes: Notes, *allowed: bool) -> None:
+        """Check `separate_variances`, which is "site" or one of the `allowed` flags."""
+        given = self._arguments["separate_variances"]
+        if isinstance(given, bool | np.bool_) and given in allowed:
+            return
+        if not isinstance(given, str) or given != "site":
+            choices = ", ".join(map(str, allowed))
+            raise DataError(f"separate_variances must be {choices} or 'site', not {given!r}.")
+        if not self._kept.selected.has_sites:
+            raise needs_sites("separate_variances='site'")
+        notes.append(
+            "Only the Bayesian fits give each site a residual variance. Of the references, "
+            "'moments' allows for noisy sites."
+        )
+
+    def _robust(self, moderated: bool = True) -> Robust:
+        key = moderated and bool(self._kept.selected.moderators.names)
+        if key not in self._robust_by_moderation:
+            self._robust_by_moderation[key] = Robust(self._kept, key)
+        return self._robust_by_moderation[key]
+
+    @cached_property
+    def _robust_by_moderation(self) -> dict[bool, Robust]:
+        return {}
+
+    def _moments(self) -> tuple[Sample, Solution, Interval | None]:
+        """The parts of ``reference("moments")``."""
+        if not self._has_sites:
+            raise needs_sites("The reference 'moments'", f"Use {self._ROBUST_POOLED!r}.")
+        moments = self._robust().require()
+        sample = self._sample("moments")
+        if moments.yardstick.test is None:
+            sample = with_notes(sample, f"There is no effect_sd. {self._robust().why_not}")
+        return sample, moments.solution, moments.yardstick.test
+
+    def _remedies(self, model: "Model") -> Remedies:
+        classical = "moments" if self._has_sites else self._ROBUST_POOLED
+        variances, options = self._arguments.get("separate_variances"), set()
+        if variances not in (None, "site") and model.name != "meta":
+            options = {*self._FAMILIES, *["site"] * self._has_sites, *["arms"] * (not variances)}
+        classical *= self._robust().moments is not None
+        return remedies_for(self._rows.outcome, classical, model.noise, options)
+
+
+class RDStudy(AssignedStudy[FitT]):
     _DESIGN: ClassVar = RDDesign
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
@@ -33,14 +94,14 @@ class RDStudy(Study[FitT]):
             )
         return notes
 
-    def _design_checks(self) -> list[Check]:
+    def _design_checks(self, quick: bool) -> list[Check]:
         if not self._kept.has_rows:
-            return super()._design_checks()
-        own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped)
-        return own + super()._design_checks()
+            return super()._design_checks(quick)
+        own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped, quick)
+        return own + super()._design_checks(quick)
 
 
-class TrialStudy(Study[FitT]):
+class TrialStudy(AssignedStudy[FitT]):
     _DESIGN: ClassVar = TrialDesign
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
@@ -52,6 +113,6 @@ class TrialStudy(Study[FitT]):
             self._kept = Kept(self._design.select(columns, notes), columns.taken, columns.index)
         return notes
 
-    def _design_checks(self) -> list[Check]:
+    def _design_checks(self, quick: bool) -> list[Check]:
         own = [trial_balance(self._rows)] if self._kept.has_rows else []
-        return own + super()._design_checks()
+        return own + super()._design_checks(quick)

@@ -1,9 +1,10 @@
 """What every study can do."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial, wraps
+from functools import cached_property, partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results.base import Sample, Source
-from bayes_mrdd.results.checks import Check, Checks, skipped
+from bayes_mrdd.results.checks import Check, Checks, Remedies, skipped
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.compat import load_pytensor
@@ -23,6 +24,7 @@ from bayes_mrdd.sampling.priors import FAMILIES, Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.checks import cluster_count, site_count
+from bayes_mrdd.study.robust import Robust, hold_against
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import (
     DataError,
@@ -126,7 +128,7 @@ class Study(ABC, Generic[FitT]):
         rowless = [] if self._kept.has_rows else [skipped("design", NO_ROWS)]
         counts = [site_count(self.n_sites)] if self._has_sites else []
         counts += [cluster_count(self._rows)] if self.n_clusters else []
-        return Checks([*counts, *rowless, *self._design_checks()])
+        return Checks([*counts, *rowless, *self._design_checks(False)])
 
     def prior_predictive(
         self,
@@ -180,7 +182,7 @@ class Study(ABC, Generic[FitT]):
             PreliZ distributions or PyMC's `.dist()`, in the outcome's units, to replace some.
         family
             The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
-            (logit) or "student_t".
+            (logit), "student_t", or "two_part" for zeros and a long right tail.
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
@@ -204,7 +206,8 @@ class Study(ABC, Generic[FitT]):
         -----
         MrddWarning
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
-            or under 10 sites inform the effect.
+            under 10 sites inform the effect, or the model claims variation or precision that the
+            design alone does not support.
         """
         chosen = self._choose(name, family, priors, model)
         check_flag("predictive", predictive)
@@ -217,8 +220,11 @@ class Study(ABC, Generic[FitT]):
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         with listening() as doubts:
             fit = self._fit(chosen, settings)
+        source = self._source(chosen, settings)
+        if robust := self._robust(bool(fit._sample.moderators)):
+            fit._claims = hold_against(fit, chosen, robust, source.remedies.noise)
         options = {"name": chosen.name, "family": family, **vars(settings)}
-        fit._attach(self._source(chosen, settings), self._settings(options), doubts)
+        fit._attach(source, self._settings(options), doubts)
         if predictive or log_likelihood:
             try:
                 fit._add_groups(predictive, log_likelihood)
@@ -276,6 +282,13 @@ class Study(ABC, Generic[FitT]):
         if family != "gaussian" and name == "pooled":
             words = words.replace(" with random intercepts", "").rstrip(",")
         shocks = "; a shock for each cluster" if self.n_clusters and not self._confounded else ""
+        if site_noise := self._arguments.get("separate_variances") == "site":
+            if family != "gaussian" or name == "meta":
+                raise DataError(
+                    "separate_variances='site' is for the Gaussian models of rows. For "
+                    f"{name if name == 'meta' else family!r}, make the study without it."
+                )
+            shocks += "; a partly pooled residual variance for each site"
         load_pytensor()
         own = replace(
             self._model(name, family),
@@ -283,6 +296,7 @@ class Study(ABC, Generic[FitT]):
             family=family,
             description=f"Bayesian {name}: {words}{shocks}",
             outcome=self._outcome,
+            site_noise=site_noise,
             kept=self._kept,
             own_priors=priors,
         )
@@ -294,7 +308,21 @@ class Study(ABC, Generic[FitT]):
 
     def _source(self, model: "Model | None" = None, settings: Settings | None = None) -> Source:
         reference = self._reference_for(model.name, settings) if model and settings else {}
-        return Source(self._kept, self.checks, model, partial(self.reference, **reference))
+        remedies = self._remedies(model) if model and self._kept.has_rows else Remedies()
+        estimate = partial(self.reference, **reference)
+        return Source(self._kept, self.checks, model, estimate, lambda: self._doubts, remedies)
+
+    @cached_property
+    def _doubts(self) -> tuple[str, ...]:
+        with listening(alone=True):
+            return tuple(check.message for check in self._design_checks(True) if check.serious)
+
+    def _robust(self, moderated: bool = True) -> Robust | None:
+        """None in a design that has no such test."""
+        return None
+
+    def _remedies(self, model: "Model") -> Remedies:
+        return Remedies()
 
     def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -303,7 +331,7 @@ class Study(ABC, Generic[FitT]):
             "options": options,
         }
 
-    def _design_checks(self) -> list[Check]:
+    def _design_checks(self, quick: bool) -> list[Check]:
         return []
 
     def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
@@ -331,8 +359,14 @@ class Study(ABC, Generic[FitT]):
         """`n` has the size of each site that is used, and `effects` any raw estimates."""
         sites = pd.DataFrame({"n": n, "raw": np.nan, "raw_se": np.nan})
         if effects is not None:
-            sites.iloc[n.index.get_indexer(effects.sites), 1:] = np.c_[effects.estimate, effects.se]
-        test = q_test(effects) if effects and not self._confounded else None
+            raw = pd.DataFrame(np.c_[effects.estimate, effects.se], effects.sites)
+            sites[["raw", "raw_se"]] = raw.reindex(n.index).to_numpy()
+        robust, test = self._robust(bool(more["moderators"])), None
+        if effects and not self._confounded:
+            test = q_test(effects, robust.p if robust else math.nan)
+        if robust and self._has_sites:
+            sites, notes = robust.beside(sites), [*notes, *robust.notes()]
+            more["no_robust_test"] = robust.why_not
         nesting = {"clusters": self.n_clusters, "confounded": self._confounded}
         known: Any = {"heterogeneity": test, "outcome": self._outcome} | nesting | more
         return Sample(

@@ -12,23 +12,26 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.blocks import OneEffect
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
 from bayes_mrdd.study.nesting import CONFOUNDED, too_few_clusters
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing, p_value
 
+# In SDs of the covariate.
+_SLIGHT_IMBALANCE = 0.05
+
 
 def site_count(n_sites: int) -> Check:
     few = n_sites < FEW_SITES
-    verdict_words = f"under {FEW_SITES}, too few" if few else "enough"
-    message = f"The study has {count(n_sites, 'site')}: {verdict_words} to estimate effect_sd."
+    message = f"The study has {count(n_sites, 'site')}"
+    message += f": under {FEW_SITES}, too few to estimate effect_sd." if few else "."
     return Check("sites", verdict(few), message, pd.DataFrame({"sites": [n_sites]}, ["study"]))
 
 
 def cluster_count(rows: Rows) -> Check:
     assert rows.clusters
     n, doubt = len(rows.clusters.labels), CONFOUNDED if rows.confounded else too_few_clusters(rows)
-    message = doubt or f"The study has {count(n, 'cluster')}: enough to estimate cluster_sd."
+    message = doubt or f"The study has {count(n, 'cluster')}."
     numbers = pd.DataFrame({"clusters": [n], "spare": [rows.spare_clusters]}, ["study"])
     return Check("clusters", verdict(bool(doubt)), message, numbers)
 
@@ -64,14 +67,19 @@ def balance(covariates: Predictors, jump: Callable[[np.ndarray], Solution]) -> C
         numbers.index[numbers["p"] < ALPHA / len(numbers)],
         min(numbers["p"].min() * len(numbers), 1),
     )
-    message = f"The arms are alike in {count(len(numbers), 'covariate')} ({p_value(p)})."
+    sizes = numbers["estimate"].abs()
+    message = no_clear_evidence(
+        f"the arms differ in {count(len(numbers), 'covariate')} ({p_value(p)}). The largest "
+        f"difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}."
+    )
     if len(unbalanced):
         message = (
             f"The arms differ in {listing(unbalanced)} ({p_value(p)}). Assignment may not be as "
             "good as random, or it may have affected the covariate."
         )
     label = "Treated minus control, in SDs of the covariate"
-    return Check("balance", verdict(len(unbalanced) > 0), message, numbers, label)
+    serious = bool((sizes[unbalanced] > _SLIGHT_IMBALANCE).any())
+    return Check("balance", verdict(len(unbalanced) > 0), message, numbers, label, serious=serious)
 
 
 def trial_balance(rows: Rows) -> Check:

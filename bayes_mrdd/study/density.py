@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import special, stats
 
 from bayes_mrdd.data.window import tie_above
-from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
 from bayes_mrdd.support.text import p_value
 
 _LEAST_ROWS, _BINS_A_SIDE = 20, 10
+_SLIGHT_SHARE = 0.02
 _SORTING = (
     "Those just beside it may then differ in other ways. Try donut=, and ask how it came about."
 )
@@ -33,7 +34,7 @@ def density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
     p = float(found.test["p_jk"])
     if np.isnan(p):
         return skipped("density", "rddensity gave no result for these scores.")
-    finding = f"The density of scores shows no jump at the cutoff ({p_value(p)})."
+    finding = no_clear_evidence(f"the density of scores jumps at the cutoff ({p_value(p)}).")
     if p < ALPHA:
         finding = f"The density of scores jumps at the cutoff ({p_value(p)}). {_SORTING}"
     reach = float(np.max(found.h)) * x.std()
@@ -66,7 +67,7 @@ def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
         log_ratio = np.log(((ring & treated).sum() + 1) / ((ring & ~treated).sum() + 1))
         share = special.expit(log_ratio * distance[near].mean() / distance[ring].mean())
     p = stats.binomtest(k, n, share).pvalue
-    low, high = stats.binom.interval(0.95, n, share)
+    low, high = stats.binom.interval(1 - ALPHA, n, share)
     rows = [(n - k, n * (1 - share), n - high, n - low), (k, n * share, low, high)]
     sides = pd.Index(["control", "treated"], name="side of the cutoff")
     numbers = pd.DataFrame(rows, sides, ["observed", "expected", "lower", "upper"])
@@ -76,4 +77,5 @@ def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
         f"{n * share:,.0f} expected ({p_value(p)})."
     )
     message = f"{finding} {_SORTING}" if p < ALPHA else finding
-    return Check("binomial", verdict(p < ALPHA), message, numbers, "Rows nearest to the cutoff")
+    label, serious = "Rows nearest to the cutoff", p < ALPHA and abs(k / n - share) > _SLIGHT_SHARE
+    return Check("binomial", verdict(p < ALPHA), message, numbers, label, 1 - ALPHA, bool(serious))

@@ -15,23 +15,33 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.least_squares import fit_llr
 from bayes_mrdd.reference.sandwich import Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
 from bayes_mrdd.study import density
 from bayes_mrdd.study.checks import balance, jump_table
 from bayes_mrdd.study.rd_design import FEW_SCORES, RDDesign, RDTable
 from bayes_mrdd.study.shared_scores import one_row_a_group
 from bayes_mrdd.support.errors import DataError, Notes
-from bayes_mrdd.support.text import number, p_value
+from bayes_mrdd.support.text import number, p_value, with_se
 
 _BANDWIDTH_FACTORS = (0.5, 0.75, 1.5, 2)
 # As shares of the narrower side of the window.
 _DONUTS = (0.025, 0.05, 0.1)
+# A false jump or a change is serious if it is over this share of the true cutoff's.
+_SLIGHT = 0.25
 
 
 def rd_checks(
-    design: RDDesign, table: RDTable, rows: Rows, widths: tuple[float, float], grouped: bool
+    design: RDDesign,
+    table: RDTable,
+    rows: Rows,
+    widths: tuple[float, float],
+    grouped: bool,
+    quick: bool,
 ) -> list[Check]:
-    """If scores may be `grouped`, the tests of sorting count each group once."""
+    """If scores may be `grouped`, the tests of sorting count each group once.
+
+    `quick` leaves out the test whose package takes a second to import.
+    """
     x, treated = table.scores.x, table.scores.assigned(design.rule.comparison)
     reach = np.array([-x.min(), x.max()])
     below, above = np.where(np.isinf(widths), reach, widths)
@@ -55,10 +65,8 @@ def rd_checks(
     if grouped:
         cluster = table.clusters.codes[table.rows] if table.clusters else None
         units = one_row_a_group(x, table.sites.codes[table.rows], cluster)
-    sorting = [
-        density.density(x[units], treated[units], design.running),
-        density.binomial(x[units], treated[units]),
-    ]
+    sorting = [] if quick else [density.density(x[units], treated[units], design.running)]
+    sorting.append(density.binomial(x[units], treated[units]))
     if len(units) < len(x):
         counted = " Rows that share a group's score count as one."
         sorting = [replace(check, message=check.message + counted) for check in sorting]
@@ -162,13 +170,23 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
         )
     numbers = jump_table(found, f"false cutoff, in {score_name} minus the true one").sort_index()
     p = min(numbers["p"].min() * len(numbers), 1)
-    message = f"The outcome does not jump at false cutoffs ({p_value(p)})."
+    at = numbers["p"].idxmin()
+    real = replace(rows, clusters=None).regression(False, False).least_squares()[0][0]
+    jump, se = numbers.loc[at, ["estimate", "se"]]
+    sizes = (
+        f"by {with_se(jump, se)} at {at:.3g} from the cutoff, "
+        f"against {number(real, 10 * se)} at the cutoff itself"
+    )
+    message = no_clear_evidence(
+        f"the outcome jumps at false cutoffs ({p_value(p)}). Its clearest jump is {sizes}."
+    )
     if p < ALPHA:
         message = (
-            f"The outcome jumps {numbers['p'].idxmin():.3g} from the cutoff, where nothing should "
-            f"happen ({p_value(p)}). The jump at the true cutoff may be as spurious."
+            f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. The lines "
+            "may not fit, so try a narrower bandwidth or order=2."
         )
-    return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, f"Jump in {outcome}")
+    label, serious = f"Jump in {outcome}", bool(p < ALPHA and abs(jump) > _SLIGHT * abs(real))
+    return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, label, serious=serious)
 
 
 def sensitivity(
@@ -219,11 +237,16 @@ def sensitivity(
     before, after = (
         number(numbers.loc[x, "estimate"], 10 * numbers.loc[own, "se"]) for x in (own, worst)
     )
-    message = f"The local estimate moves no more than by chance with the {name} ({p_value(p)})."
+    message = no_clear_evidence(
+        f"the local estimate depends on the {name} ({p_value(p)}). It moves from {before} to "
+        f"{after} when the {axis} is {worst:.3g}."
+    )
     if p < ALPHA:
         message = (
             f"The local estimate moves from {before} to {after} when the {axis} is {worst:.3g} "
             f"({p_value(p)}). Report both: the lines may not fit, or rows near the cutoff may "
             "have been sorted."
         )
-    return Check(name, verdict(p < ALPHA), message, numbers, label)
+    first, moved = numbers.loc[[own, worst], "estimate"]
+    serious = bool(p < ALPHA and abs(moved - first) > _SLIGHT * abs(first))
+    return Check(name, verdict(p < ALPHA), message, numbers, label, serious=serious)

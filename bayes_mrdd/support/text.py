@@ -44,6 +44,10 @@ def number(value: float, precision: float | None = None) -> str:
     return f"{value:z,.{max(decimals, 0)}f}"
 
 
+def with_se(estimate: float, se: float) -> str:
+    return f"{number(estimate, 10 * se)} (SE {number(se, 10 * se)})"
+
+
 def p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from bayes_mrdd.multilevel import family_kernel, risk
+from bayes_mrdd.multilevel import family_kernel
+from bayes_mrdd.multilevel.outcome_units import Sites, probability_table, site_moments
 from bayes_mrdd.sampling.matrices import plain_correlations
 from tests.sweeps import SCALES, SEEDS, assert_gradient
 
@@ -96,6 +97,7 @@ def test_moments_of_a_risk_difference_match_numerical_integration(logit, effect,
     mean = np.average(difference, weights=weights)
     sd = np.sqrt(np.average((difference - mean) ** 2, weights=weights))
 
-    site = np.array([logit]), np.array([effect]), np.array([0]), np.ones(1)
-    found = risk.site_moments(risk.probability_table(offsets), *site, sds, risk.normal_rule(sds))
+    table, one = probability_table(offsets, np.ones(3)), Sites(*np.zeros((2, 1)), np.zeros(3))
+    chance = Sites(np.array([logit]), np.array([effect]), sds)
+    found = site_moments(table, chance, one, np.array([0]), np.ones(1))
     np.testing.assert_allclose([found[0][0], np.sqrt(found[1][0])], [mean, sd], 5e-3, 1e-4)

@@ -15,7 +15,6 @@ from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
 from bayes_mrdd.designs.iv.data import SiteInstruments, instrument_columns, instruments
 from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
 from bayes_mrdd.designs.iv.reference.strength import (
-    WEAK_F,
     AndersonRubin,
     cragg_donald,
     first_stage_table,
@@ -25,15 +24,15 @@ from bayes_mrdd.designs.iv.reference.whitening import for_effects
 from bayes_mrdd.designs.iv.results import IVContext, IVEstimate, IVFit, describe_set
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.least_squares import KERNELS, kernel_weights
-from bayes_mrdd.reference.meta import fit_meta
-from bayes_mrdd.reference.sandwich import VCOVS, Errors, robust_choices
+from bayes_mrdd.reference.meta import fit_meta, verdict_on_variation
+from bayes_mrdd.reference.sandwich import VCOVS, WEAK_F, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.sampling.settings import Settings
-from bayes_mrdd.study import pooling
+from bayes_mrdd.study import pooling, robust
+from bayes_mrdd.study.assignment import AssignedStudy
 from bayes_mrdd.study.base import (
-    Study,
     choose_options,
     remembers_study,
     warn_of_few_sites,
@@ -63,10 +62,11 @@ REFERENCES: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
     "c_fixed": ("two-stage least squares with an instrument for each site", _VCOV),
     "c_uncorrected": ("a mixed model on take-up as fitted by site", _Q),
     "c_appendix": ("c_uncorrected, with its variances estimated again from actual take-up", _Q),
+    "moments": (robust.MOMENTS, {}),
 }
 
 
-class IVStudy(Study[IVFit]):
+class IVStudy(AssignedStudy[IVFit]):
     """A study in which assignment is an instrument for take-up."""
 
     _MODELS: ClassVar = {
@@ -76,6 +76,7 @@ class IVStudy(Study[IVFit]):
     _POOLED = "one compliance and one effect of take-up"
     # Each site adds a sampled variable. With fewer draws, some R-hat would exceed 1.01 by chance.
     _DRAWS = 2000
+    _ROBUST_POOLED = "b_fixed"
     # Why assignment can be ignored, as a sentence.
     _ASSIGNMENT: ClassVar[str]
     _axes: RDLabels | None = None
@@ -117,9 +118,10 @@ class IVStudy(Study[IVFit]):
         Parameters
         ----------
         name
-            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; or with
-            one effect for all sites, "a_fixed", "b_fixed" or "c_fixed". Several kinds of take-up
-            need one of the C options, and default to "c". Without sites there is only "b_fixed".
+            "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; "moments",
+            which needs no model of the noise; or with one effect for all sites, "a_fixed",
+            "b_fixed" or "c_fixed". Several kinds of take-up need one of the C options, and default
+            to "c". Without sites there is only "b_fixed".
         method
             For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
         interval
@@ -153,6 +155,8 @@ class IVStudy(Study[IVFit]):
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
         allowed = self._allowed(name, weighted=kernel not in (None, "uniform"))
         options = choose_options(name, allowed, **given, effect_interval=effect_interval)
+        if name == "moments":
+            return self._by_moments()
         option = {"a": self._option_a, "b": self._option_b, "c": self._option_c}[name[0]]
         return option(name, options)
 
@@ -161,9 +165,9 @@ class IVStudy(Study[IVFit]):
         if name == "a_fixed" and self._confounded:
             allowed["vcov"] = "cr2", "cr1"
         if name in ("b_fixed", "c_fixed"):
-            robust = robust_choices(self._kept.selected, self.n_sites)
+            kinds = robust_choices(self._kept.selected, self.n_sites)
             classical = () if self.n_clusters or weighted else ("classical",)
-            allowed["vcov"] = classical + robust if self._has_sites else robust + classical
+            allowed["vcov"] = classical + kinds if self._has_sites else kinds + classical
         if name == "b_fixed" and self._axes:
             allowed["kernel"] = tuple(KERNELS)
         return allowed
@@ -174,6 +178,13 @@ class IVStudy(Study[IVFit]):
 
     def _errors(self, vcov: str, weights: np.ndarray | None = None) -> Errors:
         return Errors(vcov, self._kept.selected, lambda: instrument_columns(self._rows), weights)
+
+    def _by_moments(self) -> IVEstimate:
+        sample, solution, interval = self._moments()
+        if self._robust().require().yardstick.weak:
+            sample = with_doubt(sample, checks.WEAK_MOMENTS)
+        context = self._context("moments")
+        return IVEstimate("moments", robust.ESTIMATOR, sample, context, [solution], interval)
 
     def _option_a(self, name: str, options: dict[str, str]) -> IVEstimate:
         effects = within_sites.site_effects(self._data, self._own)
@@ -215,11 +226,11 @@ class IVStudy(Study[IVFit]):
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
             sample = with_doubt(sample, checks.weak_on_average(f, in_words))
         kind = options["effect_interval"]
-        robust = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
+        inverted = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
         estimator = self._describe_reference(name, options)
-        estimator += f". Interval for effect: {'Anderson-Rubin' if robust else 'Wald'}"
+        estimator += f". Interval for effect: {'Anderson-Rubin' if inverted else 'Wald'}"
         forms = {"itt": itt, "compliance": compliance}
-        return IVEstimate(name, estimator, sample, context, [solution], interval, forms, robust)
+        return IVEstimate(name, estimator, sample, context, [solution], interval, forms, inverted)
 
     def _option_c(self, name: str, options: dict[str, str]) -> IVEstimate:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
@@ -266,7 +277,7 @@ class IVStudy(Study[IVFit]):
     def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
         return {}
 
-    def _design_checks(self) -> list[Check]:
+    def _design_checks(self, quick: bool) -> list[Check]:
         distinct = cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
         return [checks.first_stage(self._first_stage, distinct)]
 
@@ -310,18 +321,23 @@ class IVStudy(Study[IVFit]):
         n = pd.Series(data.products.n, data.sites)
         if name.startswith("a") and effects:
             n = n[n.index.isin(effects.sites)]
-        if name == "c" and not (used := n.index.isin(self._net_of_slopes.sites)).all():
+        used = np.ones(len(n), dtype=bool)
+        if name in ("c", "moments"):
+            own = self._net_of_slopes.sites if name == "c" else self._robust().require().sites.index
+            used = n.index.isin(own)
+        if not used.all():
             lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
             reason = f"too few scores for lines of their own: {listing(n.index[~used], None)}"
-            n, notes = n[used], [*notes, f"Option C leaves out {lost} with {reason}."]
+            n, notes = n[used], [*notes, f"Option {name.title()} leaves out {lost} with {reason}."]
         notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
         about: dict[str, Any] = {"moderators": data.moderators.names, "axes": self._axes}
         about["notable_sd"] = notable, "a tenth of the outcome's SD for a full dose"
         description = f"{self._describe_design()}: {self._sizes(n)}."
         sample = self._sampled(description, n, effects, notes, **about)
-        if name.endswith("_fixed") and sample.heterogeneity and sample.heterogeneity.p < 0.05:
+        test = sample.heterogeneity
+        if name.endswith("_fixed") and test and verdict_on_variation(test)[1] < 0.05:
             sample = with_notes(sample, _VARYING)
-        if self._confounded and not name.startswith("b"):
+        if self._confounded and not name.startswith(("b", "m")):
             sample = with_doubt(sample, checks.CONFOUNDED)
         return warn_of_few_sites(sample, len(n))
 
@@ -337,7 +353,7 @@ class IVStudy(Study[IVFit]):
 
 
 _VARYING = (
-    "The Q test finds that effects vary, so a classical standard error holds for these sites at "
+    "Effects vary between sites, so a classical standard error holds for these sites at "
     "best. To speak of other sites, use vcov='cr2' or the random version."
 )
 

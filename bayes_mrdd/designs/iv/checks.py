@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayes_mrdd.data.products import first_dependent
 from bayes_mrdd.designs.iv.data import SiteInstruments
-from bayes_mrdd.designs.iv.reference.strength import WEAK_F, cragg_donald, equal_compliance
+from bayes_mrdd.designs.iv.reference.strength import cragg_donald, equal_compliance
+from bayes_mrdd.reference.sandwich import WEAK_F
 from bayes_mrdd.results.checks import Check, verdict
 from bayes_mrdd.study.identification import check_regression
 from bayes_mrdd.support.errors import DataError, needs_sites
@@ -41,9 +42,14 @@ _OWN = {
     "c_appendix": (_INDEPENDENT, _NO_SELECTION),
     "c_uncorrected": (_INDEPENDENT, _SMALL_EFFECT),
     "c_fixed": (_ONE_EFFECT,),
+    "moments": (_ON_AVERAGE, _INDEPENDENT),
     "independent": (_INDEPENDENT, _NORMAL),
     "correlated": (_LINEAR, _NORMAL),
 }
+WEAK_MOMENTS = (
+    f"The instrument is weak: its robust first-stage F is under {WEAK_F}, and these intervals "
+    "ignore that. anderson_rubin() gives one that allows for it."
+)
 CONFOUNDED = (
     "With one cluster an arm, the clusters' shocks to take-up pass for compliance, which can bias "
     "this estimate of the mean effect. Prefer reference('b')."
@@ -125,7 +131,7 @@ def study_notes(data: SiteInstruments, first_stage: pd.DataFrame) -> list[str]:
         notes.append(
             f"The site's own first-stage F is under {WEAK_F} in {weak:,} of "
             f"{count(len(data.sites), 'site')}. Raw estimates are unreliable there, which also "
-            "blunts the Q test."
+            "blunts the tests of variation."
         )
     return notes
 
@@ -204,5 +210,5 @@ def first_stage(table: pd.DataFrame, distinct_f: float | None) -> Check:
     """`distinct_f` is Cragg and Donald's, for several kinds of take-up."""
     f = float(table["f"].iloc[0]) if distinct_f is None else distinct_f
     kind = "first-stage" if distinct_f is None else "Cragg-Donald"
-    finding = f"under {WEAK_F}: the instrument is weak" if f < WEAK_F else "which is strong"
+    finding = f"under {WEAK_F}: the instrument is weak" if f < WEAK_F else f"not under {WEAK_F}"
     return Check("first_stage", verdict(f < WEAK_F), f"The {kind} F is {f:,.1f}, {finding}.", table)

@@ -94,7 +94,8 @@ class IVResult(Result):
         -------
         pandas.DataFrame
             The site's `n`; from its own rows alone, `raw_itt`, `raw_compliance` and their ratio
-            `raw`, each with an SE; and the model's shrunken `estimate`, `se`, `lower`, `upper`.
+            `raw`, each with an SE; the model's shrunken `estimate`, `se`, `lower`, `upper`; and
+            with one kind of take-up `robust_raw`, `robust_se` and `weight`, as in other designs.
         """
         check_level(level)
         self._sample.require_sites("A table or figure of sites")
@@ -105,12 +106,12 @@ class IVResult(Result):
         k, own, sites = self._which(takeup), self._context.own, self._sample.sites
         rows = self._context.data.sites.get_indexer(sites.index)
         shrunken = self._takeup_site_effects(k, level)
-        return sites.assign(
+        return self._with_estimates(
+            shrunken,
             raw_itt=own.jumps[rows, -1],
             raw_itt_se=own.se[rows, -1],
             raw_compliance=own.jumps[rows, k],
             raw_compliance_se=own.se[rows, k],
-            **{name: shrunken[name].to_numpy() for name in COLUMNS},
         )
 
     def describe(self, level: float = 0.95) -> str:
@@ -162,7 +163,7 @@ class IVResult(Result):
             if "compliance" in rows:
                 compliance = display.with_interval(rows["compliance"], level)
                 sentences.append(f"On average, assignment moves {name!r} by {compliance}.")
-        return sentences + display.of_nesting(dict(summary.iterrows()), level, self._sample)
+        return sentences + display.of_clusters(dict(summary.iterrows()), level)
 
 
 def describe_set(intervals: Intervals) -> str:

@@ -15,7 +15,7 @@ from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
 from bayes_mrdd.designs.latent.reference.mhrm import Convergence
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.designs.latent.scores import normal_grid, score_given_site
-from bayes_mrdd.results.checks import ALPHA, Check, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, verdict
 from bayes_mrdd.support.text import count, listing, number, p_value
 
 _MIN_PEOPLE = 100
@@ -97,7 +97,7 @@ def _item_fit(
     if numbers["p"].isna().all():
         return Check("item_fit", "skipped", "There are too few distinct scores.", numbers)
     misfits = numbers.index[numbers["p"] < ALPHA / len(items)]
-    message = "At each score, every item is right about as often as its curve predicts."
+    message = no_clear_evidence("an item departs from its 2PL curve.")
     if len(misfits):
         message = (
             f"The 2PL curve does not fit {count(len(misfits), 'item')} ({listing(misfits)}), so "
@@ -125,7 +125,7 @@ def _item_dependence(
         pd.MultiIndex.from_arrays([names[first], names[second]], names=["item", "other"]),
     ).sort_values("z", key=np.abs, ascending=False)
     dependent = int((numbers["p"] < ALPHA / len(numbers)).sum())
-    message = "No pair of items is more closely related than one ability explains."
+    message = no_clear_evidence("two items are more closely related than one ability explains.")
     if dependent:
         message = (
             f"One ability does not explain {dependent:,} of the {len(numbers):,} item pairs, above "
@@ -146,7 +146,7 @@ def _score_distribution(score: np.ndarray, expected: np.ndarray) -> Check:
     p = stats.chi2.sf(
         ((grouped["observed"] - grouped["expected"]) ** 2 / grouped["expected"]).sum(), df
     )
-    message = f"The scores are distributed as the model predicts ({p_value(p)})."
+    message = no_clear_evidence(f"the scores' distribution departs from the model ({p_value(p)}).")
     if p < ALPHA:
         message = (
             f"The scores are not distributed as the model predicts ({p_value(p)}). Ability may not "
@@ -191,7 +191,9 @@ def outcome_by_score(rows: LatentRows, state: State) -> Check:
         return Check("outcome_by_score", "skipped", "There are too few scores or sites.", numbers)
     statistic = ((numbers["residual"] / numbers["se"]) ** 2).sum() / df
     chance = stats.f.sf(statistic, df, len(table) - len(numbers))
-    message = f"The mean outcome at each score is as the model predicts ({p_value(chance)})."
+    message = no_clear_evidence(
+        f"the mean outcome by score departs from the model ({p_value(chance)})."
+    )
     if chance < ALPHA:
         message = (
             f"The mean outcome by score departs from the model ({p_value(chance)}), which takes it "
@@ -214,10 +216,11 @@ def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
     variance = np.fmax(local.se**2 - effect["se"] ** 2, local.se**2 / 2)
     chance = 2 * stats.t.sf(abs(effect["estimate"] - local.estimate) / variance**0.5, local.df)
     ours, theirs, se = (number(x, 10 * local.se) for x in (effect["estimate"], *local[:2]))
-    message = (
-        f"At the cutoff the model's effect ({ours}) {'disagrees' if chance < ALPHA else 'agrees'} "
-        f"with an ordinary local RD ({theirs}, SE {se}), which assumes less."
+    fault = (
+        f"the model's effect at the cutoff ({ours}) disagrees with an ordinary local RD "
+        f"({theirs}, SE {se}), which assumes less."
     )
+    message = f"T{fault[1:]}" if chance < ALPHA else no_clear_evidence(fault)
     return Check("local_rd", verdict(chance < ALPHA), message, numbers)
 
 

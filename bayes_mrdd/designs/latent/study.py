@@ -166,7 +166,7 @@ class LatentRD(Study[LatentFit]):
     def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
         return {"seed": settings.seed, "progress": settings.progress}
 
-    def _design_checks(self) -> list[Check]:
+    def _design_checks(self, quick: bool) -> list[Check]:
         rows = self._rows
         return [binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])]
 

@@ -23,7 +23,7 @@ from bayes_mrdd.results.estimate import Estimate, MixedEstimate
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
-from bayes_mrdd.study import pooling
+from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import tidy
 from bayes_mrdd.study.assignment import RDStudy
 from bayes_mrdd.study.base import (
@@ -34,7 +34,7 @@ from bayes_mrdd.study.base import (
     with_notes,
 )
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
-from bayes_mrdd.support.errors import DataError, check_choice, check_flag, needs_sites
+from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import count, listing
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "firc2": _FIRC_OPTIONS,
     "firc3": _FIRC_OPTIONS,
     "meta": pooling.META_OPTIONS,
+    "moments": {},
 }
 
 
@@ -94,7 +95,8 @@ class SharpRD(RDStudy[Fit]):
     separate_slopes
         False drops the T x terms.
     separate_variances
-        True gives each side a residual variance of its own, in all models but "llr".
+        True gives each side a residual variance of its own, in all models but "llr". "site"
+        also gives each site one in the Bayesian FIRC models, pulled toward the others'.
     donut
         Rows strictly closer than this to the cutoff are dropped.
     missing
@@ -127,6 +129,7 @@ class SharpRD(RDStudy[Fit]):
 
     _POOLED = "one intercept and one effect, with a line on each side"
     _FAMILIES = tuple(FAMILIES)
+    _ROBUST_POOLED = "llr"
 
     def __init__(
         self,
@@ -144,13 +147,13 @@ class SharpRD(RDStudy[Fit]):
         treatment: str | None = None,
         order: int = 1,
         separate_slopes: bool = True,
-        separate_variances: bool = False,
+        separate_variances: bool | str = False,
         donut: Width = 0.0,
         missing: MissingCodes = None,
     ) -> None:
-        check_flag("separate_variances", separate_variances)
         notes = self._select(data, tidy(locals()))
-        self._regression = self._kept.selected.regression(by_arm=separate_variances)
+        self._note_variances(notes, True, False)
+        self._regression = self._kept.selected.regression(by_arm=bool(separate_variances))
         check_regression(self._regression, outcome)
         if separate_variances:
             check_arms(self._regression, outcome)
@@ -176,7 +179,8 @@ class SharpRD(RDStudy[Fit]):
         ----------
         name
             "firc1", "firc2", "firc3" or "meta"; "llr", local linear regression with one effect
-            for all sites; or "auto", Litschwartz and Miratrix's rule for choosing a model.
+            for all sites; "moments", which needs no model of the noise; or "auto", Litschwartz and
+            Miratrix's rule for choosing a model.
             Without sites there are "llr", which "auto" then means, and "pooled", by likelihood.
         method
             For FIRC, "reml" (the default) or "ml". For meta, "dl" (DerSimonian-Laird, the
@@ -201,12 +205,14 @@ class SharpRD(RDStudy[Fit]):
         check_choice("The reference's name", name, allowed := allowed | {"llr": llr})
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
         options = choose_options(name, allowed[name], **given)
+        if name == "moments":
+            return MixedEstimate(name, robust.ESTIMATOR, *self._moments())
         return self._llr(**options) if "vcov" in options else self._estimate(name, options)
 
     def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.multilevel.family import Family
         from bayes_mrdd.multilevel.firc import Firc
         from bayes_mrdd.multilevel.meta import Meta
+        from bayes_mrdd.multilevel.two_part import family_model
 
         if name == "meta":
             if family != "gaussian":
@@ -217,7 +223,7 @@ class SharpRD(RDStudy[Fit]):
         if family == "gaussian":
             return Firc(self._regression, self._n_random(name))
         check_outcome(self._rows.outcome, self._outcome, family)
-        return Family(
+        return family_model(
             FamilyRegression(self._rows, self._regression, family, self._n_random(name), True)
         )
 
@@ -243,7 +249,7 @@ class SharpRD(RDStudy[Fit]):
             return pooling.meta_estimate(self._site_lines, sample, method, interval)
         if self._regression.nested and interval not in ("q", "q_profile"):
             raise DataError(
-                "With cluster= or separate_variances=True, interval must be 'q' or 'q_profile'."
+                "With cluster= or separate_variances=, interval must be 'q' or 'q_profile'."
             )
         estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
         limits = make_interval(interval, solve(name), self._raw_effects(name)[0])
@@ -296,16 +302,18 @@ class SharpRD(RDStudy[Fit]):
         regression, (effects, notes) = self._regression, self._raw_effects(name)
         n = pd.Series(regression.products.n, regression.sites)
         informative = int(regression.two_sided.sum())
-        if name == "meta":
-            used = n.index.isin(self._site_lines.sites)
+        if name in ("meta", "moments"):
+            own = self._site_lines.sites if name == "meta" else self._robust().require().sites.index
+            used = n.index.isin(own)
             if not used.all():
                 notes.append(
-                    f"Meta leaves out {count((~used).sum(), 'site')} "
+                    f"{name.title()} leaves out {count((~used).sum(), 'site')} "
                     f"({count(n[~used].sum(), 'row')}) with too few rows or scores for lines of "
                     f"their own: {listing(n.index[~used], None)}."
                 )
             n, informative = n[used], int(used.sum())
-            notes += ["Meta takes cluster_sd as known."] if self._regression.cells.clustered else []
+        if name == "meta" and regression.cells.clustered:
+            notes.append("Meta takes cluster_sd as known.")
         description = f"{self._describe_design()}: {self._sizes(n)}."
         about = {"moderators": regression.moderators.names, "axes": self._design.labels}
         notable = pooling.a_tenth(regression.products.total_sd()[-1])

@@ -10,7 +10,7 @@ from scipy import stats
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.designs.trial.reference import TrialFits
-from bayes_mrdd.reference.meta import Heterogeneity, fit_meta
+from bayes_mrdd.reference.meta import Heterogeneity, fit_meta, verdict_on_variation
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing, p_value
@@ -45,10 +45,11 @@ def _has_standard_error(solve: Callable[[], Solution]) -> bool:
 
 
 def one_effect(test: Heterogeneity | None) -> str:
-    if test is None or test.p >= 0.05:
+    name, p = verdict_on_variation(test) if test else ("", 1.0)
+    if p >= 0.05:
         return ""
     return (
-        f"ricc assumes one effect, but the Q test finds variation ({p_value(test.p)}). Its "
+        f"ricc assumes one effect, but the {name} finds variation ({p_value(p)}). Its "
         "intervals for fp_site, sp_person and sp_site are too narrow; use 'firc'."
     )
 

@@ -11,7 +11,7 @@ from bayes_mrdd.designs.trial.reference import RandomIntercepts
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.firc import Firc
-from bayes_mrdd.multilevel.gaussian import Gaussian
+from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.model import Model
@@ -30,10 +30,15 @@ class RandomInterceptModel(Model):
 
     data: RandomIntercepts
 
+    @property
+    def notes(self) -> list[str]:
+        return self._gaussian.notes
+
     def default_priors(self) -> Priors:
         """Those of FIRC, and for the intercepts."""
         regression = self.data.regression
-        priors, outcome_sd = dict(Firc(regression, 1).priors), regression.products.total_sd()[-1]
+        priors = dict(Firc(regression, 1, site_noise=self.site_noise).priors)
+        outcome_sd = regression.products.total_sd()[-1]
         priors |= {"intercept": location(outcome_sd), "intercept_sd": spread(outcome_sd)}
         if self.data.random_effect:
             priors["correlation"] = LKJ
@@ -72,41 +77,39 @@ class RandomInterceptModel(Model):
             if data.random_effect:
                 correlation = partial_correlations(priors["correlation"], 2, dims=())
                 pm.Deterministic("correlation", correlation)
-            free_variable("sigma_treated", priors["sigma_treated"], unit=residual_sd)
-            if "cluster_sd" in priors:
-                free_variable("cluster_sd", priors["cluster_sd"], unit=residual_sd / 4)
-            Gaussian(data.products, data.n_random).add_likelihood()
+            self._gaussian.add_likelihood(priors, residual_sd)
         return model
 
     def explicit(self) -> pm.Model:
-        return explicit_model(self.law(), self.priors, coords_of(self.data.regression, 1))
+        coords = coords_of(self.data.regression, 1)
+        return self._gaussian.extend(explicit_model(self.law(), self.priors, coords))
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         data = self.data
         coefficients = np.column_stack([draws[name] for name in data.positions])
         site_effect = coefficients @ data.effect_design().T
-        if not data.random_effect:
+        if not (data.random_effect or self.site_noise):
             return {"site_effect": (("site",), site_effect)}
-        varying, _ = Gaussian(data.products, data.n_random).draw(self._parameters(draws), rng)
-        return {
+        varying, _, completed = self._gaussian.draw(self._parameters(draws), rng)
+        if not data.random_effect:
+            return completed | {"site_effect": (("site",), site_effect)}
+        return completed | {
             "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
             "site_effect": (("site",), site_effect + varying[:, 0]),
         }
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         data = self.data
-        by_block = Gaussian(data.products, data.n_random).by_site(self._parameters(draws))
+        by_block = self._gaussian.by_site(self._parameters(draws))
         return np.array([np.bincount(data.regression.cells.site, values) for values in by_block])
 
+    @property
+    def _gaussian(self) -> Gaussian:
+        data = self.data
+        return gaussian(data.products, data.n_random, data.regression, self.site_noise)
+
     def _parameters(self, draws: Values) -> np.ndarray:
-        rest = (
-            "sigma_control",
-            "effect_sd",
-            "intercept_sd",
-            "correlation",
-            "sigma_treated",
-            "cluster_sd",
-        )
+        rest = "sigma_control", "effect_sd", "intercept_sd", "correlation", *NOISE_PARAMETERS
         return np.column_stack([draws[x] for x in (*self.data.positions, *rest) if x in draws])
 
 

@@ -23,7 +23,7 @@ from bayes_mrdd.results.display import COLUMNS
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate, t_rows
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
-from bayes_mrdd.study import pooling
+from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import tidy
 from bayes_mrdd.study.assignment import TrialStudy
 from bayes_mrdd.study.base import (
@@ -48,7 +48,7 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 _FIXED = ("firc", "pooled")
 # The others estimate a mean effect as it is, and leave the moderators out.
-_MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta")
+_MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta", "moments")
 
 
 class Trial(TrialStudy[TrialFit]):
@@ -90,6 +90,9 @@ class Trial(TrialStudy[TrialFit]):
     size_moderator
         Whether to add the site's number of rows as a moderator. Without it, the models take size
         and effect to be unrelated, and lean toward large sites if they are not.
+    separate_variances
+        Each arm has a residual variance of its own. "site" also gives each site one in the
+        Bayesian models, pulled toward the others'.
     missing
         Codes that stand for a missing value: a list for all columns but labels, or a
         dict of lists by column.
@@ -118,6 +121,7 @@ class Trial(TrialStudy[TrialFit]):
 
     _POOLED = "fixed intercepts, one effect, a residual variance for each arm"
     _FAMILIES = tuple(FAMILIES)
+    _ROBUST_POOLED = "FE-Het"
 
     def __init__(
         self,
@@ -131,9 +135,11 @@ class Trial(TrialStudy[TrialFit]):
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
         size_moderator: bool = False,
+        separate_variances: bool | str = True,
         missing: MissingCodes = None,
     ) -> None:
         notes, rows = self._select(data, tidy(locals())), self._kept.selected
+        self._note_variances(notes, True)
         self._fits = TrialFits(rows, outcome)
         check_regression(self._fits.regression, outcome, "block" if rows.nested else "site")
         self.n, self.n_treated = int(self._fits.regression.products.n.sum()), rows.n_treated
@@ -159,8 +165,8 @@ class Trial(TrialStudy[TrialFit]):
         Parameters
         ----------
         name
-            One of the 15 estimators that `estimators` lists; or "meta", which pools the sites'
-            estimates and gives the moment estimate of `effect_sd`. Without sites, one of the
+            One of the 15 estimators that `estimators` lists; "meta", which pools the sites'
+            estimates; or "moments", which needs no model of the noise. Without sites, one of the
             `-person` or `FE` estimators that need none, or "pooled", the model by REML.
         singletons
             For "DB-FP-person", where an arm has one unit: "missing" (the default) gives no
@@ -171,12 +177,14 @@ class Trial(TrialStudy[TrialFit]):
             For `effect_sd`: "q" (the default) or "q_profile"; for "meta" with a likelihood
             method also "profile" or "wald".
         """
-        more = ["meta"] if self._has_sites else ["meta", "pooled"]
+        more = ["meta", "moments", *["pooled"] * (not self._has_sites)]
         check_choice("The reference's name", name, [*ESTIMATORS, *more])
         given = {"singletons": singletons, "method": method, "interval": interval}
         options = choose_options(name, _OPTIONS.get(name, {}), **given)
         if name == "meta":
             return pooling.meta_estimate(self._site_effects, self._sample(name), **options)
+        if name == "moments":
+            return MixedEstimate(name, robust.ESTIMATOR, *self._moments())
         if name == "pooled":
             estimator, found = (
                 f"pooled by REML: {self._POOLED}",
@@ -241,8 +249,8 @@ class Trial(TrialStudy[TrialFit]):
 
     def _model(self, name: str, family: str) -> "Model":
         from bayes_mrdd.designs.trial.model import RandomInterceptModel, four_estimands
-        from bayes_mrdd.multilevel.family import Family
         from bayes_mrdd.multilevel.firc import Firc
+        from bayes_mrdd.multilevel.two_part import family_model
 
         fits, n_random = self._fits, int(name in ("firc", "rirc"))
         estimands = partial(four_estimands, fits.regression) if self._has_sites else None
@@ -251,7 +259,7 @@ class Trial(TrialStudy[TrialFit]):
             check_outcome(self._rows.outcome, self._outcome, family)
             regression = fits.regression if family == "bernoulli" else fits.by_arm()
             data = FamilyRegression(self._rows, regression, family, n_random, name in _FIXED)
-            return Family(data, estimands=estimands)
+            return family_model(data, estimands=estimands)
         if name in _FIXED:
             return Firc(fits.by_arm(), n_random, estimands=estimands)
         return RandomInterceptModel(fits.random_intercepts(name == "rirc"), estimands=estimands)
@@ -284,7 +292,7 @@ class Trial(TrialStudy[TrialFit]):
             notes = [*notes, "This estimator averages over the moderators, and leaves them out."]
             moderators = moderators.none()
         effects = effects and replace(effects, moderators=moderators)
-        if name in _MODERATED or name == "ML-RICC":
+        if name in (*_MODERATED, "ML-RICC") and name != "moments":
             notes = [*notes, *checks.on_models(self._fits, effects)]
         notable, words = (
             pooling.a_tenth(regression.products.total_sd()[-1]),

@@ -14,11 +14,9 @@ from bayes_mrdd.designs.iv.reference.random_coefficients import random_jump
 from bayes_mrdd.designs.iv.reference.two_stage import pooled_jump
 from bayes_mrdd.designs.iv.reference.whitening import whitened
 from bayes_mrdd.designs.iv.reference.within_sites import OwnFits
-from bayes_mrdd.reference.sandwich import Errors
+from bayes_mrdd.reference.sandwich import WEAK_F, Errors
 from bayes_mrdd.reference.solution import Solution, constant_effect
 
-# Staiger and Stock's (1997) rule of thumb.
-WEAK_F = 10
 Intervals = list[tuple[float, float]]
 
 _GRID = 12

@@ -1,0 +1,149 @@
+"""The Bayesian model of an outcome with zeros and a long right tail.
+
+A logit model says whether a row has an amount, and a model of logarithms how large it is. Each is a
+multilevel regression of its own, whose variables are named "chance::..." or "amount::...".
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_mrdd.multilevel import amounts, explicit, family_kernel
+from bayes_mrdd.multilevel.family import Family
+from bayes_mrdd.multilevel.family_data import FamilyRegression
+from bayes_mrdd.multilevel.laws import LinearRows
+from bayes_mrdd.multilevel.outcome_units import effects_on_the_mean
+from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, values_of, vector
+from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.priors import Priors
+from bayes_mrdd.sampling.variables import add_likelihood, with_coords
+
+
+def family_model(data: FamilyRegression, **more: Any) -> Model:
+    return (TwoPart if data.family == "two_part" else Family)(data, **more)
+
+
+@dataclass(frozen=True)
+class TwoPart(Model):
+    """An outcome with no zeros has no chance to model."""
+
+    data: FamilyRegression
+
+    @property
+    def notes(self) -> list[str]:
+        return [] if "chance" in self._defaults else ["No outcome is zero, so there is one part."]
+
+    def default_priors(self) -> Priors:
+        priors = {name: part.priors for name, part in self._defaults.items()}
+        return Priors(_joined(priors), _joined({name: x.labels for name, x in priors.items()}))
+
+    def law(self) -> "TwoPartRows":
+        return TwoPartRows({name: part.law() for name, part in self._parts.items()})
+
+    def fast(self) -> pm.Model:
+        parts = self._parts
+        with with_coords(**parts["amount"].coords) as model:
+            # The sampler's coordinates want the shared variables first.
+            for add in (Family.add_shared, Family.add_local):
+                for name, part in parts.items():
+                    with pm.Model(name):
+                        add(part)
+            arrays = _joined({name: part.data.arrange() for name, part in parts.items()})
+            if len(parts) == 1:
+                add_likelihood(family_kernel.log_likelihood, **arrays)
+                return model
+            dims = [model.named_vars_to_dims.get(x.name, ()) for x in model.free_RVs]
+            sizes = [np.prod([len(model.coords[dim]) for dim in own], dtype=int) for own in dims]
+            owner = np.repeat([x.name.partition("::")[0] for x in model.free_RVs], sizes)
+            places = {f"of_{x}": np.flatnonzero(owner == x).astype(np.uint32) for x in parts}
+            add_likelihood(family_kernel.two_part_log_likelihood, **places, **arrays)
+        return model
+
+    def explicit(self) -> pm.Model:
+        amount, predictors = self._parts["amount"], {"chance": pt.constant(amounts.CERTAIN)}
+        model, inputs = explicit.model_with_data(amount.law(), amount.priors, amount.coords)
+        with model:
+            for name, part in self._parts.items():
+                with pm.Model(name):
+                    predictors[name] = explicit.linear_predictor(part.law(), part.priors, inputs)
+                    sigma = explicit.residual_sd(inputs) if part is amount else None
+            q = amounts.q_of(model["amount::tail_lightness"], sigma)
+            amounts.observe(self.data.rows.outcome, *predictors.values(), sigma, q)
+            explicit.add_effects_on_the_mean(self.data.rows, self._on_the_mean)
+        return model
+
+    def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
+        found = {x: part.site_coefficients(_of(x, draws)) for x, part in self._parts.items()}
+        completed = _joined(found)
+        return completed | self._on_the_mean({**draws, **values_of(completed)}, rng)
+
+    def site_log_likelihood(self, draws: Values) -> np.ndarray:
+        rows, seen = self.data.rows, self.data.rows.outcome > 0
+        of_logs = sum(x.site_log_likelihood(_of(name, draws)) for name, x in self._parts.items())
+        return of_logs - np.bincount(rows.sites.codes, np.log(np.where(seen, rows.outcome, 1)))
+
+    def _on_the_mean(self, draws: Values, rng: np.random.Generator) -> Draws:
+        parts = {name: part.part(_of(name, draws)) for name, part in self._parts.items()}
+        own, amount = _of("amount", draws), parts["amount"]
+        control, treated = (
+            amounts.log_mean(sigma, amounts.q_of(own["tail_lightness"], sigma))[:, None]
+            for sigma in (own["sigma_control"], own["sigma_treated"])
+        )
+        typical, actual = (
+            (level + control, effect + treated - control)
+            for level, effect in (amount.typical, amount.actual)
+        )
+        of_means = replace(amount, typical=typical, actual=actual)
+        return effects_on_the_mean(self.data.rows, parts.get("chance"), of_means, rng)
+
+    @cached_property
+    def _defaults(self) -> dict[str, Family]:
+        rows, parts = self.data.rows, {}
+        if not rows.outcome.all():
+            any_amount = replace(rows, outcome=1.0 * (rows.outcome > 0))
+            parts["chance"] = replace(self.data, rows=any_amount, family="bernoulli")
+        # The arms' spreads are part of their means, so each has its own.
+        parts["amount"] = replace(self.data, regression=rows.regression(), family="amount")
+        return {name: Family(data, outcome=self.outcome) for name, data in parts.items()}
+
+    @cached_property
+    def _parts(self) -> dict[str, Family]:
+        return {
+            name: replace(part, own_priors=_of(name, self.priors))
+            for name, part in self._defaults.items()
+        }
+
+
+class TwoPartRows(DataModel):
+    def __init__(self, parts: Mapping[str, LinearRows]) -> None:
+        self._parts, amount = parts, parts["amount"]
+        self.observed, self.sites, self.layout = amount.observed, amount.sites, amount.layout
+        self.has_zeros = "chance" in parts
+
+    def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        """`site_effect` stays, as a site's effect and its noise both follow from its level."""
+        fresh = {name: part.new_sites(_of(name, draw), rng) for name, part in self._parts.items()}
+        return {**draw, **_joined(fresh)}
+
+    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+        found = {name: part.predictor(_of(name, draw)) for name, part in self._parts.items()}
+        logit = found.get("chance", np.full(len(found["amount"]), amounts.CERTAIN))
+        sigmas = vector(draw, "amount::sigma_control", "amount::sigma_treated")
+        q = amounts.q_of(draw["amount::tail_lightness"], sigmas)
+        arm = 1 * self._parts["amount"].rows.treated
+        law = amounts.TwoPartLaw.of(np.maximum(logit, -30), found["amount"], sigmas, q, arm)
+        return dict.fromkeys(self.observed, law)
+
+
+def _of(part: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    prefix = f"{part}::"
+    return {name.removeprefix(prefix): x for name, x in values.items() if name.startswith(prefix)}
+
+
+def _joined(parts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    return {f"{part}::{name}": x for part, values in parts.items() for name, x in values.items()}

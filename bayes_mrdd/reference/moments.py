@@ -1,0 +1,208 @@
+"""The mean and the SD of the sites' effects, with no model of the noise.
+
+Weights come from the design alone, as a skewed outcome ties a site's estimate to its variance.
+With take-up, all this applies to ``outcome - effect * takeup``.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.products import centre_cells, first_dependent, invert, reduce_rows
+from bayes_mrdd.data.regression import check_moderators
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.own_lines import OwnLines, reciprocal
+from bayes_mrdd.reference.sandwich import WEAK_F, by_site
+from bayes_mrdd.reference.solution import Solution, constant_effect
+from bayes_mrdd.reference.wild import WeightedQ, WildTest, largest_shares, wild_draws
+from bayes_mrdd.support.errors import DataError
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What the design alone supports, to hold a model against.
+
+    Attributes
+    ----------
+    effect, se, df
+        The mean effect.
+    least_se, least_df
+        Its SE from the rows' noise alone, with shared slopes and compliance known; or NaN.
+    weak
+        Whether assignment moves take-up too little, on average, for those SEs to mean much.
+    effect_sd, test, n_tested
+        The SD and the robust test, if any sites have the residuals for them, and their number.
+    unevenness
+        At a cross-site SD: how many times as uncertain Q is as if all sites were equally noisy.
+    """
+
+    effect: float
+    se: float
+    df: float
+    least_se: float
+    least_df: float
+    weak: bool
+    effect_sd: float = math.nan
+    test: WildTest | None = None
+    n_tested: int = 0
+    unevenness: Callable[[float], float] | None = None
+
+
+@dataclass(frozen=True)
+class Moments:
+    """`sites` has `robust_raw`, `robust_se` and `weight`, for those that give an estimate."""
+
+    solution: Solution
+    sites: pd.DataFrame
+    yardstick: Yardstick
+
+
+def fit_moments(rows: Rows) -> Moments:
+    """Least squares with each site's own lines and one effect, then Q of what that leaves."""
+    lines, site = OwnLines.of(rows), rows.sites.codes
+    used, design = lines.weight > 0, np.c_[np.ones(len(lines.weight)), rows.moderators.values]
+    if rows.has_sites:
+        check_moderators(design[used, 1:], rows.moderators.names)
+    dose = rows.takeup.values if rows.takeup.names else rows.treated
+    columns = np.column_stack([rows.treated, rows.controls, dose, rows.outcome])
+    columns = centre_cells(columns, rows.blocks.codes, len(rows.block_sizes))[2]
+    pooled = columns.T @ columns
+    kept = np.r_[0, rows.terms.n_local : len(pooled)]
+    columns = lines.net(columns[:, kept])
+    gram = reduce_rows(columns, site).gram[used]
+    solution, residual_weights = _one_effect(gram, design[used], np.diag(pooled)[kept])
+
+    effects = np.zeros(len(design))
+    effects[used] = solution.site_effect
+    residual = columns[:, 1:-2] @ residual_weights + columns[:, -1] - effects[site] * columns[:, -2]
+    # The pooled slopes have used up some of the residuals' freedom.
+    spare = max(len(site) - len(rows.block_sizes) - rows.terms.n_local * len(design), 1)
+    inflation = spare / max(spare - len(residual_weights), 1)
+    jumps, variance = lines.jumps(residual), inflation * lines.variances(residual)
+    variance[variance * lines.weight < 1e-20 * np.mean(residual**2)] = 0
+    doses, dose_variance = lines.jumps(columns[:, -2]), lines.variances(columns[:, -2])
+    doses[np.abs(doses) < 1e-9 * np.abs(doses).max()] = 0
+
+    form, tested = WeightedQ(lines.weight, design, doses), ~np.isnan(variance)
+    noise, noise_df = _noise(form, variance, lines.df)
+    least_se = math.sqrt(noise * _unit_variance(pooled, form))
+    weak = (lines.weight @ doses) ** 2 < WEAK_F * np.nansum(lines.weight**2 * dose_variance)
+    if not rows.has_sites:
+        solution = replace(solution, covariance=np.array([[least_se**2]]), df=noise_df)
+    yardstick = Yardstick(
+        solution.coefficients[0], solution.se[0], np.ravel(solution.df)[0], least_se, noise_df, weak
+    )
+    per_dose = 1 / np.where(doses == 0, np.nan, doses)
+    own = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
+    sites = pd.DataFrame(own | {"weight": form.solver[0] * doses}, rows.sites.labels)[used]
+    if rows.confounded or not _can_test(design[tested]):
+        return Moments(solution, sites, yardstick)
+
+    shares = largest_shares(lines.terms(residual), lines.unit_site)
+    parts = (x[tested] for x in (jumps, variance, dose_variance, lines.df, lines.damping, shares))
+    form = WeightedQ(lines.weight[tested], design[tested], doses[tested])
+    sd, test = _variation(form, *parts)
+    uneven = partial(_unevenness, form, variance[tested], lines.df[tested])
+    # A site is taken to be no quieter than most, as a few rows can agree by chance.
+    cautious = np.fmax(variance, noise * reciprocal(lines.weight))
+    solution = _with_site_effects(solution, sd, *(x[used] for x in (jumps, doses, cautious)))
+    yardstick = replace(
+        yardstick, effect_sd=sd, test=test, n_tested=int(tested.sum()), unevenness=uneven
+    )
+    return Moments(solution, sites, yardstick)
+
+
+def _one_effect(
+    gram: np.ndarray, design: np.ndarray, sizes: np.ndarray
+) -> tuple[Solution, np.ndarray]:
+    """Two-stage least squares with CR2 by site, and the controls' weights in its residual.
+
+    `gram` is of assignment, the pooled controls, the dose and the outcome.
+    """
+    if first_dependent(gram.sum(axis=0)[:-2, :-2], sizes) is not None:
+        raise DataError(
+            "Once each site has lines of its own, the slopes that sites share cannot be estimated."
+        )
+    each, p = np.eye(gram.shape[1]), design.shape[1]
+    controls = np.broadcast_to(each[:, 1:-2], (len(gram), *each[:, 1:-2].shape))
+    instruments, predictors = (
+        np.concatenate([each[:, [k]] * design[:, None], controls], axis=2) for k in (0, -2)
+    )
+    inverse = invert((instruments.mT @ gram @ instruments).sum(axis=0))
+    fitted = instruments @ (inverse @ (instruments.mT @ gram @ predictors).sum(axis=0))
+    grams = fitted.mT @ gram @ fitted
+    dose_size = 1e-6 * gram[:, -2, -2].sum() * np.mean(design**2, axis=0)
+    if first_dependent(grams.sum(axis=0)[:p, :p], dose_size) is not None:
+        raise DataError("Assignment does not move take-up, on average over the sites.")
+    coefficients = invert(grams.sum(axis=0)) @ (fitted.mT @ gram[:, :, -1:]).sum(axis=0)[:, 0]
+    residual = each[-1] - predictors @ coefficients
+    scores = (fitted.mT @ gram @ residual[..., None])[..., 0]
+    with np.errstate(invalid="ignore"):  # One site has no such variance.
+        covariance, df = by_site(grams, scores, list(range(p)), "cr2", 0, 0)
+    return constant_effect(coefficients[:p], covariance, df, design), -coefficients[p:]
+
+
+def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float, float]:
+    """The variance of a row as the mean effect feels it, and its degrees of freedom."""
+    known = ~np.isnan(variance)
+    if not known.any():
+        return math.nan, math.nan
+    weight, squares = form.weight[known], form.solver[0, known] ** 2
+    shares = squares / weight / (squares / weight).sum()
+    return shares @ (weight * variance[known]), 1 / (shares**2 @ (1 / df[known]))
+
+
+def _unit_variance(gram: np.ndarray, form: WeightedQ) -> float:
+    """Of the effect, for rows of variance 1, with pooled slopes and an instrument a site."""
+    return invert(gram[:-2, :-2])[0, 0] / np.average(form.doses**2, weights=form.weight)
+
+
+def _can_test(design: np.ndarray) -> bool:
+    return len(design) > design.shape[1] and first_dependent(design.T @ design) is None
+
+
+def _variation(
+    form: WeightedQ,
+    jumps: np.ndarray,
+    variance: np.ndarray,
+    dose_variance: np.ndarray,
+    df: np.ndarray,
+    damping: np.ndarray,
+    shares: np.ndarray,
+) -> tuple[float, WildTest]:
+    """The SD at which Q equals its expectation, and the test."""
+    departures, loads = form.residuals(jumps), form.loads
+    q, growth = form.weight @ departures**2, max(loads @ (form.doses**2 - dose_variance), 0)
+    sd = math.sqrt(max(q - loads @ variance, 0) / growth) if growth else math.nan
+    # With no variation, a site's departure is one more residual. Scaled to this, its terms are
+    # right on average even if its arms differ in noise.
+    under_null = (df * variance + departures**2 / np.maximum(loads / form.weight, 0.1)) / (df + 1)
+    reach = np.abs(form.doses) * np.sqrt(df / (df + 1) * growth / (loads @ form.doses**2))
+    draws = wild_draws(form, shares, damping**0.5 * under_null, reach)
+    draws[0] += loads @ ((1 - damping**0.5) * under_null)
+    return sd, WildTest(float(q), draws)
+
+
+def _unevenness(form: WeightedQ, variance: np.ndarray, df: np.ndarray, sd: float) -> float:
+    effects, even = (sd * form.doses) ** 2, np.mean(form.weight * variance) / form.weight
+    # A variance's square overstates the true one's by 2 / df.
+    actual = (variance + effects) ** 2 - variance**2 * 2 / (df + 2)
+    return math.sqrt(form.loads**2 @ actual / (form.loads**2 @ (even + effects) ** 2))
+
+
+def _with_site_effects(
+    solution: Solution, sd: float, jumps: np.ndarray, doses: np.ndarray, variance: np.ndarray
+) -> Solution:
+    gain = sd**2 * doses * reciprocal((sd * doses) ** 2 + variance)
+    rest = 1 - gain * doses
+    return replace(
+        solution,
+        site_effect=solution.site_effect + gain * jumps,
+        site_se=np.sqrt(rest * sd**2 + (rest * solution.site_se) ** 2),
+        effect_sd=sd,
+        boundary=sd == 0,
+    )

@@ -1,0 +1,144 @@
+"""Each site's own estimate as a weighted sum of its rows, and its variance with no model.
+
+The estimate is ``b = sum a y``, the jump between the site's own lines or arms. Its weight,
+``w = 1 / sum a^2``, depends on the design alone. A unit is a cluster, or else a row.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from bayes_mrdd.data.products import centre_cells
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.sandwich import cr2_weights, totals
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class OwnLines:
+    """Least squares within each site.
+
+    Attributes
+    ----------
+    basis : (rows, columns)
+        Orthonormal within each site: the intercept, the slopes, and last assignment.
+    weight : (sites,)
+        Zero where the site's rows cannot give an estimate.
+    """
+
+    rows: Rows
+    basis: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows) -> "OwnLines":
+        site, block = rows.sites.codes, rows.blocks.codes
+        slopes = rows.terms.each(rows.x, rows.treated)[: rows.terms.n_local - 1]
+        basis = [rows.block_sizes[block] ** -0.5]
+        for column in (*slopes, 1.0 * rows.treated):
+            left = centre_cells(column[:, None], block, len(rows.block_sizes))[2][:, 0]
+            for earlier in basis[1:]:
+                left -= earlier * np.bincount(site, earlier * left)[site]
+            squares = np.bincount(site, left**2)
+            squares[squares <= _NEGLIGIBLE * np.bincount(site, column**2)] = 0
+            basis.append(left * reciprocal(np.sqrt(squares))[site])
+        return cls(rows, np.transpose(basis), squares)
+
+    def net(self, centred: np.ndarray) -> np.ndarray:
+        """Columns that are centred in blocks, less the sites' slopes. Unusable sites get zeros."""
+        site = self.rows.sites.codes
+        left = centred * (self.weight > 0)[site, None]
+        for slope in self.basis.T[1:-1]:
+            left -= slope[:, None] * totals(site, left, slope)[site]
+        return left
+
+    def jumps(self, net: np.ndarray) -> np.ndarray:
+        return self._projection(net) * reciprocal(np.sqrt(self.weight))
+
+    def variances(self, net: np.ndarray) -> np.ndarray:
+        """Of the jumps: HC2, or CR2 by cluster; NaN where the site has no residuals.
+
+        A unit that is alone in its arm has none. It counts as being as noisy as the site's others,
+        times the ratio of the arms' noise in the whole study.
+        """
+        residual = net - self.basis[:, -1] * self._projection(net)[self.rows.sites.codes]
+        squares, seen = self._by_unit(self._adjusted * residual) ** 2, self._own_traces[0]
+        arm = 1 * (self._by_unit(self.rows.treated - 0.5) > 0)
+        noise, shown = (np.bincount(arm, x, 2) for x in (squares, seen))
+        noise = (noise / shown if shown.min() > 1e-8 and noise.all() else np.ones(2))[arm]
+        whole = self._by_site(noise * self._by_unit(self.basis[:, -1] ** 2))
+        part = np.where(self._by_site(seen) > 1e-8, self._by_site(noise * seen), np.nan)
+        return self._by_site(squares) * whole / part * reciprocal(self.weight)
+
+    def terms(self, net: np.ndarray) -> np.ndarray:
+        """What each unit adds to its site's jump, up to a factor for each site."""
+        return self._by_unit(self.basis[:, -1] * net)
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """Satterthwaite's, of each site's variance."""
+        diagonal, of_square = self._own_traces
+        return self._by_site(diagonal) ** 2 * reciprocal(of_square)
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """The share of the variance that flipped `terms` give a squared jump that is real.
+
+        Residuals of few units mirror each other, so flipping them apart overstates it.
+        """
+        diagonal, of_square = self._traces(self.basis[:, -1], self.basis[:, :-1])
+        mean_square = self._by_site(diagonal) ** 2 + 2 * of_square
+        flipped = 1 - 3 * self._by_site(diagonal**2) * reciprocal(mean_square)
+        return np.minimum(self.df / (self.df + 3) * reciprocal(flipped), 1)
+
+    @cached_property
+    def unit_site(self) -> np.ndarray:
+        site = np.empty(self._unit.max() + 1, dtype=int)
+        site[self._unit] = self.rows.sites.codes
+        return site
+
+    @cached_property
+    def _adjusted(self) -> np.ndarray:
+        return cr2_weights(self.basis, self.rows.clusters, self.basis[:, -1:])[:, 0]
+
+    @cached_property
+    def _own_traces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first is the share of its site's variance that shows in a unit's residuals."""
+        return self._traces(self._adjusted * (self.weight > 0)[self.rows.sites.codes], self.basis)
+
+    def _traces(self, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of C, and each site's trace of C C.
+
+        C is the covariance of the units' weighted residuals from `basis`, for rows of variance 1.
+        """
+        rows, fitted = self.rows, totals(self._unit, basis, weights)
+        squares, lengths = self._by_unit(weights**2), np.vecdot(fitted, fitted)
+        of_square = self._by_site(squares**2 - 2 * squares * lengths)
+        block = np.empty(len(fitted), dtype=int)
+        block[self._unit] = rows.blocks.codes
+        for a, b in combinations_with_replacement(range(basis.shape[1]), 2):
+            # The first column is an intercept for each block.
+            sums = np.bincount(self.unit_site if a else block, fitted[:, a] * fitted[:, b]) ** 2
+            of_square += (1 + (a < b)) * (sums if a else np.bincount(rows.block_site, sums))
+        return squares - lengths, of_square
+
+    @cached_property
+    def _unit(self) -> np.ndarray:
+        return self.rows.clusters.codes if self.rows.clusters else np.arange(len(self.rows.x))
+
+    def _projection(self, net: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows.sites.codes, self.basis[:, -1] * net)
+
+    def _by_unit(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._unit, values) if self.rows.clusters else values
+
+    def _by_site(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.unit_site, values)
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """With zero for zero."""
+    return 1 / np.where(values == 0, np.inf, values)

@@ -1,0 +1,84 @@
+"""Hold what a model claims against what the design alone supports."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mrdd.reference.moments import Yardstick
+from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.support.text import number, p_value, with_se
+
+# A claim of variation is this much probability on an SD that matters.
+_CLAIM = 0.95
+# A robust p above this is no support for it. Nearer 0.05, the two differ by chance too often.
+_NO_SUPPORT = 0.1
+# The least SE that a model may claim, as a share of the design's. One that models the noise can
+# rightly gain more than a `plain` one, which takes all sites to be equally noisy.
+_PLAIN_GAIN = 0.75
+_MODELLED_GAIN = 0.5
+_MOST_UNEVEN = 2
+
+
+def claimed_variation(
+    sds: np.ndarray, notable: float, plain: bool, design: Yardstick, advice: str
+) -> Check:
+    """`sds` are the draws of `effect_sd`."""
+    assert design.test
+    assert design.unevenness
+    (lower, upper), p = np.quantile(sds, [0.025, 0.975]), design.test.p
+    # The interval is empty if the sites agree better than chance allows.
+    reach = np.nan_to_num(design.test.limits(1 - ALPHA)[1], posinf=math.inf)
+    claims, doubt = (sds > notable).mean() > _CLAIM, ""
+    if claims and p > _NO_SUPPORT:
+        doubt = f"the robust test finds no clear variation ({p_value(p)})"
+    elif claims and lower > reach:
+        doubt = f"the robust test allows no more than {number(reach)}"
+    elif plain and (times := design.unevenness(sds.mean())) > _MOST_UNEVEN:
+        doubt = f"its variance is about {times:.0f} times as uncertain as the model says"
+    cause = (
+        "The model takes all sites to be equally noisy, so a few noisy sites or extreme values can "
+        "pass for variation, or hide it."
+        if plain
+        else "The finding rests on the model's view of the noise; the test assumes less, and may "
+        "have less power."
+    )
+    message = f"The robust test ({p_value(p)}) does not contradict the model's cross-site SD."
+    if doubt:
+        found = number(sds.mean(), 10 * sds.std())
+        message = f"The model finds a cross-site SD of {found}, but {doubt}. {cause} {advice}"
+    theirs = design.effect_sd, *design.test.limits(0.95)
+    numbers, label = _side_by_side((sds.mean(), lower, upper), theirs), "Cross-site SD"
+    return Check("claimed_variation", verdict(bool(doubt)), message.strip(), numbers, label)
+
+
+def claimed_precision(effects: np.ndarray, plain: bool, design: Yardstick, advice: str) -> Check:
+    """`effects` are the draws of `effect`."""
+    name, mean, sd = "claimed_precision", effects.mean(), effects.std()
+    if design.weak:
+        return skipped(name, "The instrument is too weak for a robust standard error.")
+    if not design.least_se > 0:
+        return skipped(name, "No site has the residuals for a robust standard error.")
+    # The robust SE is itself an estimate, so take the low end of what it could be.
+    least = design.least_se * math.sqrt(design.least_df / stats.chi2.isf(ALPHA, design.least_df))
+    se = max(design.se, design.least_se)
+    margin, far = stats.t.isf([0.025, ALPHA / 2], design.df) * se
+    theirs = design.effect, design.effect - margin, design.effect + margin
+    numbers = _side_by_side((mean, *np.quantile(effects, [0.025, 0.975])), theirs)
+    message = (
+        f"The model's mean effect is {with_se(mean, sd)}, and the design alone gives "
+        f"{with_se(design.effect, se)}."
+    )
+    doubt = ""
+    if sd < (_PLAIN_GAIN if plain else _MODELLED_GAIN) * least:
+        doubt = "The model's precision rests on its view of the noise, and may be false."
+    elif abs(mean - design.effect) > far:
+        doubt = "They differ by more than chance, so the model's assumptions decide its answer."
+    message += f" {doubt} {advice}".rstrip() if doubt else ""
+    return Check(name, verdict(bool(doubt)), message, numbers, "Mean effect")
+
+
+def _side_by_side(model: tuple[float, ...], design: tuple[float, ...]) -> pd.DataFrame:
+    index = pd.Index(["model", "design alone"], name="source")
+    return pd.DataFrame([model, design], index, ["estimate", "lower", "upper"])

@@ -1,0 +1,92 @@
+"""A study's estimate and test that need no model of the noise, or the reason for having none."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.moments import Moments, fit_moments
+from bayes_mrdd.results.checks import Check, skipped
+from bayes_mrdd.results.claims import claimed_precision, claimed_variation
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.text import count
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+MOMENTS = "the sites' own estimates, weighted by the design alone, with no model of the noise"
+ESTIMATOR = (
+    f"moments: {MOMENTS}. Standard errors: CR2, clustered by site. Interval for effect_sd: "
+    "inverted robust test"
+)
+_NO_ROWS = "It needs residuals, and this study has no individuals' rows."
+_NO_RESIDUALS = "Too few sites have residuals left once they have an estimate of their own."
+
+
+class Robust:
+    """`moments` is None if they cannot be had. `why_not` then says why, as it does for no test."""
+
+    def __init__(self, kept: Kept, moderated: bool) -> None:
+        self.moments: Moments | None = None
+        try:
+            self.moments = _moments(kept, moderated)
+        except DataError as error:
+            self.why_not = str(error)
+        else:
+            self.why_not = "" if self.moments.yardstick.test else _NO_RESIDUALS
+
+    @property
+    def p(self) -> float:
+        test = self.moments and self.moments.yardstick.test
+        return test.p if test else math.nan
+
+    def beside(self, sites: pd.DataFrame) -> pd.DataFrame:
+        """A table of sites, with any robust columns."""
+        if self.moments is None:
+            return sites
+        own = self.moments.sites.reindex(sites.index).fillna({"weight": 0.0})
+        return sites.assign(**own)
+
+    def notes(self) -> list[str]:
+        if self.moments is None:
+            return []
+        tested, used = self.moments.yardstick.n_tested, len(self.moments.sites)
+        if tested in (0, used):
+            return []
+        return [
+            f"The robust test leaves out {count(used - tested, 'site')} whose own estimate "
+            "leaves no residuals."
+        ]
+
+    def require(self) -> Moments:
+        if self.moments is None:
+            raise DataError(f"The reference 'moments' cannot be computed. {self.why_not}")
+        return self.moments
+
+
+def hold_against(fit: Fit, model: "Model", robust: Robust, advice: str) -> tuple[Check, ...]:
+    """The checks of a fit's claims that its study allows."""
+    if robust.moments is None:
+        return ()
+    design, draws, checks = robust.moments.yardstick, fit.idata["posterior"], []
+    plain = model.noise == "gaussian" and not fit._is_users
+    if design.test and "effect_sd" in draws:
+        notable = fit._sample.notable_sd[0]
+        checks.append(claimed_variation(draws["effect_sd"].values, notable, plain, design, advice))
+    if any(name.endswith("effect") for name in model.own_priors or ()):
+        reason = "Your own prior on the effect may rightly add precision."
+        return (*checks, skipped("claimed_precision", reason))
+    return (*checks, claimed_precision(draws["effect"].values, plain, design, advice))
+
+
+def _moments(kept: Kept, moderated: bool) -> Moments:
+    rows = kept.selected
+    if not isinstance(rows, Rows):
+        raise DataError(_NO_ROWS)
+    if len(rows.takeup.names) > 1:
+        raise DataError("It is for one kind of take-up, not several.")
+    return fit_moments(rows if moderated else replace(rows, moderators=rows.moderators.none()))
