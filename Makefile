@@ -40,11 +40,12 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	-$(BIN)/pip install --quiet --disable-pip-version-check bambi
-	for name in sharp_rd clusters whole_script iv trial latent_rd large_data workers; do \
+	for name in sharp_rd clusters robust_cost whole_script iv trial latent_rd large_data workers; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 evidence: $(VENV)/installed
-	for name in evidence calibration cluster_coverage six_designs iv_coverage option_c latent_coverage; do \
+	for name in evidence calibration cluster_coverage six_designs variation placebos iv_coverage \
+			option_c latent_coverage; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/installed: pyproject.toml

@@ -18,7 +18,7 @@ import bayes_mrdd as mrdd
 from benchmarks import measure
 from benchmarks.placebos import INDIA, SAMPLER, shuffled
 
-FIRST_SEED = 5000
+FIRST_SEED = 7000
 RULE: dict[str, Any] = {"running": "score", "cutoff": 0, "treated": "<", "bandwidth": 1}
 SKEWED = {"log_sd": 1.2, "unequal": 0.8, "noise_sd": 0.5}
 

@@ -63,11 +63,11 @@ def demo(
 
 def _findings(fit: Fit) -> str:
     rows = dict(fit.summary().iterrows())
+    variation = " ".join(display.variation(rows, 0.95, fit._sample)[:2]).replace("sites", "states")
     by_state = fit.sites()["estimate"]
     return (
         f"In the average state, a Democratic win raises the score by "
-        f"{display.with_interval(rows['effect'])}. The effect varies between states with an SD of "
-        f"{display.with_interval(rows['effect_sd'])}: the estimates run from "
+        f"{display.with_interval(rows['effect'])}. {variation} The states' estimates run from "
         f"{number(by_state.min())} in {by_state.idxmin()} to {number(by_state.max())} in "
         f"{by_state.idxmax()}."
     )

@@ -69,7 +69,7 @@ def show(
 
 def _print(result: Result, output: Output, table: pd.DataFrame | None) -> pd.DataFrame:
     form, level = output.form, output.level
-    table = result.sites(level) if output.by_site else table
+    table = result.sites(level, robust=result.name == "moments") if output.by_site else table
     rows = result.summary(level) if table is None else table
     if form == "table":
         _said.append(result.describe(level) if table is None else display.table(table))

@@ -61,9 +61,10 @@ class Moments:
     yardstick: Yardstick
 
 
-def fit_moments(rows: Rows) -> Moments:
+def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     """Least squares with each site's own lines and one effect, then Q of what that leaves."""
-    lines, site = OwnLines.of(rows), rows.sites.codes
+    n_own = 1 if shared_slopes else rows.terms.n_local
+    lines, site = OwnLines.of(rows, n_own), rows.sites.codes
     used, design = lines.weight > 0, np.c_[np.ones(len(lines.weight)), rows.moderators.values]
     if rows.has_sites:
         check_moderators(design[used, 1:], rows.moderators.names)
@@ -71,7 +72,7 @@ def fit_moments(rows: Rows) -> Moments:
     columns = np.column_stack([rows.treated, rows.controls, dose, rows.outcome])
     columns = centre_cells(columns, rows.blocks.codes, len(rows.block_sizes))[2]
     pooled = columns.T @ columns
-    kept = np.r_[0, rows.terms.n_local : len(pooled)]
+    kept = np.r_[0, n_own : len(pooled)]
     columns = lines.net(columns[:, kept])
     gram = reduce_rows(columns, site).gram[used]
     solution, residual_weights = _one_effect(gram, design[used], np.diag(pooled)[kept])
@@ -80,7 +81,7 @@ def fit_moments(rows: Rows) -> Moments:
     effects[used] = solution.site_effect
     residual = columns[:, 1:-2] @ residual_weights + columns[:, -1] - effects[site] * columns[:, -2]
     # The pooled slopes have used up some of the residuals' freedom.
-    spare = max(len(site) - len(rows.block_sizes) - rows.terms.n_local * len(design), 1)
+    spare = max(len(site) - len(rows.block_sizes) - n_own * len(design), 1)
     inflation = spare / max(spare - len(residual_weights), 1)
     jumps, variance = lines.jumps(residual), inflation * lines.variances(residual)
     variance[variance * lines.weight < 1e-20 * np.mean(residual**2)] = 0
@@ -99,7 +100,7 @@ def fit_moments(rows: Rows) -> Moments:
     per_dose = 1 / np.where(doses == 0, np.nan, doses)
     own = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
     sites = pd.DataFrame(own | {"weight": form.solver[0] * doses}, rows.sites.labels)[used]
-    if rows.confounded or not _can_test(design[tested]):
+    if rows.confounded or not _can_test(design[tested], doses[tested]):
         return Moments(solution, sites, yardstick)
 
     shares = largest_shares(lines.terms(residual), lines.unit_site)
@@ -161,8 +162,10 @@ def _unit_variance(gram: np.ndarray, form: WeightedQ) -> float:
     return invert(gram[:-2, :-2])[0, 0] / np.average(form.doses**2, weights=form.weight)
 
 
-def _can_test(design: np.ndarray) -> bool:
-    return len(design) > design.shape[1] and first_dependent(design.T @ design) is None
+def _can_test(design: np.ndarray, doses: np.ndarray) -> bool:
+    """Whether the sites that assignment moves are more than their effects use up."""
+    moved = design[np.abs(doses) > 1e-6 * np.abs(doses).max(initial=0)]
+    return len(moved) > design.shape[1] and first_dependent(moved.T @ moved) is None
 
 
 def _variation(
@@ -181,7 +184,9 @@ def _variation(
     # With no variation, a site's departure is one more residual. Scaled to this, its terms are
     # right on average even if its arms differ in noise.
     under_null = (df * variance + departures**2 / np.maximum(loads / form.weight, 0.1)) / (df + 1)
-    reach = np.abs(form.doses) * np.sqrt(df / (df + 1) * growth / (loads @ form.doses**2))
+    reach = np.abs(form.doses) * np.sqrt(
+        df / (df + 1) * growth * reciprocal(loads @ form.doses**2).clip(0)
+    )
     draws = wild_draws(form, shares, damping**0.5 * under_null, reach)
     draws[0] += loads @ ((1 - damping**0.5) * under_null)
     return sd, WildTest(float(q), draws)

@@ -15,6 +15,7 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.sandwich import cr2_weights, totals
 
 _NEGLIGIBLE = 1e-11
+_MOST_INFLATION = 1e5
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,10 @@ class OwnLines:
     weight: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows) -> "OwnLines":
+    def of(cls, rows: Rows, own: int) -> "OwnLines":
+        """`own` counts assignment and the slopes that each site has to itself."""
         site, block = rows.sites.codes, rows.blocks.codes
-        slopes = rows.terms.each(rows.x, rows.treated)[: rows.terms.n_local - 1]
+        slopes = rows.terms.each(rows.x, rows.treated)[: own - 1]
         basis = [rows.block_sizes[block] ** -0.5]
         for column in (*slopes, 1.0 * rows.treated):
             left = centre_cells(column[:, None], block, len(rows.block_sizes))[2][:, 0]
@@ -81,7 +83,7 @@ class OwnLines:
     def df(self) -> np.ndarray:
         """Satterthwaite's, of each site's variance."""
         diagonal, of_square = self._own_traces
-        return self._by_site(diagonal) ** 2 * reciprocal(of_square)
+        return np.maximum(self._by_site(diagonal) ** 2 * reciprocal(of_square), 1)
 
     @cached_property
     def damping(self) -> np.ndarray:
@@ -92,7 +94,8 @@ class OwnLines:
         diagonal, of_square = self._traces(self.basis[:, -1], self.basis[:, :-1])
         mean_square = self._by_site(diagonal) ** 2 + 2 * of_square
         flipped = 1 - 3 * self._by_site(diagonal**2) * reciprocal(mean_square)
-        return np.minimum(self.df / (self.df + 3) * reciprocal(flipped), 1)
+        real = self.df / (self.df + 3)
+        return real / np.maximum(flipped, real)
 
     @cached_property
     def unit_site(self) -> np.ndarray:
@@ -102,7 +105,11 @@ class OwnLines:
 
     @cached_property
     def _adjusted(self) -> np.ndarray:
-        return cr2_weights(self.basis, self.rows.clusters, self.basis[:, -1:])[:, 0]
+        plain = self.basis[:, -1]
+        adjusted = cr2_weights(self.basis, self.rows.clusters, plain[:, None])[:, 0]
+        # What a unit's own fit all but determines would be lost in rounding.
+        sound = self._by_unit(adjusted**2) < _MOST_INFLATION * self._by_unit(plain**2)
+        return adjusted * sound[self._unit]
 
     @cached_property
     def _own_traces(self) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,14 @@ from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
 from bayes_mrdd.support import html
-from bayes_mrdd.support.errors import NeedsRows, check_flag, check_level, needs_sites, warn
+from bayes_mrdd.support.errors import (
+    DataError,
+    NeedsRows,
+    check_flag,
+    check_level,
+    needs_sites,
+    warn,
+)
 from bayes_mrdd.support.files import PathLike, replacing
 from bayes_mrdd.support.text import blocks, bullets, paragraph
 
@@ -69,7 +76,8 @@ class Sample:
     Attributes
     ----------
     sites
-        The sites that the model uses, with `n` and their own `raw` estimate and `raw_se`.
+        The sites that the model uses, with `n` and their own `raw` estimate and `raw_se`; then any
+        robust columns.
     notable_sd
         A cross-site SD that is large enough to matter, and what it is in words.
     axes
@@ -186,25 +194,26 @@ class Result(ABC):
         kept = ~table.index.str.partition("[").get_level_values(0).isin(_OF_VARIATION)
         return table[kept].rename(lambda name: re.sub("^effect_sd", "combined_sd", name))
 
-    def sites(self, level: float = 0.95) -> pd.DataFrame:
+    def sites(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Each site's effect, indexed by the site's label.
 
         Parameters
         ----------
         level
             The intervals' probability.
+        robust
+            Whether to add the parts of ``reference("moments")``: `robust_raw`, the site's estimate
+            there; `robust_se`, from its own residuals; and its `weight` in that mean.
 
         Returns
         -------
         pandas.DataFrame
             The site's `n`; its own `raw` estimate and `raw_se`, missing where its rows cannot
-            give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`. A study with
-            rows adds the parts of ``reference("moments")``: `robust_raw`, the site's estimate
-            there; `robust_se`, from its own residuals; and its `weight` in that mean.
+            give one; and the model's shrunken `estimate`, `se`, `lower` and `upper`.
         """
         check_level(level)
         self._sample.require_sites("A table or figure of sites")
-        return self._with_estimates(self._site_effects(level))
+        return self._with_estimates(self._site_effects(level), robust)
 
     def describe(self, level: float = 0.95) -> str:
         """Any reasons for doubt, the estimator, the sample, the summary and its meaning."""
@@ -297,10 +306,16 @@ class Result(ABC):
         doubts = self._doubts()
         return tuple(note for note in self.notes if note not in doubts)
 
-    def _with_estimates(self, shrunken: pd.DataFrame, **raw: Any) -> pd.DataFrame:
+    def _with_estimates(self, shrunken: pd.DataFrame, robust: bool, **raw: Any) -> pd.DataFrame:
+        check_flag("robust", robust)
         sites = self._sample.sites
+        if robust and "weight" not in sites:
+            why = self._sample.no_robust_test or "They need one of the four designs with rows."
+            raise DataError(f"This result has no robust estimates for its sites. {why}")
         estimates = {name: shrunken[name].to_numpy() for name in COLUMNS}
-        return sites.iloc[:, :3].assign(**raw, **estimates, **sites.iloc[:, 3:])
+        return sites.iloc[:, :3].assign(
+            **raw, **estimates, **sites.iloc[:, 3 : None if robust else 3]
+        )
 
     def _announce(self) -> None:
         """Run the checks that come with every result, and make notes and warnings of failures."""

@@ -10,10 +10,8 @@ from bayes_mrdd.reference.moments import Yardstick
 from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
 from bayes_mrdd.support.text import number, p_value, with_se
 
-# A claim of variation is this much probability on an SD that matters.
-_CLAIM = 0.95
-# A robust p above this is no support for it. Nearer 0.05, the two differ by chance too often.
-_NO_SUPPORT = 0.1
+# A robust p above this is no support. Nearer 0.05, it and a sound model often differ by chance.
+_NO_SUPPORT = 0.2
 # The least SE that a model may claim, as a share of the design's. One that models the noise can
 # rightly gain more than a `plain` one, which takes all sites to be equally noisy.
 _PLAIN_GAIN = 0.75
@@ -22,20 +20,19 @@ _MOST_UNEVEN = 2
 
 
 def claimed_variation(
-    sds: np.ndarray, notable: float, plain: bool, design: Yardstick, advice: str
+    sds: np.ndarray, claims: bool, p: float, plain: bool, design: Yardstick, advice: str
 ) -> Check:
-    """`sds` are the draws of `effect_sd`."""
+    """`sds` are the draws of `effect_sd`, and `p` is that of the robust test."""
     assert design.test
     assert design.unevenness
-    (lower, upper), p = np.quantile(sds, [0.025, 0.975]), design.test.p
+    (lower, upper), doubt = np.quantile(sds, [0.025, 0.975]), ""
     # The interval is empty if the sites agree better than chance allows.
-    reach = np.nan_to_num(design.test.limits(1 - ALPHA)[1], posinf=math.inf)
-    claims, doubt = (sds > notable).mean() > _CLAIM, ""
+    least, reach = np.nan_to_num(design.test.limits(1 - ALPHA), posinf=math.inf)
     if claims and p > _NO_SUPPORT:
         doubt = f"the robust test finds no clear variation ({p_value(p)})"
     elif claims and lower > reach:
         doubt = f"the robust test allows no more than {number(reach)}"
-    elif plain and (times := design.unevenness(sds.mean())) > _MOST_UNEVEN:
+    elif plain and (times := design.unevenness(min(sds.mean(), least))) > _MOST_UNEVEN:
         doubt = f"its variance is about {times:.0f} times as uncertain as the model says"
     cause = (
         "The model takes all sites to be equally noisy, so a few noisy sites or extreme values can "

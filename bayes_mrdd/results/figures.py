@@ -8,6 +8,7 @@ from scipy import stats
 
 from bayes_mrdd.data.products import FEW_PEOPLE, invert, reduce_rows
 from bayes_mrdd.data.rows import RDLabels, Rows
+from bayes_mrdd.results.display import with_interval
 from bayes_mrdd.results.style import (
     BLUE,
     GREY,
@@ -21,7 +22,6 @@ from bayes_mrdd.results.style import (
     site_canvas,
 )
 from bayes_mrdd.sampling.priors import Prior
-from bayes_mrdd.support.text import number
 
 _NAMED_SITES = 3
 
@@ -138,11 +138,8 @@ def rd_plot(
     relative = "" if labels.cutoff is not None else " minus the cutoff"
     ax.set_xlabel(literal(labels.running) + relative)
     ax.set_ylabel(literal(labels.outcome) + " in an average site" * has_sites)
-    estimate, lower, upper = (
-        number(effect[name], 10 * effect["se"]) for name in ("estimate", "lower", "upper")
-    )
     jump = "Mean jump" if fuzzy else "Mean effect"
-    ax.set_title(f"{jump} {estimate} ({100 * level:g}% interval {lower} to {upper})")
+    ax.set_title(f"{jump} {with_interval(effect, level)}")
     ax.legend(frameon=False)
     return figure
 

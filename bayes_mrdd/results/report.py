@@ -106,7 +106,9 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
 
 def _sites(result: Any, level: float) -> str:
     try:
-        table = html.table(display.cells(result.sites(level)))
+        table = html.table(
+            display.cells(result.sites(level, robust="weight" in result._sample.sites))
+        )
     except DataError as error:
         return html.paragraph(str(error))
     return _folded(f"All {result.n_sites:,} sites", table)

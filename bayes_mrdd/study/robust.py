@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -13,7 +14,7 @@ from bayes_mrdd.results.checks import Check, skipped
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.support.errors import DataError
-from bayes_mrdd.support.text import count
+from bayes_mrdd.support.text import count, p_value
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -23,6 +24,12 @@ ESTIMATOR = (
     f"moments: {MOMENTS}. Standard errors: CR2, clustered by site. Interval for effect_sd: "
     "inverted robust test"
 )
+_ON_SHARED_SLOPES = (
+    "The sites' own lines are too noisy to show the variation that the model finds. With shared "
+    "slopes the robust test finds it too ({}), so it rests on the sites' slopes being alike."
+)
+# A claim of variation is this much probability on an SD that matters.
+_CLAIM = 0.95
 _NO_ROWS = "It needs residuals, and this study has no individuals' rows."
 _NO_RESIDUALS = "Too few sites have residuals left once they have an estimate of their own."
 
@@ -32,8 +39,9 @@ class Robust:
 
     def __init__(self, kept: Kept, moderated: bool) -> None:
         self.moments: Moments | None = None
+        self._find = partial(_moments, kept, moderated)
         try:
-            self.moments = _moments(kept, moderated)
+            self.moments = self._find(False)
         except DataError as error:
             self.why_not = str(error)
         else:
@@ -42,6 +50,10 @@ class Robust:
     @property
     def p(self) -> float:
         test = self.moments and self.moments.yardstick.test
+        return test.p if test else math.nan
+
+    def p_with_shared_slopes(self) -> float:
+        test = self._find(True).yardstick.test
         return test.p if test else math.nan
 
     def beside(self, sites: pd.DataFrame) -> pd.DataFrame:
@@ -75,18 +87,24 @@ def hold_against(fit: Fit, model: "Model", robust: Robust, advice: str) -> tuple
     design, draws, checks = robust.moments.yardstick, fit.idata["posterior"], []
     plain = model.noise == "gaussian" and not fit._is_users
     if design.test and "effect_sd" in draws:
-        notable = fit._sample.notable_sd[0]
-        checks.append(claimed_variation(draws["effect_sd"].values, notable, plain, design, advice))
+        sds, p = draws["effect_sd"].values, robust.p
+        claims = (sds > fit._sample.notable_sd[0]).mean() > _CLAIM
+        # An RD model pools the sites' slopes, which gives it power that their own lines lack.
+        if claims and p >= 0.05 and fit._sample.axes and model.name != "meta":
+            p = min(p, robust.p_with_shared_slopes())
+            fit.notes += (_ON_SHARED_SLOPES.format(p_value(p)),) * (p < 0.05)
+        checks.append(claimed_variation(sds, claims, p, plain, design, advice))
     if any(name.endswith("effect") for name in model.own_priors or ()):
         reason = "Your own prior on the effect may rightly add precision."
         return (*checks, skipped("claimed_precision", reason))
     return (*checks, claimed_precision(draws["effect"].values, plain, design, advice))
 
 
-def _moments(kept: Kept, moderated: bool) -> Moments:
+def _moments(kept: Kept, moderated: bool, shared_slopes: bool) -> Moments:
     rows = kept.selected
     if not isinstance(rows, Rows):
         raise DataError(_NO_ROWS)
     if len(rows.takeup.names) > 1:
         raise DataError("It is for one kind of take-up, not several.")
-    return fit_moments(rows if moderated else replace(rows, moderators=rows.moderators.none()))
+    rows = rows if moderated else replace(rows, moderators=rows.moderators.none())
+    return fit_moments(rows, shared_slopes)

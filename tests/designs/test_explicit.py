@@ -26,6 +26,8 @@ FUZZY = with_hours(noncompliant("rd", sites=12, site_size=40, compliance=0.5, co
 ROOMS = noncompliant(
     "rd", sites=12, site_size=48, clusters=4, cluster_sd=0.5, assign="tracked", eagerness_icc=0.2
 )
+COSTS = ROOMS.eval("outcome = takeup * exp(outcome / 2)")
+QUIET = TRIAL.assign(outcome=TRIAL["outcome"].where(TRIAL["site"] > 0, TRIAL["outcome"] / 15))
 
 
 def latent(design, **options):
@@ -78,6 +80,18 @@ FORMS = {
     ),
     "rirc classrooms": (lambda: trial_study(ROOMS, cluster="cluster"), "rirc", "gaussian"),
     "fuzzy classrooms": (lambda: iv_study(ROOMS, cluster="cluster"), "independent", "gaussian"),
+    "site noise": (
+        lambda: sharp(ROOMS, cluster="cluster", separate_variances="site"),
+        "firc3",
+        "gaussian",
+    ),
+    "ricc site noise": (
+        lambda: trial_study(QUIET, block="block", separate_variances="site"),
+        "ricc",
+        "gaussian",
+    ),
+    "two parts": (lambda: trial_study(COSTS, cluster="cluster", **BOTH), "firc", "two_part"),
+    "one part": (lambda: sharp(RD.eval("outcome = exp(outcome / 2)")), "firc3", "two_part"),
     "one RD": (lambda: sharp(RD, site=None, covariates="age"), "pooled", "gaussian"),
     "student schools": (
         lambda: trial_study(ROOMS, site=None, cluster="cluster"),
@@ -103,7 +117,7 @@ def test_each_has_its_rows_and_sites_and_can_be_drawn_from(form):
     study, name, family = made(form)
     model, rows = study.model(name, explicit=True, **family), study.rows()
     assert tuple(model.named_vars_to_dims["outcome"]) == ("row",)
-    assert ("cluster_shock" in model.named_vars) == ("cluster" in rows)
+    assert any(x.endswith("cluster_shock") for x in model.named_vars) == ("cluster" in rows)
     assert model.named_vars_to_dims.get("site_effect", [None])[-1] == (
         "site" if study.n_sites > 1 else None
     )
@@ -133,7 +147,7 @@ def test_explicit_and_fast_models_agree(form, tmp_path):
         if x in ours
         and not x.startswith("effect_var")
         and ("site" not in x + str(own[x].dims) or not x.endswith("_raw"))
-        and x not in ("intercept_raw", "cluster_raw")
+        and not x.endswith(("intercept_raw", "cluster_raw"))
     ]
     assert {"effect", "site_effect" if study.n_sites > 1 else "effect"} <= set(shared)
     for variable in shared:

@@ -48,6 +48,7 @@ KINDS = {
     "sharp_fit": lambda: sharp().fit(**SHORT),
     "sharp_profile": lambda: sharp().reference("firc3", method="ml", interval="profile"),
     "sharp_llr": lambda: sharp().reference("llr"),
+    "sharp_moments": lambda: sharp().reference("moments"),
     "fuzzy_fit": lambda: mrdd.FuzzyRD(ROWS, **RD, takeup="takeup").fit(**SHORT),
     "fuzzy_b": lambda: mrdd.FuzzyRD(ROWS, **RD, takeup="takeup").reference(
         effect_interval="anderson_rubin"

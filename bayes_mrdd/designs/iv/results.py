@@ -79,7 +79,9 @@ class IVResult(Result):
             raise DataError("The Anderson-Rubin interval is for one kind of take-up, not several.")
         return self._context.anderson_rubin.intervals(level)
 
-    def sites(self, level: float = 0.95, takeup: str | None = None) -> pd.DataFrame:
+    def sites(
+        self, level: float = 0.95, takeup: str | None = None, *, robust: bool = False
+    ) -> pd.DataFrame:
         """Each site's effect of take-up, indexed by the site's label.
 
         Parameters
@@ -89,25 +91,29 @@ class IVResult(Result):
         takeup
             Which kind of take-up, if there are several. By default they are stacked, and the
             index is (takeup, site).
+        robust
+            Whether to add `robust_raw`, `robust_se` and `weight`, the parts of
+            ``reference("moments")``.
 
         Returns
         -------
         pandas.DataFrame
             The site's `n`; from its own rows alone, `raw_itt`, `raw_compliance` and their ratio
-            `raw`, each with an SE; the model's shrunken `estimate`, `se`, `lower`, `upper`; and
-            with one kind of take-up `robust_raw`, `robust_se` and `weight`, as in other designs.
+            `raw`, each with an SE; and the model's shrunken `estimate`, `se`, `lower`, `upper`.
         """
         check_level(level)
         self._sample.require_sites("A table or figure of sites")
         if takeup is None and len(self.takeup) > 1:
             return pd.concat(
-                {name: self.sites(level, name) for name in self.takeup}, names=["takeup"]
+                {name: self.sites(level, name, robust=robust) for name in self.takeup},
+                names=["takeup"],
             )
         k, own, sites = self._which(takeup), self._context.own, self._sample.sites
         rows = self._context.data.sites.get_indexer(sites.index)
         shrunken = self._takeup_site_effects(k, level)
         return self._with_estimates(
             shrunken,
+            robust,
             raw_itt=own.jumps[rows, -1],
             raw_itt_se=own.se[rows, -1],
             raw_compliance=own.jumps[rows, k],
