@@ -90,7 +90,8 @@ def findings(study: Any, seed: int) -> dict[str, bool]:
     if seed < FITS:
         fit = study.fit(seed=seed, **SAMPLER)
         claims = fit.prob_effect_sd_above(study.rows()["outcome"].std() / 10) > 0.95
-        warned = any("robust test" in note and "model finds" in note for note in fit.notes)
+        warned = any(note.startswith("The model finds") for note in fit.notes)
+        found["warned"] = warned
         found |= {"fit misses": misses_zero(fit), "fit claims": claims}
         found["claims unwarned"] = claims and not warned
     return found

@@ -11,7 +11,8 @@ from bayes_mrdd.data.columns import Columns, as_names
 from bayes_mrdd.data.files.dates import as_date, in_days
 from bayes_mrdd.data.files.table import Table
 from bayes_mrdd.data.limits import MOST_MEDIATORS, check_width
-from bayes_mrdd.support.errors import DataError, Notes, needs_sites
+from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
+from bayes_mrdd.support.text import listing
 
 Arguments = dict[str, Any]
 
@@ -68,6 +69,21 @@ def column_names(arguments: Arguments) -> list[Hashable]:
 
 def open_columns(data: Any, arguments: Arguments, notes: Notes, whole: bool = True) -> Columns:
     return Columns(data, column_names(arguments), arguments["missing"], notes, whole)
+
+
+def choose_options(
+    name: str, allowed: Mapping[str, tuple[str, ...]], **given: str | None
+) -> dict[str, str]:
+    """Each allowed option's value, by default its first. One that does not apply is an error."""
+    for option, value in given.items():
+        if value is not None and option not in allowed:
+            raise DataError(f"{name!r} takes no {option}=. Its options are {listing(allowed)}.")
+    chosen = {}
+    for option, choices in allowed.items():
+        value = given[option]
+        chosen[option] = choices[0] if value is None else value
+        check_choice(f"{option} for {name!r}", chosen[option], choices)
+    return chosen
 
 
 def _in_days(given: Mapping[str, Any]) -> Arguments:

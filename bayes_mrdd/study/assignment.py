@@ -10,11 +10,13 @@ from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check, Remedies
+from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study.arguments import Arguments, open_columns
-from bayes_mrdd.study.base import FitT, Study, with_notes
+from bayes_mrdd.study.base import FitT, Study
 from bayes_mrdd.study.checks import trial_balance
 from bayes_mrdd.study.rd_checks import rd_checks
 from bayes_mrdd.study.rd_design import RDDesign
+from bayes_mrdd.study.remarks import with_notes
 from bayes_mrdd.study.remedies import remedies_for
 from bayes_mrdd.study.robust import Robust
 from bayes_mrdd.study.rowless.selection import is_rowless, select_cells
@@ -32,6 +34,7 @@ class AssignedStudy(Study[FitT]):
 
     # The reference that needs no model of the noise in a study without sites.
     _ROBUST_POOLED: ClassVar[str]
+    _WITHOUT_TAKEUP: ClassVar[str]
 
     def _note_variances(self, notes: Notes, *allowed: bool) -> None:
         """Check `separate_variances`, which is "site" or one of the `allowed` flags."""
@@ -70,15 +73,17 @@ class AssignedStudy(Study[FitT]):
 
     def _remedies(self, model: "Model") -> Remedies:
         classical = "moments" if self._has_sites else self._ROBUST_POOLED
-        variances, options = self._arguments.get("separate_variances"), set()
-        if variances not in (None, "site") and model.name != "meta":
-            options = {*self._FAMILIES, *["site"] * self._has_sites, *["arms"] * (not variances)}
+        variances, options = self._arguments.get("separate_variances", True), set()
+        if variances != "site" and model.name != "meta":
+            options = {*FAMILIES, *["site"] * self._has_sites, *["arms"] * (not variances)}
+        simpler = self._WITHOUT_TAKEUP if self._rows.takeup.names else ""
         classical *= self._robust().moments is not None
-        return remedies_for(self._rows.outcome, classical, model.noise, options)
+        return remedies_for(self._rows.outcome, classical, model.noise, options, simpler)
 
 
 class RDStudy(AssignedStudy[FitT]):
     _DESIGN: ClassVar = RDDesign
+    _WITHOUT_TAKEUP = "SharpRD"
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
         self._arguments, self._design, notes = arguments, RDDesign.read(arguments), Notes()
@@ -103,6 +108,7 @@ class RDStudy(AssignedStudy[FitT]):
 
 class TrialStudy(AssignedStudy[FitT]):
     _DESIGN: ClassVar = TrialDesign
+    _WITHOUT_TAKEUP = "Trial"
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
         self._arguments, self._design, notes = arguments, TrialDesign.read(arguments), Notes()

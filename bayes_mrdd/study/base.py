@@ -35,7 +35,7 @@ from bayes_mrdd.support.errors import (
     needs_sites,
     warn,
 )
-from bayes_mrdd.support.text import blocks, bullets, listing, paragraph, sizes
+from bayes_mrdd.support.text import blocks, bullets, paragraph, sizes
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -389,58 +389,3 @@ def remembers_study(reference: Reference) -> Reference:
         return estimate
 
     return cast(Reference, remembering)
-
-
-def with_notes(sample: Sample, *notes: str) -> Sample:
-    return replace(sample, notes=sample.notes + notes)
-
-
-def with_doubt(sample: Sample, doubt: str) -> Sample:
-    """Warn of `doubt` and note it, unless it is empty."""
-    if not doubt:
-        return sample
-    warn(doubt)
-    return with_notes(sample, doubt)
-
-
-def warn_of_few_sites(sample: Sample, informative: int) -> Sample:
-    if informative >= FEW_SITES or not sample.has_sites:
-        return sample
-    message = (
-        f"Only {informative} sites inform the effect. With under {FEW_SITES}, its cross-site SD "
-        "is poorly determined: a Bayesian fit leans on the prior, "
-        "and classical intervals are rough."
-    )
-    return with_doubt(sample, message)
-
-
-def with_limits_of(sample: Sample, vcov: str, n_sites: int) -> Sample:
-    """Say what a standard error of one effect for all sites does not allow for."""
-    if vcov in ("cr1", "cr2") and n_sites < FEW_SITES:
-        doubt = (
-            f"Only {n_sites} sites inform the effect, and the standard error is clustered on them. "
-            f"With under {FEW_SITES}, it is itself very uncertain."
-        )
-        return with_doubt(sample, doubt)
-    if vcov in ("cluster", "hc2") and sample.has_sites:
-        note = (
-            f"The standard error holds for these {n_sites:,} sites, and not for others like them. "
-            f"vcov='cr2' clusters on the sites, which takes {FEW_SITES} or more to be reliable."
-        )
-        return with_notes(sample, note)
-    return sample
-
-
-def choose_options(
-    name: str, allowed: Mapping[str, tuple[str, ...]], **given: str | None
-) -> dict[str, str]:
-    """Each allowed option's value, by default its first. One that does not apply is an error."""
-    for option, value in given.items():
-        if value is not None and option not in allowed:
-            raise DataError(f"{name!r} takes no {option}=. Its options are {listing(allowed)}.")
-    chosen = {}
-    for option, choices in allowed.items():
-        value = given[option]
-        chosen[option] = choices[0] if value is None else value
-        check_choice(f"{option} for {name!r}", chosen[option], choices)
-    return chosen

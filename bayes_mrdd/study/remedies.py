@@ -7,29 +7,41 @@ from bayes_mrdd.multilevel.family_data import unfit_outcome
 from bayes_mrdd.results.checks import Remedies
 
 _SKEWED = 1.0
+_CALLS = {
+    **{family: f"fit(family={family!r})" for family in ("bernoulli", "two_part", "student_t")},
+    "site": "fit() on a study made with separate_variances='site'",
+    "arms": "fit() on a study made with separate_variances=True",
+}
 
 
-def remedies_for(outcome: np.ndarray, classical: str, used: str, options: set[str]) -> Remedies:
+def remedies_for(
+    outcome: np.ndarray, classical: str, used: str, options: set[str], simpler: str = ""
+) -> Remedies:
     """`used` is the fit's family, or "site" for its variances. The design has `options` like it.
 
-    `classical` names a reference that needs no model of the noise.
+    `classical` names a reference that needs no model of the noise. In a study with take-up, the
+    options are those of the `simpler` class that leaves it out.
     """
     usable = {x for x in options if not unfit_outcome(outcome, "", x)} - {used}
-    skewness, best = stats.skew(outcome), ""
-    if "bernoulli" in usable:
-        best = "fit(family='bernoulli')"
-    elif "two_part" in usable and skewness > _SKEWED:
-        best = "fit(family='two_part')"
-    by_site = "fit() on a study made with separate_variances='site'"
-    for_noise = best or by_site * ("site" in usable and used == "gaussian")
-    symmetric = "student_t" in usable and abs(skewness) < _SKEWED
+    skewness = stats.skew(outcome)
+    suits = {
+        "bernoulli": True,
+        "two_part": skewness > _SKEWED,
+        "student_t": abs(skewness) < _SKEWED,
+        "site": used == "gaussian",
+        "arms": True,
+    }
 
-    def advice(bayesian: str) -> str:
-        calls = [bayesian, classical and f"reference({classical!r})"]
-        return f"Use {', or '.join(filter(None, calls))}." if any(calls) else ""
+    def advice(*candidates: str) -> str:
+        bayesian = next((_CALLS[x] for x in candidates if x in usable and suits[x]), "")
+        calls = [bayesian * (not simpler), classical and f"reference({classical!r})"]
+        use = f"Use {', or '.join(filter(None, calls))}." * any(calls)
+        if simpler and bayesian:
+            use += f" For the effect of assignment alone, {simpler} also offers {bayesian}."
+        return use.strip()
 
     return Remedies(
-        noise=advice(for_noise),
-        tails=advice(best or ("fit(family='student_t')" if symmetric else for_noise)),
-        arms=advice("a study made with separate_variances=True" * ("arms" in options)),
+        noise=advice("bernoulli", "two_part", "site"),
+        tails=advice("bernoulli", "two_part", "student_t", "site"),
+        arms=advice("arms"),
     )

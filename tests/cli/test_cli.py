@@ -133,6 +133,17 @@ def test_bad_input_exits_2_with_a_message(run, options, message):
     assert message in err
 
 
+def test_moments_and_site_variances_are_on_the_command_line(run, frame):
+    frame.to_csv("rd.csv")
+    status, out, _ = run(f"sharp rd.csv {DESIGN} --reference moments --sites --format json")
+    found, expected = json.loads(out), sharp(frame).reference("moments")
+    assert (status, found["heterogeneity"]["robust_p"]) == (0, expected.heterogeneity.robust_p)
+    assert sum(row["weight"] for row in found["rows"]) == pytest.approx(1)
+    status, _, err = run(f"sharp rd.csv {DESIGN} --site-variances --family student_t")
+    assert status
+    assert "separate_variances='site'" in err
+
+
 def test_demo_prints_three_estimators_and_saves_three_figures(run, tmp_path):
     status, out, _ = run("demo")
     assert status == 0

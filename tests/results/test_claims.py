@@ -8,7 +8,7 @@ import bayes_mrdd as mrdd
 from bayes_mrdd.results import display
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
 from bayes_mrdd.study.remedies import remedies_for
-from tests.support import sharp, simulated, study_file, trial_study
+from tests.support import iv_study, sharp, simulated, study_file, trial_study
 
 QUIET = {"seed": 1, "progress": False}
 ALL = {"gaussian", "bernoulli", "student_t", "two_part", "site"}
@@ -118,6 +118,14 @@ def test_advice_names_only_what_the_outcome_allows(outcome, used, noise, tails):
     advice = remedies_for(np.asarray(outcome, float), "moments", used, ALL)
     assert noise in advice.noise
     assert tails in advice.tails
+
+
+def test_with_takeup_the_advice_is_moments_and_a_model_of_assignment():
+    study = iv_study(spending().eval("takeup = assigned or index % 7 == 0"))
+    assert study._remedies(study._choose(None, "gaussian", None)).noise == (
+        "Use reference('moments'). For the effect of assignment alone, Trial also offers "
+        "fit(family='two_part')."
+    )
 
 
 def test_a_refused_family_names_one_that_works():

@@ -31,15 +31,10 @@ from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
+from bayes_mrdd.study.arguments import choose_options
 from bayes_mrdd.study.assignment import AssignedStudy
-from bayes_mrdd.study.base import (
-    choose_options,
-    remembers_study,
-    warn_of_few_sites,
-    with_doubt,
-    with_limits_of,
-    with_notes,
-)
+from bayes_mrdd.study.base import remembers_study
+from bayes_mrdd.study.remarks import warn_of_few_sites, with_doubt, with_limits_of, with_notes
 from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
 from bayes_mrdd.support.text import count, listing, number
 

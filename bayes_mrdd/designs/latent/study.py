@@ -18,10 +18,11 @@ from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
-from bayes_mrdd.study.base import Study, remembers_study, warn_of_few_sites, with_notes
+from bayes_mrdd.study.base import Study, remembers_study
 from bayes_mrdd.study.cutoff import CutoffRule
 from bayes_mrdd.study.density import binomial
 from bayes_mrdd.study.pooling import a_tenth
+from bayes_mrdd.study.remarks import warn_of_few_sites, with_notes
 from bayes_mrdd.support.errors import Notes, check_choice
 from bayes_mrdd.support.text import listing
 

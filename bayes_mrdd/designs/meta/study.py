@@ -15,9 +15,10 @@ from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.study.arguments import open_columns, tidy
-from bayes_mrdd.study.base import Study, choose_options, remembers_study, warn_of_few_sites
+from bayes_mrdd.study.arguments import choose_options, open_columns, tidy
+from bayes_mrdd.study.base import Study, remembers_study
 from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
+from bayes_mrdd.study.remarks import warn_of_few_sites
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import count, listing
 

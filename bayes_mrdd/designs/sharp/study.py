@@ -24,16 +24,11 @@ from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
-from bayes_mrdd.study.arguments import tidy
+from bayes_mrdd.study.arguments import choose_options, tidy
 from bayes_mrdd.study.assignment import RDStudy
-from bayes_mrdd.study.base import (
-    choose_options,
-    remembers_study,
-    warn_of_few_sites,
-    with_limits_of,
-    with_notes,
-)
+from bayes_mrdd.study.base import remembers_study
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
+from bayes_mrdd.study.remarks import warn_of_few_sites, with_limits_of, with_notes
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import count, listing
 

@@ -24,16 +24,11 @@ from bayes_mrdd.results.estimate import Estimate, MixedEstimate, t_rows
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
-from bayes_mrdd.study.arguments import tidy
+from bayes_mrdd.study.arguments import choose_options, tidy
 from bayes_mrdd.study.assignment import TrialStudy
-from bayes_mrdd.study.base import (
-    choose_options,
-    remembers_study,
-    warn_of_few_sites,
-    with_doubt,
-    with_notes,
-)
+from bayes_mrdd.study.base import remembers_study
 from bayes_mrdd.study.identification import check_regression
+from bayes_mrdd.study.remarks import warn_of_few_sites, with_doubt, with_notes
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening, needs_sites
 from bayes_mrdd.support.text import sizes
 
