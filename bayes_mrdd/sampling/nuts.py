@@ -54,7 +54,13 @@ def run_nuts(
 
 def compile_any(model: pm.Model) -> CompiledPyMCModel:
     """By nutpie, for the free variables. It cannot take every kind of label, so gets none."""
-    compiled = nutpie.compile_pymc_model(model, var_names=[x.name for x in model.free_RVs])
+    # A slope in the user's units can be far under 1, and a chain jittered by that may never return.
+    dims = model.named_vars_to_dims
+    jittered = {
+        x for x in model.free_RVs if not {"covariate", "moderator"} & {*dims.get(x.name, ())}
+    }
+    names = [x.name for x in model.free_RVs]
+    compiled = nutpie.compile_pymc_model(model, var_names=names, jitter_rvs=jittered)
     numbered = {
         dim: [str(i) for i in range(len(labels))] for dim, labels in compiled.coords.items()
     }
