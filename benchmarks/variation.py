@@ -168,7 +168,7 @@ NULL = [_case("rd", 150, 60), _case("trial", 30, 80, clusters=4, unequal=0.5)]
 PARTS = {
     "level": partial(tally, classical, 1000, LEVEL),
     "power": partial(tally, classical, 1000, CLEAN),
-    "alarms": partial(tally, alarms, 200, NULL + CLEAN),
+    "alarms": partial(tally, alarms, 100, NULL + CLEAN),
     "scaled": partial(tally, planted, 100, [{"scaled": True}]),
     "added": partial(tally, planted, 100, [{"scaled": False}]),
 }

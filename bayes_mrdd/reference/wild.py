@@ -17,6 +17,8 @@ _DRAWS, _SEED = 1999, 0
 # The signs of eight terms are the bits of one random byte.
 _SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0) - 1
 _FLIPPED = 16
+# Smaller terms are not worth sorting.
+_LEAST_SHARE = 0.001
 _SITES_AT_ONCE = 32
 
 
@@ -110,8 +112,9 @@ def wild_draws(
 
 def largest_shares(terms: np.ndarray, site: np.ndarray) -> np.ndarray:
     """(sites, terms): the shares of a site's sum of squares in its largest terms, in order."""
-    total, n = np.bincount(site, terms**2), np.bincount(site)
+    total = np.bincount(site, terms**2)
     shares = terms**2 / np.where(total > 0, total, 1)[site]
-    order, ranks = np.argsort(site - shares / 2), np.arange(_FLIPPED)
-    places = (np.cumsum(n) - n)[:, None] + ranks
-    return np.where(ranks < n[:, None], shares[order.take(places, mode="clip")], 0)
+    site, shares = site[shares > _LEAST_SHARE], shares[shares > _LEAST_SHARE]
+    n, ranks = np.bincount(site, minlength=len(total)), np.arange(_FLIPPED)
+    in_order = np.append(shares[np.argsort(site - shares / 2)], 0)
+    return in_order[np.where(ranks < n[:, None], (np.cumsum(n) - n)[:, None] + ranks, -1)]
