@@ -48,10 +48,7 @@ class Cluster:
                 mend()
                 waiting()
 
-            # As a task and not as scattered data, the job outlives any one worker.
-            # It is unpickled within that task, as a worker that fails to do so earlier just stops.
-            shared = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
-            run = partial(_as_finished, client, shared, meanwhile)
+            run = partial(_as_finished, client, cloudpickle.dumps(job), meanwhile)
             suspects: list[Any] = []
             any_survived = False
             with closing(run(tasks)) as finished:
@@ -117,10 +114,14 @@ def affordable_workers() -> int:
 
 
 def _as_finished(
-    client: Any, job: Any, waiting: Callable[[], None], tasks: Sequence[Any]
+    client: Any, pickled: bytes, waiting: Callable[[], None], tasks: Sequence[Any]
 ) -> Generator[tuple[Any, Any], None, None]:
     import distributed
 
+    # As a task and not as scattered data, the job outlives any one worker. It is unpickled within
+    # that task, as a worker that fails to do so earlier just stops. Each run has a task of its own,
+    # since Dask can blame it for a death, and would then fail all that follow.
+    job = client.submit(pickle.loads, pickled, pure=False)
     pending = {
         client.submit(_call, job, _Sealed(task), pure=False, priority=-i): task
         for i, task in enumerate(tasks)
