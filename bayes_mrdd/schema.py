@@ -32,8 +32,8 @@ from bayes_mrdd.reference.wild import WildTest
 from bayes_mrdd.results.base import Archive, Sample, SubgroupArchive
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.estimate import MixedEstimate
-from bayes_mrdd.results.figures import RDPicture
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.rd_figures import RDPicture
 from bayes_mrdd.sampling.priors import Prior, Priors, Spec
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.simulate.calibration import Calibration
@@ -63,7 +63,8 @@ RECORDS: dict[str, tuple] = {
     "heterogeneity": (Heterogeneity, "q df p robust_p"),
     "instruments": (
         SiteInstruments,
-        "products sites slopes covariates takeup takeup_unit moderators n_local clusters",
+        "products sites slopes covariates takeup takeup_unit moderators n_local clusters "
+        "bends within",
     ),
     "iv_context": (IVContext, "data own first_stage assumptions anderson_rubin"),
     "iv_estimate": (

@@ -30,7 +30,7 @@ def sharp(
         str | None, o.estimator("Bayesian: firc2 (default), firc1, firc3, meta.")
     ] = None,
     reference: Annotated[
-        str | None, o.estimator("Classical: auto, llr, moments or a model's name.")
+        str | None, o.estimator("Classical: auto, llr, moments, rdrobust or a model's name.")
     ] = None,
     method: o.Method = None,
     interval: o.Interval = None,

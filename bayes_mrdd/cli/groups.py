@@ -89,9 +89,13 @@ class Rule:
     running: Annotated[str, o.design("The score that decides assignment.")]
     cutoff: o.Cutoff
     treated: o.Treated
-    bandwidth: Annotated[str, o.design("A number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")]
+    bandwidth: Annotated[
+        str | None, o.design("For lines: a number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")
+    ] = None
     treatment: o.Treatment = None
-    order: Annotated[int, o.design("1 for lines, 2 for quadratics.", "1|2")] = 1
+    order: Annotated[
+        str | None, o.design("By default smooth, or with a bandwidth 1 (lines).", "smooth|1|2")
+    ] = None
     separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True
     donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0
 
@@ -99,7 +103,8 @@ class Rule:
     def arguments(self) -> dict[str, Any]:
         return vars(self) | {
             "cutoff": o.number_or_name(self.cutoff),
-            "bandwidth": o.bandwidth(self.bandwidth),
+            "bandwidth": None if self.bandwidth is None else o.bandwidth(self.bandwidth),
+            "order": int(self.order) if self.order and self.order.isdecimal() else self.order,
         }
 
 

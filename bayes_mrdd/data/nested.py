@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayes_mrdd.data.products import BlockedProducts, SiteProducts, centre_cells, reduce_rows
+from bayes_mrdd.data.products import (
+    BlockedProducts,
+    SiteProducts,
+    centre_cells,
+    prior_products,
+    reduce_rows,
+)
 
 
 class Noise(NamedTuple):
@@ -96,6 +102,12 @@ class NestedProducts:
         by_cluster = weights[self.cluster_site] if weights.ndim == 3 else weights
         means = (self.means[:, :, None] @ by_cluster)[:, :, 0]
         return replace(self, within=weights.mT @ self.within @ weights, means=means)
+
+    def with_prior(self, columns: slice, sign: int = 1) -> "NestedProducts":
+        """As in `SiteProducts`. A `sign` of -1 takes it out, for a model that has its own."""
+        within = self.within.copy()
+        within[0] += sign * prior_products(within.shape, columns)
+        return replace(self, within=within)
 
     def centred(self) -> "NestedProducts":
         """With each block's means taken from its cells'."""

@@ -1,9 +1,11 @@
 """Per-site cross-products: all that a Gaussian model needs of the rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 # The share of a column's sum of squares below which what is left of it is rounding error.
 _NEGLIGIBLE = 1e-11
@@ -51,6 +53,10 @@ class SiteProducts:
         mean = np.einsum("ja,jab->jb", self.mean, weights)
         return SiteProducts(self.n, mean, weights.mT @ self.gram @ weights)
 
+    def with_prior(self, columns: slice) -> Self:
+        """For a classical fit, of columns whose coefficients are N(0, sigma^2)."""
+        return replace(self, gram=self.gram + prior_products(self.gram.shape, columns))
+
     def arm_means(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """A column's means where the first column, which is 0/1, is 0 and where it is 1."""
         gap = self.gram[:, 0, column] / self.gram[:, 0, 0]
@@ -95,6 +101,13 @@ def reduce_rows(
         mean[j] = origin + centre
         gram[j] = (block.T * weight) @ block
     return SiteProducts(n, mean, gram)
+
+
+def prior_products(shape: tuple[int, ...], columns: slice) -> np.ndarray:
+    """Each site's share of a made-up row for each of `columns`, with 1 there and 0 elsewhere."""
+    ones = np.zeros(shape[-1])
+    ones[columns] = 1
+    return np.diag(ones) / shape[-3]
 
 
 def centre_cells(
@@ -154,6 +167,13 @@ def invert(gram: np.ndarray) -> np.ndarray:
     size = np.sqrt(np.einsum("...aa->...a", gram))
     scale = size[..., :, None] * size[..., None, :]
     return np.linalg.inv(gram / scale) / scale
+
+
+def invert_what_varies(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """A generalised inverse, for columns that may be dependent. `sizes` are as in `sweep`."""
+    scale = np.sqrt(np.outer(sizes, sizes))
+    scale[scale == 0] = 1
+    return linalg.pinvh(gram / scale, atol=_NEGLIGIBLE) / scale
 
 
 def revealing(products: SiteProducts) -> np.ndarray:

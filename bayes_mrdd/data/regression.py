@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,8 @@ _MOSTLY_BETWEEN = 0.1
 class SiteRegression:
     """A regression with one intercept a site, reduced to cross-products.
 
-    The columns of `products` are, in order: assignment, `slopes`, `covariates`, assignment
-    times each moderator, and the outcome.
+    The columns of `products` are, in order: assignment, `slopes`, `bends`, `covariates`,
+    assignment times each moderator, and the outcome. They include the bends' prior.
 
     Attributes
     ----------
@@ -31,6 +31,8 @@ class SiteRegression:
         How many leading columns may have a coefficient that differs between sites.
     nested
         The same columns by cell, if there are clusters or each arm has a residual variance.
+    within
+        The bends' prior SD, as a share of the residual SD of least squares.
     """
 
     products: SiteProducts
@@ -40,11 +42,13 @@ class SiteRegression:
     moderators: Predictors
     n_local: int
     nested: NestedProducts | None = None
+    bends: tuple[str, ...] = ()
+    within: float = 1.0
 
     @property
     def n_unmoderated(self) -> int:
         """The number of columns before the moderators'."""
-        return 1 + len(self.slopes) + len(self.covariates)
+        return 1 + len(self.slopes) + len(self.bends) + len(self.covariates)
 
     @property
     def n_coefficients(self) -> int:
@@ -52,7 +56,7 @@ class SiteRegression:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("assignment", *self.slopes, *self.covariates, *self.moderators.names)
+        return ("assignment", *self.slopes, *self.bends, *self.covariates, *self.moderators.names)
 
     @property
     def two_sided(self) -> np.ndarray:
@@ -74,6 +78,11 @@ class SiteRegression:
     @cached_property
     def cells(self) -> NestedProducts:
         return self.nested or NestedProducts.of_sites(self.products)
+
+    @property
+    def observed(self) -> NestedProducts:
+        """The cells without the bends' prior."""
+        return self.cells.with_prior(self.places["bend"], -1)
 
     @property
     def residual_df(self) -> int:
@@ -107,8 +116,9 @@ class SiteRegression:
     @property
     def places(self) -> dict[str, slice]:
         """Where each of the models' variables stands among the coefficients."""
-        ends = [0, 1, 1 + len(self.slopes), self.n_unmoderated, self.n_coefficients]
-        names = "effect", "slope", "covariate_slope", "moderator_effect"
+        parts = self.slopes, self.bends, self.covariates, self.moderators.names
+        ends = accumulate([0, 1, *map(len, parts)])
+        names = "effect", "slope", "bend", "covariate_slope", "moderator_effect"
         return {name: slice(*pair) for name, pair in zip(names, pairwise(ends), strict=True)}
 
     @property

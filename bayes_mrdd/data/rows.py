@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mrdd.data.curve import Curve
 from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.nested import NestedProducts, reduce_nested
 from bayes_mrdd.data.predictors import Predictors
@@ -23,6 +24,20 @@ class ScoreTerms:
     order: int
     separate_slopes: bool
     unit: float
+    curve: Curve | None = None
+
+    @property
+    def bends(self) -> tuple[str, ...]:
+        return self.curve.names if self.curve else ()
+
+    @property
+    def within(self) -> float:
+        return self.curve.within if self.curve else 1.0
+
+    @property
+    def bend_columns(self) -> slice:
+        """Where the bends stand in a regression, which begins with assignment."""
+        return slice(first := 1 + len(self.names), first + len(self.bends))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -40,8 +55,10 @@ class ScoreTerms:
         factors = (1, treated) if self.separate_slopes else (1,)
         return [f * (x / self.unit) ** p for p in range(1, self.order + 1) for f in factors]
 
-    def columns(self, x: np.ndarray, treated: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.empty((len(x), 0)), *self.each(x, treated)])
+    def columns(self, x: np.ndarray, treated: np.ndarray, heaps: bool = True) -> np.ndarray:
+        """Those of `names`, and then the bends."""
+        bends = self.curve.columns(x, treated, heaps) if self.curve else np.empty((len(x), 0))
+        return np.column_stack([*self.each(x, treated), bends])
 
 
 NO_SCORE = ScoreTerms(0, False, 1.0)
@@ -131,7 +148,11 @@ class Rows:
     @property
     def controls(self) -> np.ndarray:
         """The score's terms, and then the covariates."""
-        return np.hstack([self.terms.columns(self.x, self.treated), self.covariates.values])
+        return np.hstack([self._score_columns, self.covariates.values])
+
+    @cached_property
+    def _score_columns(self) -> np.ndarray:
+        return self.terms.columns(self.x, self.treated)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -159,13 +180,18 @@ class Rows:
         cells = self.reduce(columns, by_arm) if by_arm or self.shocks else None
         if cells and not self.terms.order:
             products = cells.blocked()
-        names = self.sites.labels, self.terms.names, self.covariates.names
+        names, at = (
+            (self.sites.labels, self.terms.names, self.covariates.names),
+            self.terms.bend_columns,
+        )
         return SiteRegression(
-            products or reduce_rows(columns, self.blocks.codes, weights),
+            (products or reduce_rows(columns, self.blocks.codes, weights)).with_prior(at),
             *names,
             self.moderators if moderated else self.moderators.none(),
             self.terms.n_local,
-            cells,
+            cells and cells.with_prior(at),
+            self.terms.bends,
+            self.terms.within,
         )
 
     def deviations(self) -> Deviations:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_mrdd.support.errors import DataError, check_choice, is_number
 
+FEW_SCORES = 5
 RULE_WORDS = {"below": "<", "at-or-below": "<=", "above": ">", "at-or-above": ">="}
 
 Width = float | timedelta
@@ -76,9 +77,9 @@ def read_rule(treated: str) -> str:
     return RULE_WORDS.get(treated, treated)
 
 
-def read_bandwidth(bandwidth: Any) -> tuple[float, float] | str:
-    """The window's (below, above) widths, or the name of a way to choose them."""
-    if isinstance(bandwidth, str) and bandwidth in ("cv", "mse"):
+def read_bandwidth(bandwidth: Any) -> tuple[float, float] | str | None:
+    """The window's (below, above) widths, the name of a way to choose them, or None."""
+    if bandwidth is None or (isinstance(bandwidth, str) and bandwidth in ("cv", "mse")):
         return bandwidth
     pair: list[Any] = list(bandwidth) if isinstance(bandwidth, tuple | list) else [bandwidth] * 2
     widths = [float(width) if is_number(width) else math.nan for width in pair]

@@ -8,6 +8,7 @@ from bayes_mrdd.sampling.priors import Prior, Priors
 
 DIMS: dict[str, tuple[str, ...]] = {
     "slope": ("term",),
+    "bend": ("basis",),
     "slope_sd": ("random_term",),
     "covariate_slope": ("covariate",),
     "intercept_slope": ("intercept_predictor",),
@@ -22,6 +23,7 @@ def coords_of(regression: SiteRegression, n_random: int) -> dict[str, Any]:
     return {
         "site": regression.sites,
         "term": regression.slopes,
+        "basis": regression.bends,
         "random_term": regression.slopes[: max(n_random - 1, 0)],
         "covariate": regression.covariates,
         "moderator": regression.moderators.names,

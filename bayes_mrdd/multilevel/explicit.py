@@ -86,11 +86,13 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorV
         own += model["slope"][:n_slopes, None]
         pm.Deterministic("site_slope", own, dims=("random_term", "site"))
     centre = rows.covariates.values.mean(axis=0)
+    slopes = model["slope"] if "slope" in priors else None
+    slopes = pt.concatenate([slopes, model["bend"]]) if "bend" in priors else slopes
 
     def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:
         total = effect[site] * assigned
         for a, term in enumerate(terms):
-            total += (model["site_slope"][a][site] if a < n_slopes else model["slope"][a]) * term
+            total += (model["site_slope"][a][site] if a < n_slopes else slopes[a]) * term
         return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
 
     level = _random_levels(law, normals, partials) if law.means else _flat_levels(rows, line)
@@ -149,7 +151,7 @@ def _flat_levels(rows: Rows, line: Callable[..., TensorVariable]) -> TensorVaria
     dim, several = "block" if rows.nested else "site", len(rows.blocks.labels) > 1
     prefix, centre = f"{dim}_" if several else "", rows.covariates.values.mean(axis=0)
     level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, dim)
-    ends = np.cumsum([1, len(rows.terms.names), len(centre)])
+    ends = np.cumsum([1, len(rows.terms.names) + len(rows.terms.bends), len(centre)])
     assigned, terms, covariates, _ = np.split(rows.block_means(rows.columns), ends, axis=1)
     level -= line(rows.block_site, assigned[:, 0], terms.T, covariates)
     at_zero = weighted(centre, pm.modelcontext(None)["covariate_slope"]) if len(centre) else 0

@@ -23,6 +23,7 @@ from bayes_mrdd.sampling.priors import (
     STANDARD,
     Prior,
     Priors,
+    bend,
     location,
     noise,
     pair_labels,
@@ -54,6 +55,7 @@ class Family(Model):
         priors = {
             self._name("effect"): location(outcome_sd),
             "slope": location(outcome_sd),
+            "bend": bend(data.bend_sd),
             "covariate_slope": location(
                 outcome_sd / data.rows.covariates.values.std(axis=0, ddof=1)
             ),
@@ -216,6 +218,7 @@ class Family(Model):
     def _starts(self) -> dict[str, tuple[Any, Any]]:
         data, rough, regression = self.data, self.data.approximation, self.data.regression
         unit = rough.scale / 4 / data.rows.columns.std(axis=0)
+        unit[regression.places["bend"]] = data.bend_sd / 4
         places = {self._name(name): at for name, at in regression.places.items()}
         between = max(rough.intercepts.std(), rough.scale / 4)
         return {name: (rough.coefficients[at], unit[at]) for name, at in places.items()} | {

@@ -1,6 +1,6 @@
 """A regression whose outcome is not normal, and a rough normal approximation to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -77,6 +77,17 @@ class FamilyRegression:
         return np.log(np.where(self.seen, y, 1)) if self.family == "amount" else y
 
     @cached_property
+    def bend_sd(self) -> float:
+        """On the link's scale. A chance p changes p (1 - p) times as fast as its logit."""
+        rows = self.rows
+        if not rows.terms.curve:
+            return 1.0
+        if self.family == "amount":
+            return rows.terms.within * self.response[self.seen].std()
+        sd = replace(rows, clusters=None).regression(by_arm=False).least_squares()[1]
+        return rows.terms.within * (1 / sd if self.binary else sd)
+
+    @cached_property
     def predictors(self) -> Predictors:
         """What a random intercept may depend on, standardised, with one row a block.
 
@@ -105,7 +116,9 @@ class FamilyRegression:
         within = x - rows.block_means(x)[block]
         scale = self.regression.least_squares()[1] if self.family == "student_t" else 1.0
         scale = y[self.seen].std() if self.family == "amount" else scale
-        ridge = np.diag(within.var(axis=0)) / scale**2
+        precisions = within.var(axis=0) / scale**2
+        precisions[self.regression.places["bend"]] = self.bend_sd**-2
+        ridge = np.diag(precisions)
         coefficients, effects = np.zeros(x.shape[1]), np.zeros(len(rows.sites.labels))
         centre = special.logit(y.mean()) if self.binary else 0.0
         levels = np.full(len(rows.block_sizes), centre)

@@ -16,6 +16,7 @@ from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
     LKJ,
     Priors,
+    bend,
     location,
     noise,
     pair_labels,
@@ -52,6 +53,7 @@ class Firc(Model):
             **dict.fromkeys(regression.sigmas, noise(residual_sd)),
             **({"log_noise_sd": spread(0.5)} if self.site_noise else {}),
             "slope": location(outcome_sd),
+            "bend": bend(regression.within * residual_sd),
             "slope_sd": slope_spread(residual_sd),
             **({"correlation": LKJ} if self.n_random > 1 else {}),
             "covariate_slope": location(
@@ -68,6 +70,7 @@ class Firc(Model):
         regression, priors = self.regression, self.priors
         pooled, residual_sd = regression.least_squares()
         unit = residual_sd / regression.products.total_sd()[:-1]
+        unit[regression.places["bend"]] = residual_sd / 4
         pairs = pair_labels(("effect", *regression.slopes)[: self.n_random])
         with with_coords(**coords_of(regression, self.n_random), pair=pairs) as model:
             for name, at in regression.places.items():
@@ -125,4 +128,4 @@ class Firc(Model):
 
     @property
     def _gaussian(self) -> Gaussian:
-        return gaussian(self.regression.cells, self.n_random, self.regression, self.site_noise)
+        return gaussian(self.regression.observed, self.n_random, self.regression, self.site_noise)

@@ -132,7 +132,7 @@ class LinearRows(DataModel):
         return draw[self._name("effect")] + shift
 
     def _without_intercepts(self, draw: Draw) -> np.ndarray:
-        rows, pooled = self.rows, vector(draw, "slope", "covariate_slope")
+        rows, pooled = self.rows, vector(draw, "slope", "bend", "covariate_slope")
         mean = rows.columns[:, 1 : 1 + len(pooled)] @ pooled
         for a, slopes in enumerate(draw.get("site_slope", ())):
             mean += rows.columns[:, 1 + a] * (slopes - pooled[a])[rows.sites.codes]

@@ -12,7 +12,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.products import centre_cells, first_dependent, invert, reduce_rows
+from bayes_mrdd.data.products import (
+    centre_cells,
+    first_dependent,
+    invert,
+    prior_products,
+    reduce_rows,
+)
 from bayes_mrdd.data.regression import check_moderators
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.own_lines import OwnLines, reciprocal
@@ -71,15 +77,20 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     dose = rows.takeup.values if rows.takeup.names else rows.treated
     columns = np.column_stack([rows.treated, rows.controls, dose, rows.outcome])
     columns = centre_cells(columns, rows.blocks.codes, len(rows.block_sizes))[2]
-    pooled = columns.T @ columns
+    prior = prior_products((1, 0, columns.shape[1]), rows.terms.bend_columns)
+    pooled = columns.T @ columns + prior
     kept = np.r_[0, n_own : len(pooled)]
     columns = lines.net(columns[:, kept])
-    gram = reduce_rows(columns, site).gram[used]
-    solution, residual_weights = _one_effect(gram, design[used], np.diag(pooled)[kept])
+    prior = prior[np.ix_(kept, kept)]
+    gram = reduce_rows(columns, site).gram[used] + prior / max(used.sum(), 1)
+    solution, residual_weights, left = _one_effect(gram, design[used], np.diag(pooled)[kept])
 
     effects = np.zeros(len(design))
     effects[used] = solution.site_effect
     residual = columns[:, 1:-2] @ residual_weights + columns[:, -1] - effects[site] * columns[:, -2]
+    # What a curve's bends leave in the estimate is bias, which no residual shows.
+    of_curve = rows.terms.within**2 * np.mean(residual**2) * left.T @ prior @ left
+    solution = replace(solution, covariance=solution.covariance + of_curve)
     # The pooled slopes have used up some of the residuals' freedom.
     spare = max(len(site) - len(rows.block_sizes) - n_own * len(design), 1)
     inflation = spare / max(spare - len(residual_weights), 1)
@@ -119,10 +130,11 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
 
 def _one_effect(
     gram: np.ndarray, design: np.ndarray, sizes: np.ndarray
-) -> tuple[Solution, np.ndarray]:
+) -> tuple[Solution, np.ndarray, np.ndarray]:
     """Two-stage least squares with CR2 by site, and the controls' weights in its residual.
 
-    `gram` is of assignment, the pooled controls, the dose and the outcome.
+    `gram` is of assignment, the pooled controls, the dose and the outcome. Last come those columns'
+    mean weights in the estimates.
     """
     if first_dependent(gram.sum(axis=0)[:-2, :-2], sizes) is not None:
         raise DataError(
@@ -144,7 +156,8 @@ def _one_effect(
     scores = (fitted.mT @ gram @ residual[..., None])[..., 0]
     with np.errstate(invalid="ignore"):  # One site has no such variance.
         covariance, df = by_site(grams, scores, list(range(p)), "cr2", 0, 0)
-    return constant_effect(coefficients[:p], covariance, df, design), -coefficients[p:]
+    weights = fitted.mean(axis=0) @ invert(grams.sum(axis=0))[:, :p]
+    return constant_effect(coefficients[:p], covariance, df, design), -coefficients[p:], weights
 
 
 def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float, float]:

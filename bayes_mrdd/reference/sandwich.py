@@ -71,19 +71,41 @@ class Errors:
             return variance * bread[reported], np.full(len(reported), residual_df)
         if self.kind in ("cr1", "cr2"):
             scores = (design.mT @ products.gram @ residual)[..., 0]
-            return by_site(grams, scores, reported, self.kind, products.n.sum(), residual_df)
+            covariance, df = by_site(
+                grams, scores, reported, self.kind, products.n.sum(), residual_df
+            )
+        else:
+            covariance, df = self._of_rows(design, residual, grams.sum(axis=0), bread)
+        return covariance + self.of_curve(products, design, residual, bread), df
+
+    def of_curve(
+        self, products: SiteProducts, design: np.ndarray, residual: np.ndarray, bread: np.ndarray
+    ) -> np.ndarray | float:
+        """The covariance of what a smooth curve's bends leave in the estimates, under their prior.
+
+        That is bias, which no residual shows.
+        """
+        if self.rows is None or not (terms := self.rows.terms).curve:
+            return 0.0
+        left = design.reshape(-1, *design.shape[-2:])[:, terms.bend_columns].mean(axis=0) @ bread
+        squares = max((residual.mT @ products.gram @ residual).sum(), 0)
+        return terms.within**2 * squares / (products.within_df - design.shape[-1]) * left.T @ left
+
+    def _of_rows(
+        self, design: np.ndarray, residual: np.ndarray, gram: np.ndarray, bread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         x, e = self.by_row(design), self.by_row(residual)[:, 0]
         if self.kind == "nn":
             influence = (
                 x @ bread * (self._roots * _from_neighbours(e / self._roots, self.rows))[:, None]
             )
-            return influence.T @ influence, np.full(len(reported), math.inf)
+            return influence.T @ influence, np.full(bread.shape[1], math.inf)
         block, cluster = (
             self.rows.blocks.codes,
             self.rows.clusters if self.kind == "cluster" else None,
         )
         own = self._roots / np.sqrt(np.bincount(block, self._roots**2))[block]
-        return cr2_of_rows(x, own[:, None], block, cluster, x @ bread, e)
+        return cr2_of_rows(x, own[:, None], block, cluster, x @ bread, e, gram)
 
     def by_row(self, weights: np.ndarray) -> np.ndarray:
         """The columns that these weights make, net of the intercepts."""
@@ -129,13 +151,15 @@ def cr2_of_rows(
     clusters: Sites | None,
     weights: np.ndarray,
     residuals: np.ndarray,
+    gram: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """CR2 and its degrees of freedom (Pustejovsky and Tipton 2018). Without clusters it is HC2.
 
     The estimates are ``weights' y``. Each block has orthonormal columns of its `own`, to which
-    the `shared` predictors are orthogonal.
+    the `shared` predictors are orthogonal. Their `gram` may include a prior.
     """
-    basis = np.hstack([own, shared @ np.linalg.cholesky(invert(shared.T @ shared))])
+    gram = shared.T @ shared if gram is None else gram
+    basis = np.hstack([own, shared @ np.linalg.cholesky(invert(gram))])
     cluster = clusters.codes if clusters else np.arange(len(block))
     adjusted, total = cr2_weights(basis, clusters, weights), partial(totals, cluster)
     influence, cluster_block = total(adjusted, residuals), np.empty(cluster.max() + 1, dtype=int)

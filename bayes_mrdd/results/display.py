@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayes_mrdd.reference.meta import verdict_on_variation
 from bayes_mrdd.support.text import number, p_value
@@ -130,3 +132,11 @@ def side_by_side(results: Mapping[Any, Any], level: float) -> pd.DataFrame:
     stacked = pd.concat(tables, names=["result", "quantity"]).swaplevel()
     first_seen = pd.factorize(stacked.index.get_level_values("quantity"))[0]
     return stacked.iloc[first_seen.argsort(kind="stable")]
+
+
+def t_rows(
+    estimate: np.ndarray | float, se: np.ndarray | float, df: np.ndarray | float, level: float
+) -> np.ndarray:
+    """Rows of estimate, SE and limits."""
+    margin = stats.t.ppf((1 + level) / 2, df) * se
+    return np.column_stack([estimate, se, estimate - margin, estimate + margin])

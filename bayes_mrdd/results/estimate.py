@@ -9,7 +9,7 @@ from scipy import stats
 from bayes_mrdd.reference.intervals import Interval, WaldInterval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Result, Sample
-from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.support.errors import warn
 from bayes_mrdd.support.text import number
 
@@ -33,14 +33,6 @@ class Estimate(Result):
     deviance: float | None = None
     aic: float | None = None
     df: float = math.inf
-
-
-def t_rows(
-    estimate: np.ndarray | float, se: np.ndarray | float, df: np.ndarray | float, level: float
-) -> np.ndarray:
-    """Rows of estimate, SE and limits."""
-    margin = stats.t.ppf((1 + level) / 2, df) * se
-    return np.column_stack([estimate, se, estimate - margin, estimate + margin])
 
 
 def point_row(estimate: float) -> np.ndarray:

@@ -1,14 +1,9 @@
-"""The figures that every design shares, and the bins and lines behind the picture of an RD."""
-
-from dataclasses import dataclass
+"""The figures that every design shares."""
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.data.products import FEW_PEOPLE, invert, reduce_rows
-from bayes_mrdd.data.rows import RDLabels, Rows
-from bayes_mrdd.results.display import with_interval
 from bayes_mrdd.results.style import (
     BLUE,
     GREY,
@@ -24,51 +19,6 @@ from bayes_mrdd.results.style import (
 from bayes_mrdd.sampling.priors import Prior
 
 _NAMED_SITES = 3
-
-
-@dataclass(frozen=True)
-class RDPicture:
-    """Frames of `x` and `y`, for the control side and then the treated. Bins have an `n` too."""
-
-    bins: tuple[pd.DataFrame, ...]
-    lines: tuple[pd.DataFrame, ...]
-
-    def without_small_bins(self) -> "RDPicture":
-        return RDPicture(tuple(side[side["n"] >= FEW_PEOPLE] for side in self.bins), self.lines)
-
-
-def picture(rows: Rows, effect: float, site_effects: np.ndarray, n_bins: int) -> RDPicture:
-    adjusted, intercept, slopes = _average_site(rows, effect, site_effects)
-    bins, lines = [], []
-    for treated in (False, True):
-        side = rows.treated == treated
-        x = rows.x[side]
-        reach = x[np.argmax(np.abs(x))]
-        position = np.minimum(x / (reach or 1) * n_bins, n_bins - 1).astype(int)
-        binned = pd.DataFrame({"x": x, "y": adjusted[side]}).groupby(position)
-        bins.append(binned.mean().assign(n=binned.size()))
-        grid = np.linspace(0, reach, 100)
-        curve = rows.terms.columns(grid, np.full(len(grid), treated)) @ slopes
-        lines.append(pd.DataFrame({"x": grid, "y": intercept + treated * effect + curve}))
-    return RDPicture(tuple(bins), tuple(lines))
-
-
-def _average_site(
-    rows: Rows, effect: float, site_effects: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Outcomes as in an average site, with the intercept and score slopes that fit them."""
-    site = rows.sites.codes
-    score = rows.terms.columns(rows.x, rows.treated)
-    covariates = rows.covariates.values - rows.covariates.values.mean(axis=0)
-    untreated = rows.outcome - rows.treated * site_effects[site]
-    products = reduce_rows(np.column_stack([score, covariates, untreated]), site)
-    gram = products.gram.sum(axis=0)
-    slopes = invert(gram[:-1, :-1]) @ gram[:-1, -1]
-    intercepts = products.mean[:, -1] - products.mean[:, :-1] @ slopes
-    intercept = float(np.average(intercepts, weights=products.n))
-    n_score = score.shape[1]
-    adjusted = untreated - intercepts[site] - covariates @ slopes[n_score:]
-    return adjusted + intercept + rows.treated * effect, intercept, slopes[:n_score]
 
 
 @any_script
@@ -112,35 +62,6 @@ def forest_plot(
     ax.set_xlim(low, high)
     ax.set_xlabel(f"Site's {effect_label(outcome)}, with {100 * level:g}% intervals")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    return figure
-
-
-@any_script
-def rd_plot(
-    picture: RDPicture,
-    labels: RDLabels,
-    effect: pd.Series,
-    level: float,
-    ax: Axes | None,
-    has_sites: bool,
-    fuzzy: bool = False,
-) -> Figure:
-    figure, ax = canvas(ax)
-    cutoff = labels.cutoff or 0.0
-    names = ("Not assigned", "Assigned") if fuzzy else ("Control", "Treated")
-    for bins, line, colour, name in zip(
-        picture.bins, picture.lines, (BLUE, ORANGE), names, strict=True
-    ):
-        ax.plot(cutoff + bins["x"], bins["y"], "o", color=colour, markersize=5, label=name)
-        ax.plot(cutoff + line["x"], line["y"], color=colour)
-
-    ax.axvline(cutoff, color="black", linewidth=0.6, linestyle=":")
-    relative = "" if labels.cutoff is not None else " minus the cutoff"
-    ax.set_xlabel(literal(labels.running) + relative)
-    ax.set_ylabel(literal(labels.outcome) + " in an average site" * has_sites)
-    jump = "Mean jump" if fuzzy else "Mean effect"
-    ax.set_title(f"{jump} {with_interval(effect, level)}")
-    ax.legend(frameon=False)
     return figure
 
 

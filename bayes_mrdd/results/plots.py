@@ -1,21 +1,30 @@
 """`result.plot`."""
 
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.data.rows import RDLabels, Rows
-from bayes_mrdd.results.figures import (
+from bayes_mrdd.reference.curve import TRIED, Smoother
+from bayes_mrdd.reference.jumps import local_effect
+from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.figures import effect_sd_plot, forest_plot, influence_plot
+from bayes_mrdd.results.rd_figures import (
     RDPicture,
-    effect_sd_plot,
-    forest_plot,
-    influence_plot,
     picture,
     rd_plot,
+    site_curves,
+    smoothness_plot,
+    weights_plot,
 )
-from bayes_mrdd.results.style import Axes, Figure
+from bayes_mrdd.results.style import Axes, Figure, local_label
 from bayes_mrdd.support.errors import DataError, check_count, check_level
+from bayes_mrdd.support.text import listing
 
 BINS = 12
 _HIGH_K = 0.7
@@ -35,16 +44,38 @@ class Plots:
         effect = summary.loc["ate" if "ate" in summary.index else "effect"]
         return forest_plot(self._result.sites(level), effect, level, self._sample.outcome, ax)
 
-    def rd(self, *, bins: int = BINS, level: float = 0.95, ax: Axes | None = None) -> Figure:
-        """Mean outcomes in `bins` bins a side, with lines that jump by the estimated effect.
+    def rd(
+        self,
+        *,
+        bins: int = BINS,
+        level: float = 0.95,
+        sites: bool | Iterable[Any] = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Mean outcomes in `bins` bins a side, with curves that jump by the estimated effect.
 
         The outcome is adjusted for site intercepts, covariates and each site's departure from
-        the mean effect, so the picture is of an average site.
+        the mean effect, so the picture is of an average site. The bands are pointwise, from robust
+        standard errors. `sites` adds the curves of all the sites, or of those that it lists.
         """
         effect = self._result.summary(level).loc[["effect"]].iloc[0]
-        shown, axes = self._picture(0, bins), self._axes()
+        shown = self._picture(0, bins)
+        own = self._site_curves(0, shown, sites)
+        return rd_plot(shown, own, self._axes(), effect, level, ax, self._sample.has_sites)
 
-        return rd_plot(shown, axes, effect, level, ax, self._sample.has_sites)
+    def weights(self, *, ax: Axes | None = None) -> Figure:
+        """Which scores an RD's estimate leans on: their weights in one effect for all sites."""
+        return weights_plot(self._rows(), self._axes(), ax)
+
+    def smoothness(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """An RD's classical estimate, with curves from far smoother to far rougher than chosen."""
+        check_level(level)
+        rows, tried = self._rows(), sorted([1, *TRIED])
+        smoother = Smoother(replace(rows, terms=replace(rows.terms, order=1)))
+        found = (local_effect(smoother.rows(times)).solution for times in tried)
+        limits = [t_rows(x.coefficients[0], x.se[0], np.ravel(x.df)[0], level)[0] for x in found]
+        label = local_label(self._axes().outcome, rows.takeup.names)
+        return smoothness_plot(pd.DataFrame(limits, tried, COLUMNS), label, level, ax)
 
     def effect_sd(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """A fit's posterior of the cross-site SD, against its prior if it has one of its own."""
@@ -71,21 +102,39 @@ class Plots:
             raise DataError("The RD plot needs a window round a cutoff, as in SharpRD or FuzzyRD.")
         return self._sample.axes
 
+    def _rows(self) -> Rows:
+        self._axes()
+        return self._result._source.kept.rows
+
     def _picture(self, response: int, bins: int) -> RDPicture:
         self._axes()
         check_count("bins", bins, 1)
         if self._result._attached is None and self._result._pictures and bins == BINS:
             return self._result._pictures[response]
-        return self._from_rows(self._result._source.kept.rows, response, bins)
+        return picture(*self._jumps(response), bins)
 
-    def _from_rows(self, rows: Rows, response: int, bins: int) -> RDPicture:
-        effect = self._result.summary().loc["effect", "estimate"]
+    def _site_curves(
+        self, response: int, shown: RDPicture, sites: Any
+    ) -> dict[object, pd.DataFrame]:
+        if sites is False:
+            return {}
+        self._sample.require_sites("Each site's curve")
+        rows, effect, site_effects = self._jumps(response)
+        curves = site_curves(rows, shown, site_effects - effect)
+        labels = list(curves) if sites is True else as_names(sites)
+        if unknown := [x for x in labels if x not in curves]:
+            raise DataError(f"The study has no site {listing(unknown)}, only {listing(curves)}.")
+        return {x: curves[x] for x in labels}
+
+    def _jumps(self, response: int) -> tuple[Rows, float, np.ndarray]:
+        """The rows with that response as their outcome, its mean jump, and each site's."""
+        rows, effect = self._rows(), self._result.summary().loc["effect", "estimate"]
         site_effects = pd.Series(effect, rows.sites.labels)
         with suppress(DataError):  # A user's model may have none.
             site_effects = (
                 self._result.sites()["estimate"].reindex(rows.sites.labels).fillna(effect)
             )
-        return picture(rows, effect, site_effects.to_numpy(), bins)
+        return rows, effect, site_effects.to_numpy()
 
     def _pictures_to_keep(self) -> dict[int, RDPicture]:
         """One for each kind of take-up, and then the outcome's."""

@@ -76,3 +76,8 @@ def any_script(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]
         return figure
 
     return with_fonts
+
+
+def local_label(outcome: str, takeup: tuple[str, ...]) -> str:
+    one_takeup = f" per unit of {takeup[0]}" if len(takeup) == 1 else ""
+    return f"Local estimate of the effect on {outcome}{one_takeup}"

@@ -25,7 +25,8 @@ def add_priors(priors: Priors, dims: Callable[[str], tuple[str, ...]]) -> None:
 def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[TensorVariable]]:
     """Add the data. Returns each row's site, its assignment, and the score's terms.
 
-    The terms are computed in the model, so that they follow a change to `assigned`.
+    The lines are computed in the model, so that they follow a change to `assigned`. Any bends come
+    last, and are data.
     """
     site = pm.Data("row_site", rows.sites.codes, dims="row") if rows.has_sites else pt.constant(0)
     if rows.shocks:
@@ -37,7 +38,11 @@ def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[Ten
         pm.Data("covariates", rows.covariates.values, dims=("row", "covariate"))
     if rows.moderators.names:
         pm.Data("moderators", rows.moderators.values, dims=("site", "moderator"))
-    return site, assigned, rows.terms.each(score, assigned)
+    terms = rows.terms.each(score, assigned)
+    if curve := rows.terms.curve:
+        bends = pm.Data("bends", curve.columns(rows.x, rows.treated), dims=("row", "basis"))
+        terms += [bends[:, k] for k in range(len(curve.names))]
+    return site, assigned, terms
 
 
 def weighted(columns: TensorVariable, weights: TensorVariable) -> TensorVariable:

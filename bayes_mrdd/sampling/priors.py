@@ -182,6 +182,11 @@ def location(scale: Any, centre: float = 0.0) -> Prior:
     return Prior("Normal", {"mu": centre, "sigma": 2.5 * _flat(scale)})
 
 
+def bend(residual_sd: Any) -> Prior:
+    """For the bends of a smooth curve, whose columns carry its roughness."""
+    return Prior("Normal", {"mu": 0.0, "sigma": _flat(residual_sd)})
+
+
 def spread(scale: Any) -> Prior:
     """For an SD between sites."""
     return Prior("HalfStudentT", {"nu": 4.0, "sigma": _flat(scale)}, POSITIVE)

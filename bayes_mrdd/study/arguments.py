@@ -39,6 +39,8 @@ def tidy(given: Mapping[str, Any]) -> Arguments:
     else:
         arguments["missing"] = as_names(missing)
     arguments |= _in_days(given)
+    if given.get("order", 1) is None:
+        arguments["order"] = "smooth" if given["bandwidth"] is None else 1
     for name in chain(map(given.get, _ONE_COLUMN), *(arguments.get(k, ()) for k in _COLUMNS)):
         _check_name(name)
     check_width(len(arguments.get("covariates", ())) + len(arguments.get("moderators", ())))

@@ -4,17 +4,22 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.reference.intervals import Interval
+from bayes_mrdd.reference.least_squares import KERNELS
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check, Remedies
+from bayes_mrdd.results.estimate import MixedEstimate
+from bayes_mrdd.results.style import local_label
 from bayes_mrdd.sampling.priors import FAMILIES
+from bayes_mrdd.study import peer, pooling
 from bayes_mrdd.study.arguments import Arguments, open_columns
 from bayes_mrdd.study.base import FitT, Study
 from bayes_mrdd.study.checks import trial_balance
-from bayes_mrdd.study.rd_checks import rd_checks
+from bayes_mrdd.study.rd_checks import bend_check, rd_checks
 from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.remarks import with_notes
 from bayes_mrdd.study.remedies import remedies_for
@@ -103,7 +108,32 @@ class RDStudy(AssignedStudy[FitT]):
         if not self._kept.has_rows:
             return super()._design_checks(quick)
         own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped, quick)
-        return own + super()._design_checks(quick)
+        return [*own, *self._shape_checks, *super()._design_checks(quick)]
+
+    @cached_property
+    def _shape_checks(self) -> tuple[Check, ...]:
+        if self._design.smooth or not self._kept.has_rows:
+            return ()
+        return (bend_check(self._rows, local_label(self._outcome, self._design.takeup)),)
+
+    def _kernels(self) -> tuple[str, ...]:
+        """A smooth curve has its own way of leaning on the rows near the cutoff."""
+        return tuple(KERNELS)[: 1 if self._design.smooth else None]
+
+    def _rdrobust(self) -> MixedEstimate:
+        rows = self._rows
+        found = peer.estimate(self._design.sample(self._table), rows.has_sites)
+        sample = Sample(
+            f"{self._design.outcome!r} where {self._design.rule}: {found.description}",
+            found.n,
+            pd.DataFrame({"n": [found.n], "raw": np.nan, "raw_se": np.nan}),
+            (),
+            found.notes,
+            None,
+            pooling.a_tenth(rows.outcome.std()),
+            self._outcome,
+        )
+        return MixedEstimate("rdrobust", found.estimator, sample, found.solution, None)
 
 
 class TrialStudy(AssignedStudy[FitT]):

@@ -1,13 +1,8 @@
 """A bandwidth by cross-validation, after Imbens and Lemieux (2008)."""
 
-import io
-import warnings
-from contextlib import redirect_stdout
-
 import numpy as np
 
-from bayes_mrdd.data.products import reduce_rows
-from bayes_mrdd.data.window import tie_above
+from bayes_mrdd.data.products import invert_what_varies, reduce_rows
 from bayes_mrdd.support.errors import DataError
 
 _CANDIDATES = 40
@@ -54,10 +49,7 @@ def without_site_intercepts(
     columns = np.column_stack([covariates, treated, *curve, outcome])
     products = reduce_rows(columns, site)
     gram = products.gram.sum(axis=0)
-    size = np.sqrt(np.diag(gram)[:-1])
-    size[size == 0] = 1
-    scaled = gram[:-1, :-1] / np.outer(size, size)
-    slopes = np.linalg.lstsq(scaled, gram[:-1, -1] / size, rcond=1e-12)[0] / size
+    slopes = invert_what_varies(gram[:-1, :-1], np.diag(gram)[:-1]) @ gram[:-1, -1]
     intercepts = products.mean[:, -1] - products.mean[:, :-1] @ slopes
     return outcome - intercepts[site] - covariates @ slopes[: covariates.shape[1]]
 
@@ -97,36 +89,3 @@ class OneSidedLines:
         slope = np.divide(dy - d * y / n, spread, out=np.zeros(len(at)), where=spread > 0)
         predicted = y / n + slope * (at - d / n)
         return float(((self._outcome[self._targets] - predicted) ** 2).sum())
-
-
-def mse_bandwidth(
-    x: np.ndarray,
-    treated: np.ndarray,
-    outcome: np.ndarray,
-    covariates: np.ndarray,
-    takeup: np.ndarray,
-    cluster: np.ndarray | None,
-    order: int,
-) -> float:
-    """The choice of Calonico, Cattaneo and Titiunik (2014), for a uniform kernel and no sites."""
-    try:
-        from rdrobust import rdbwselect
-    except ImportError:
-        raise DataError("bandwidth='mse' needs a GPL package: pip install rdrobust") from None
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
-        try:
-            found = rdbwselect(
-                outcome - outcome.mean(),
-                tie_above(x, treated) * x,
-                p=order,
-                cluster=cluster,
-                kernel="uniform",
-                covs=covariates if covariates.size else None,
-                fuzzy=takeup[:, 0] if takeup.shape[1] == 1 else None,
-            )
-            width = float(found.bws.iloc[0, 0])
-        except Exception as error:  # It raises plain exceptions when a side has too few rows.
-            raise DataError(f"rdrobust could not choose a bandwidth: {error}") from None
-    if not width > 0:
-        raise DataError("rdrobust could not choose a bandwidth for these data. Give a number.")
-    return width

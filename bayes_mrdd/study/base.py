@@ -206,8 +206,8 @@ class Study(ABC, Generic[FitT]):
         -----
         MrddWarning
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
-            under 10 sites inform the effect, or the model claims variation or precision that the
-            design alone does not support.
+            under 10 sites inform the effect, the model claims variation or precision that the
+            design alone does not support, or an RD's lines miss a bend that matters.
         """
         chosen = self._choose(name, family, priors, model)
         check_flag("predictive", predictive)
@@ -223,6 +223,7 @@ class Study(ABC, Generic[FitT]):
         source = self._source(chosen, settings)
         if robust := self._robust(bool(fit._sample.moderators)):
             fit._claims = hold_against(fit, chosen, robust, source.remedies.noise)
+        fit._claims += self._shape_checks if model is None else ()
         options = {"name": chosen.name, "family": family, **vars(settings)}
         fit._attach(source, self._settings(options), doubts)
         if predictive or log_likelihood:
@@ -316,6 +317,11 @@ class Study(ABC, Generic[FitT]):
     def _doubts(self) -> tuple[str, ...]:
         with listening(alone=True):
             return tuple(check.message for check in self._design_checks(True) if check.serious)
+
+    @cached_property
+    def _shape_checks(self) -> tuple[Check, ...]:
+        """Those of the design's checks that every fit of the library's own models is held to."""
+        return ()
 
     def _robust(self, moderated: bool = True) -> Robust | None:
         """None in a design that has no such test."""

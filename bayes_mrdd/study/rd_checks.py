@@ -4,21 +4,20 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from bayes_mrdd.data.products import first_dependent, invert
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.reference.least_squares import fit_llr
-from bayes_mrdd.reference.sandwich import Errors, robust_choices
+from bayes_mrdd.data.window import FEW_SCORES
+from bayes_mrdd.reference.curve import TRIED, Smoother, afresh, with_curve
+from bayes_mrdd.reference.jumps import jump, local_effect, usual_vcov
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
+from bayes_mrdd.results.style import local_label
 from bayes_mrdd.study import density
 from bayes_mrdd.study.checks import balance, jump_table
-from bayes_mrdd.study.rd_design import FEW_SCORES, RDDesign, RDTable
+from bayes_mrdd.study.rd_design import RDDesign, RDTable
 from bayes_mrdd.study.shared_scores import one_row_a_group
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import number, p_value, with_se
@@ -28,6 +27,8 @@ _BANDWIDTH_FACTORS = (0.5, 0.75, 1.5, 2)
 _DONUTS = (0.025, 0.05, 0.1)
 # A false jump or a change is serious if it is over this share of the true cutoff's.
 _SLIGHT = 0.25
+_USE_A_CURVE = "Make the study with no bandwidth= or order=, which fits a smooth curve."
+_ROUGH = "It may be rougher than the smooth curve allows, or have steps of its own."
 
 
 def rd_checks(
@@ -45,8 +46,7 @@ def rd_checks(
     x, treated = table.scores.x, table.scores.assigned(design.rule.comparison)
     reach = np.array([-x.min(), x.max()])
     below, above = np.where(np.isinf(widths), reach, widths)
-    one_takeup = f" per unit of {design.takeup[0]}" if len(design.takeup) == 1 else ""
-    label = f"Local estimate of the effect on {design.outcome}{one_takeup}"
+    label = local_label(design.outcome, design.takeup)
 
     def window(factor: float, donut: float) -> Rows:
         scaled = widths if factor == 1 else (factor * below, factor * above)
@@ -70,85 +70,31 @@ def rd_checks(
     if len(units) < len(x):
         counted = " Rows that share a group's score count as one."
         sorting = [replace(check, message=check.message + counted) for check in sorting]
+    if design.smooth:
+        smoother = Smoother(rows)
+        curves = {times: partial(smoother.rows, times) for times in TRIED}
+        shape = sensitivity("smoothness", rows, 1, curves, "multiple of the roughness", label)
+    else:
+        shape = sensitivity("bandwidth", rows, unit, bandwidths, axis.rstrip(","), label)
     return [
         *sorting,
         rd_balance(rows),
         placebo_cutoffs(rows, design.outcome, design.running),
-        sensitivity("bandwidth", rows, unit, bandwidths, axis.rstrip(","), label),
+        shape,
         sensitivity("donut", rows, design.donut, donuts, "donut", label),
         distinct_scores(inside.take(~assigned).distinct(), inside.take(assigned).distinct()),
     ]
 
 
-class _Jump(NamedTuple):
-    """Local linear regression, and the share of its error from each unit that is sampled."""
-
-    solution: Solution
-    influence: pd.Series
-
-
-def _usual_vcov(rows: Rows) -> str:
-    arms = np.bincount(rows.sites.codes, rows.treated) / np.bincount(rows.sites.codes)
-    return robust_choices(rows, int(((arms > 0) & (arms < 1)).sum()))[0]
-
-
-def _jump(rows: Rows, vcov: str | None = None) -> _Jump:
-    regression = replace(rows, clusters=None).regression(moderated=False, by_arm=False)
-    gram, df = regression.products.gram, regression.products.within_df - regression.n_coefficients
-    if (
-        df < 1
-        or regression.two_sided.sum() < min(len(gram), 2)
-        or first_dependent(gram.sum(0)[:-1, :-1]) is not None
-    ):
-        raise DataError("There are too few rows or scores to estimate a jump.")
-    errors = Errors(vcov or _usual_vcov(rows), rows, partial(rows.matrix, moderated=False))
-    with np.errstate(invalid="ignore"):
-        (coefficients, _), solution = regression.least_squares(), fit_llr(regression, errors)
-    weights = np.append(invert(gram.sum(axis=0)[:-1, :-1])[0], 0), np.append(-coefficients, 1)
-    if errors.kind == "cr2":
-        return _Jump(solution, pd.Series(gram @ weights[0] @ weights[1], rows.sites.labels))
-    shares = errors.by_row(np.transpose(weights)).prod(axis=1)
-    if rows.clusters is None:
-        return _Jump(solution, pd.Series(shares, rows.places))
-    # A cluster's label has its site's in it only in windows where labels recur.
-    totals, site = (
-        np.bincount(rows.clusters.codes, shares),
-        np.empty(len(rows.clusters.labels), object),
-    )
-    site[rows.clusters.codes] = rows.sites.labels.astype(str)[rows.sites.codes]
-    names = [
-        f"{a}/{str(b).removeprefix(f'{a}/')}"
-        for a, b in zip(site, rows.clusters.labels, strict=True)
-    ]
-    return _Jump(solution, pd.Series(totals, names))
-
-
-def _effect(rows: Rows, vcov: str) -> _Jump:
-    """Of take-up if there is one kind of it, and otherwise of assignment."""
-    if len(rows.takeup.names) != 1:
-        return _jump(rows, vcov)
-    takeup = rows.takeup.values[:, 0]
-    itt, compliance = (
-        _jump(replace(rows, outcome=y), vcov).solution.coefficients[0]
-        for y in (rows.outcome, takeup)
-    )
-    if compliance == 0:
-        raise DataError("There is no first stage in this window.")
-    net, influence = _jump(
-        replace(rows, outcome=(rows.outcome - itt / compliance * takeup) / compliance), vcov
-    )
-    return _Jump(replace(net, coefficients=np.array([itt / compliance])), influence)
-
-
 def rd_balance(rows: Rows) -> Check:
     plain = replace(rows, covariates=rows.covariates.none())
-    return balance(rows.covariates, lambda y: _jump(replace(plain, outcome=y)).solution)
+    return balance(rows.covariates, lambda y: jump(afresh(replace(plain, outcome=y))).solution)
 
 
 def distinct_scores(control: int, treated: int) -> Check:
     few = min(control, treated) < FEW_SCORES
     message = f"The window has {treated:,} distinct treated scores and {control:,} control ones"
-    message += ", so the effect rests heavily on the shape of the fitted lines." if few else "."
+    message += ", so the effect rests heavily on the assumed shape." if few else "."
     numbers = pd.DataFrame(
         {"scores": [control, treated]}, pd.Index(["control", "treated"], name="side")
     )
@@ -161,7 +107,8 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     for arm in (rows.treated, ~rows.treated):
         side, at = rows.take(arm), float(np.median(rows.x[arm]))
         try:
-            found[at] = _jump(replace(side, x=side.x - at, treated=side.x > at)).solution
+            if (side.x > at).any():
+                found[at] = jump(afresh(replace(side, x=side.x - at, treated=side.x > at))).solution
         except DataError:
             continue
     if not found:
@@ -172,81 +119,93 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     p = min(numbers["p"].min() * len(numbers), 1)
     at = numbers["p"].idxmin()
     real = replace(rows, clusters=None).regression(False, False).least_squares()[0][0]
-    jump, se = numbers.loc[at, ["estimate", "se"]]
+    size, se = numbers.loc[at, ["estimate", "se"]]
     sizes = (
-        f"by {with_se(jump, se)} at {at:.3g} from the cutoff, "
+        f"by {with_se(size, se)} at {at:.3g} from the cutoff, "
         f"against {number(real, 10 * se)} at the cutoff itself"
     )
     message = no_clear_evidence(
         f"the outcome jumps at false cutoffs ({p_value(p)}). Its clearest jump is {sizes}."
     )
     if p < ALPHA:
-        message = (
-            f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. The lines "
-            "may not fit, so try a narrower bandwidth or order=2."
+        message = (f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. ") + (
+            _ROUGH if rows.terms.curve else f"The lines may not fit. {_USE_A_CURVE}"
         )
-    label, serious = f"Jump in {outcome}", bool(p < ALPHA and abs(jump) > _SLIGHT * abs(real))
+    label, serious = f"Jump in {outcome}", bool(p < ALPHA and abs(size) > _SLIGHT * abs(real))
     return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, label, serious=serious)
+
+
+def bend_check(rows: Rows, label: str) -> Check:
+    """Hold the lines or quadratics against a smooth curve through the same rows."""
+    try:
+        plain = local_effect(rows, vcov := usual_vcov(rows))
+        smooth = local_effect(with_curve(replace(rows, terms=replace(rows.terms, order=1))), vcov)
+    except DataError as error:
+        return skipped("bend", str(error))
+    shape, p = "lines" if rows.terms.order == 1 else "quadratics", plain.p_of_change(smooth)
+    numbers = jump_table({shape: plain.solution, "smooth curve": smooth.solution}, "shape")
+    before, after = (with_se(x.estimate, x.solution.se[0]) for x in (plain, smooth))
+    found = f"The local estimate is {before} with {shape}, and {after} with a smooth curve"
+    bent = bool(p < ALPHA and abs(smooth.estimate - plain.estimate) > plain.solution.se[0])
+    message = f"A bend in the window does not clearly matter ({p_value(p)}). {found}."
+    if bent:
+        message = (
+            f"The outcome bends within the window, and the {shape} take that for part of the "
+            f"effect ({p_value(p)}). {found}. {_USE_A_CURVE}"
+        )
+    return Check("bend", verdict(bent), message, numbers.drop(columns="p"), label, serious=bent)
 
 
 def sensitivity(
     name: str,
     rows: Rows,
     own: float,
-    windows: Mapping[float, Callable[[], Rows]],
+    variants: Mapping[float, Callable[[], Rows]],
     axis: str,
     label: str,
 ) -> Check:
-    """The effect in other windows; `own` is the study's. Those with fewer rows are tested.
+    """The effect in other windows, or with other curves; `own` is the study's.
 
-    The estimates share most of their rows, so a change is judged by its own standard error.
+    Those that assume less, with fewer rows or a rougher curve, are tested.
     """
     try:
-        main = _effect(rows, vcov := _usual_vcov(rows))
+        main = local_effect(rows, vcov := usual_vcov(rows))
     except DataError as error:
         return skipped(name, str(error))
     found: dict[object, Solution] = {own: main.solution}
-    chances, sizes = {}, {len(rows.x)}
-    for value, select in windows.items():
+    chances, seen = {}, {_assumed(rows)}
+    for value, select in variants.items():
         try:
-            other = _effect(window := select(), vcov)
+            other = local_effect(variant := select(), vcov)
         except DataError:
             continue
-        if len(window.x) in sizes:
-            continue
-        sizes.add(len(window.x))
-        found[value], change = (
-            other.solution,
-            other.solution.coefficients[0] - main.solution.coefficients[0],
-        )
-        if len(window.x) < len(rows.x):
-            errors, df = (
-                other.influence.sub(main.influence, fill_value=0),
-                np.ravel(other.solution.df)[0],
-            )
-            chances[value] = 2 * stats.t.sf(
-                abs(change) / np.sqrt((errors**2).sum() * (df + 1) / df), df
-            )
+        if _assumed(variant) not in seen:
+            seen.add(_assumed(variant))
+            found[value] = other.solution
+            if _assumed(variant) < _assumed(rows):
+                chances[value] = main.p_of_change(other)
     numbers = jump_table(found, axis).drop(columns="p").sort_index()
     if not chances:
-        return Check(
-            name, "skipped", "No smaller window has the rows for an estimate.", numbers, label
-        )
+        reason = "No smaller window has the rows for an estimate."
+        return Check(name, "skipped", reason, numbers, label)
     numbers["p_change"] = pd.Series(chances)
     worst, p = numbers["p_change"].idxmin(), min(min(chances.values()) * len(chances), 1)
-    before, after = (
-        number(numbers.loc[x, "estimate"], 10 * numbers.loc[own, "se"]) for x in (own, worst)
-    )
+    first, moved = numbers.loc[[own, worst], "estimate"]
+    before, after = (number(x, 10 * numbers.loc[own, "se"]) for x in (first, moved))
+    moves = f"moves from {before} to {after} when the {axis} is {worst:.3g}"
     message = no_clear_evidence(
-        f"the local estimate depends on the {name} ({p_value(p)}). It moves from {before} to "
-        f"{after} when the {axis} is {worst:.3g}."
+        f"the local estimate depends on the {name} ({p_value(p)}). It {moves}."
     )
     if p < ALPHA:
+        shape = "curve" if rows.terms.curve else "lines"
         message = (
-            f"The local estimate moves from {before} to {after} when the {axis} is {worst:.3g} "
-            f"({p_value(p)}). Report both: the lines may not fit, or rows near the cutoff may "
-            "have been sorted."
+            f"The local estimate {moves} ({p_value(p)}). Report both: the {shape} may not fit, or "
+            "rows near the cutoff may have been sorted."
         )
-    first, moved = numbers.loc[[own, worst], "estimate"]
     serious = bool(p < ALPHA and abs(moved - first) > _SLIGHT * abs(first))
     return Check(name, verdict(p < ALPHA), message, numbers, label, serious=serious)
+
+
+def _assumed(rows: Rows) -> tuple[int, float]:
+    """Larger, the more an estimate from these rows rests on the shape."""
+    return len(rows.x), -rows.terms.curve.roughness if rows.terms.curve else 0

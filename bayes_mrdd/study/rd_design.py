@@ -12,15 +12,17 @@ from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
 from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
 from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
-from bayes_mrdd.data.window import Scores, centre_scores, read_bandwidth, read_rule
+from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
+from bayes_mrdd.reference.curve import with_curve
 from bayes_mrdd.study.arguments import Arguments
-from bayes_mrdd.study.bandwidth import cross_validated_bandwidth, mse_bandwidth
+from bayes_mrdd.study.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
 from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
+from bayes_mrdd.study.peer import WholeSample, mse_bandwidth
+from bayes_mrdd.study.smooth_window import FAR_OUT, fence, narrower
 from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
 from bayes_mrdd.support.text import count, listing
 
-FEW_SCORES = 5
 _IF_FUZZY = (
     "If the rule was not always followed, the design is fuzzy and needs FuzzyRD; without "
     "treatment=, SharpRD estimates the effect of assignment."
@@ -44,18 +46,18 @@ class RDTable:
 
 @dataclass(frozen=True)
 class RDDesign:
-    """The columns and the rule. `widths` is (below, above), or how to choose them."""
+    """The columns and the rule. `widths` is (below, above), how to choose them, or None."""
 
     outcome: str
     running: str
     site: str | None
     cluster: str | None
     rule: CutoffRule
-    widths: tuple[float, float] | str
+    widths: tuple[float, float] | str | None
     covariates: tuple[str, ...]
     moderators: tuple[str, ...]
     treatment: str | None
-    order: int
+    order: int | str
     separate_slopes: bool
     donut: float
     takeup: tuple[str, ...] = ()
@@ -75,21 +77,38 @@ class RDDesign:
         )
 
     def __post_init__(self) -> None:
-        if not is_number(self.order) or self.order not in (1, 2):
-            raise DataError(f"order must be 1 (lines) or 2 (quadratics), not {self.order!r}.")
+        if not (self.smooth or (is_number(self.order) and self.order in (1, 2))):
+            raise DataError(
+                f"order must be 'smooth', 1 (lines) or 2 (quadratics), not {self.order!r}."
+            )
+        if self.widths is None and not self.smooth:
+            raise DataError(
+                f"order={self.order} holds only near the cutoff, so it needs a bandwidth. Give "
+                "one, or leave out order for a smooth curve, which needs none."
+            )
         check_flag("separate_slopes", self.separate_slopes)
         if not (is_number(self.donut) and 0 <= self.donut < math.inf):
             raise DataError(f"donut must be zero or a positive number, not {self.donut!r}.")
-        if not isinstance(self.widths, str) and self.donut >= min(self.widths):
+        if isinstance(self.widths, tuple) and self.donut >= min(self.widths):
             raise DataError(
                 f"The donut ({self.donut:g}) is as wide as the bandwidth ({min(self.widths):g}) or "
                 "wider, which leaves no rows. Shrink the donut, or widen the bandwidth."
             )
 
+    @property
+    def smooth(self) -> bool:
+        return isinstance(self.order, str) and self.order == "smooth"
+
+    @property
+    def degree(self) -> int:
+        """Of the polynomial on each side. A smooth curve is added to lines."""
+        return 1 if self.smooth else int(self.order)
+
     def select(self, columns: Columns, notes: Notes) -> tuple[RDTable, Rows, tuple[float, float]]:
         """All the complete rows, those in the window, and the window's widths."""
         table = self._read(columns, notes)
-        widths = self._choose(table, notes) if isinstance(self.widths, str) else self.widths
+        choose = self._choose if self.widths else self._own_window
+        widths = self.widths if isinstance(self.widths, tuple) else choose(table, notes)
         return table, self.window(table, widths, self.donut, notes, columns), widths
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
@@ -132,22 +151,41 @@ class RDDesign:
         self.rule.require_both_sides(table.scores, read[self.running][rows])
         return table
 
-    def _choose(self, table: RDTable, notes: Notes) -> tuple[float, float]:
+    def sample(self, table: RDTable) -> WholeSample:
         rows, scores = self._beyond_donut(table, self.donut, Notes())
-        x, treated, outcome = scores.x, scores.assigned(self.rule.comparison), table.outcome[rows]
-        covariates = encode(table.covariates, rows, Notes()).values
+        sites = table.sites.take(rows)
+        clusters = table.clusters and nest(table.clusters.take(rows), sites)
+        return WholeSample(
+            scores.x,
+            scores.assigned(self.rule.comparison),
+            table.outcome[rows],
+            sites.codes,
+            encode(table.covariates, rows, Notes()).values,
+            stack(table.takeup, rows).values,
+            clusters.codes if clusters else None,
+        )
+
+    def _choose(self, table: RDTable, notes: Notes) -> tuple[float, float]:
         if self.widths == "cv":
-            site, chooser = table.sites.take(rows).codes, "Cross-validation"
-            width = cross_validated_bandwidth(x, treated, outcome, site, covariates)
+            width, chooser = cross_validated_bandwidth(*self.sample(table)[:5]), "Cross-validation"
         else:
-            takeup, chooser = stack(table.takeup, rows).values, "rdrobust"
-            clusters = table.clusters and nest(table.clusters.take(rows), table.sites.take(rows))
-            cluster = clusters.codes if clusters else None
-            width = mse_bandwidth(x, treated, outcome, covariates, takeup, cluster, self.order)
+            width, chooser = mse_bandwidth(self.sample(table), self.degree), "rdrobust"
         notes.append(
             f"{chooser} chose the bandwidth {width:.4g}. The intervals do not allow "
             "for this choice; try narrower ones too."
         )
+        return width, width
+
+    def _own_window(self, table: RDTable, notes: Notes) -> tuple[float, float]:
+        scores = self._beyond_donut(table, self.donut, Notes())[1]
+        far = fence(scores.x, scores.assigned(self.rule.comparison))
+        rows = self.window(table, (far, far), self.donut, Notes(quiet=True))
+        width, reason = min((far, FAR_OUT), narrower(rows))
+        if width < math.inf:
+            notes.append(
+                f"The curve stops {width:.4g} from the cutoff, and leaves out the rows beyond, "
+                f"{reason}. To keep them all, give order='smooth' and bandwidth=math.inf."
+            )
         return width, width
 
     def _beyond_donut(
@@ -206,19 +244,23 @@ class RDDesign:
             blocks=sites,
             covariates=covariates,
             moderators=moderators,
-            terms=ScoreTerms(int(self.order), bool(self.separate_slopes), unit),
+            terms=ScoreTerms(self.degree, bool(self.separate_slopes), unit),
             takeup=stack(table.takeup, rows),
             places=rows,
         )
-        return with_clusters(selected, table.clusters, notes)
+        selected = with_clusters(selected, table.clusters, notes)
+        return _smoothed(selected, notes) if self.smooth else selected
 
     def describe(self, kind: str, widths: tuple[float, float]) -> str:
         """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""
         below, above = widths
+        window = f"bandwidth {below:.4g}" + (
+            "" if below == above else f" below and {above:.4g} above"
+        )
         parts = [
             f"{kind} where {self.rule}",
-            f"bandwidth {below:.4g}" + ("" if below == above else f" below and {above:.4g} above"),
-            "quadratic" if self.order == 2 else "",
+            window * bool(self.widths),
+            {2: "quadratic", "smooth": "a smooth curve on each side"}.get(self.order, ""),
             "" if self.separate_slopes else "the same slopes on both sides",
             f"adjusted for {listing(self.covariates, None)}" if self.covariates else "",
         ]
@@ -245,12 +287,23 @@ class RDDesign:
             f"Column {self.running!r} has {count(distinct[0], 'distinct value')} on the treated "
             f"side of the window and {distinct[1]:,} on the control side"
         )
-        if (min if self.separate_slopes else max)(distinct) <= self.order:
+        if (min if self.separate_slopes else max)(distinct) <= self.degree:
             raise DataError(
                 f"{found}, too few to tell the slopes from the effect. Widen the bandwidth."
             )
         if min(distinct) < FEW_SCORES:
-            notes.warn(f"{found}, so the effect rests heavily on the shape of the fitted lines.")
+            shape = "the prior on the curve" if self.smooth else "the shape of the fitted lines"
+            notes.warn(f"{found}, so the effect rests heavily on {shape}.")
+
+
+def _smoothed(rows: Rows, notes: Notes) -> Rows:
+    curve = (rows := with_curve(rows)).terms.curve
+    if curve and curve.heap_sd:
+        notes.append(
+            "Rows that share a score depart from the curve together, by about "
+            f"{curve.heap_sd:.2g} residual SDs. The interval for the effect allows for that."
+        )
+    return rows
 
 
 def note_donut(dropped: int, donut: float, notes: Notes) -> None:

@@ -1,6 +1,7 @@
 """What a fuzzy RD and a trial with noncompliance share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -23,12 +24,13 @@ from bayes_mrdd.designs.iv.reference.strength import (
 from bayes_mrdd.designs.iv.reference.whitening import for_effects
 from bayes_mrdd.designs.iv.results import IVContext, IVEstimate, IVFit, describe_set
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
-from bayes_mrdd.reference.least_squares import KERNELS, kernel_weights
+from bayes_mrdd.reference.least_squares import kernel_weights
 from bayes_mrdd.reference.meta import fit_meta, verdict_on_variation
 from bayes_mrdd.reference.sandwich import VCOVS, WEAK_F, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
+from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options
@@ -76,6 +78,8 @@ class IVStudy(AssignedStudy[IVFit]):
     _ASSIGNMENT: ClassVar[str]
     _axes: RDLabels | None = None
     bandwidth: tuple[float, float]
+    _kernels: Callable[[], tuple[str, ...]]
+    _rdrobust: Callable[[], Estimate]
 
     def _set_data(self, notes: Notes) -> None:
         data = instruments(self._kept.selected)
@@ -107,7 +111,7 @@ class IVStudy(AssignedStudy[IVFit]):
         vcov: str | None = None,
         effect_interval: str | None = None,
         kernel: str | None = None,
-    ) -> IVEstimate:
+    ) -> Estimate:
         """A frequentist estimate, by an option of Raudenbush, Reardon and Nomi (2012).
 
         Parameters
@@ -116,7 +120,8 @@ class IVStudy(AssignedStudy[IVFit]):
             "b" (the default), "a", "c", "a_unweighted", "c_uncorrected", "c_appendix"; "moments",
             which needs no model of the noise; or with one effect for all sites, "a_fixed",
             "b_fixed" or "c_fixed". Several kinds of take-up need one of the C options, and default
-            to "c". Without sites there is only "b_fixed".
+            to "c". Without sites there is only "b_fixed". A fuzzy RD also has "rdrobust", which
+            calls that package; with a smooth curve it has no option A.
         method
             For "a" and "a_unweighted": "reml" (the default), "ml" or "dl".
         interval
@@ -139,7 +144,12 @@ class IVStudy(AssignedStudy[IVFit]):
         """
         several = len(self._data.takeup) > 1
         default = "c" if several else "b" if self._has_sites else "b_fixed"
-        check_choice("The reference's name", name := default if name is None else name, REFERENCES)
+        name = default if name is None else name
+        check_choice("The reference's name", name, [*REFERENCES, *["rdrobust"] * bool(self._axes)])
+        given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
+        if name == "rdrobust":
+            choose_options(name, {}, **given, effect_interval=effect_interval)
+            return self._rdrobust()
         if name != default and not self._has_sites:
             raise needs_sites(f"Option {name!r}", "Use 'b_fixed'.")
         if several and name[0] != "c":
@@ -147,7 +157,11 @@ class IVStudy(AssignedStudy[IVFit]):
                 f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
                 "apart. Use 'c' or 'c_fixed'."
             )
-        given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
+        if name[0] == "a" and self._data.bends:
+            raise DataError(
+                "Option A fits each site alone, but the sites share a smooth curve. Use 'b' or "
+                "'c', or make the study with a bandwidth."
+            )
         allowed = self._allowed(name, weighted=kernel not in (None, "uniform"))
         options = choose_options(name, allowed, **given, effect_interval=effect_interval)
         if name == "moments":
@@ -164,7 +178,7 @@ class IVStudy(AssignedStudy[IVFit]):
             classical = () if self.n_clusters or weighted else ("classical",)
             allowed["vcov"] = classical + kinds if self._has_sites else kinds + classical
         if name == "b_fixed" and self._axes:
-            allowed["kernel"] = tuple(KERNELS)
+            allowed["kernel"] = self._kernels()
         return allowed
 
     @property

@@ -20,7 +20,7 @@ _ALPHA = 0.01
 _BIAS = "biased toward a plain comparison by take-up, and its interval is too narrow"
 LOTTERY = "Within each site, assignment is as good as random."
 CUTOFF = (
-    "Within each site, the fitted lines describe the outcome and take-up near the cutoff, and "
+    "Within each site, the fitted curves describe the outcome and take-up near the cutoff, and "
     "nothing but assignment changes there. The effect is then that of compliers at the cutoff."
 )
 _EVERY_SITE = "Assignment moves take-up in every site used."
@@ -98,8 +98,9 @@ def _check_site_jumps(data: SiteInstruments) -> None:
     rest = gram.sum(axis=0) - (gram[:, 0] / gram[:, :1, 0]).T @ gram[:, 0]
     dependent = first_dependent(rest[1:, 1:], np.einsum("jaa->a", gram)[1:])
     if dependent is not None:
+        name = (*data.slopes, *data.bends, *data.covariates)[dependent]
         raise DataError(
-            f"The slope on {(*data.slopes, *data.covariates)[dependent]!r} cannot be told from "
+            f"The slope on {name!r} cannot be told from "
             "the sites' own effects of assignment: it does not vary enough within a site's arms."
         )
 

@@ -44,8 +44,9 @@ class SiteInstruments:
     """A study with noncompliance, reduced to cross-products. Every site has both arms, and a
     study without sites has one.
 
-    The columns of `products` are assignment; the controls, which are `slopes` and then
-    `covariates`; and the responses, which are each kind of `takeup` and then the outcome.
+    The columns of `products` are assignment; the controls, which are `slopes`, `bends` and
+    `covariates`; and the responses, which are each kind of `takeup` and then the outcome. They
+    include the bends' prior.
 
     Attributes
     ----------
@@ -55,6 +56,8 @@ class SiteInstruments:
         How many leading columns may have a coefficient that differs between sites.
     clusters
         The same columns by cluster, if those have shocks.
+    within
+        The bends' prior SD, as a share of each response's residual SD.
     """
 
     products: SiteProducts
@@ -66,6 +69,8 @@ class SiteInstruments:
     moderators: Predictors
     n_local: int
     clusters: NestedProducts | None = None
+    bends: tuple[str, ...] = ()
+    within: float = 1.0
 
     @property
     def has_sites(self) -> bool:
@@ -76,9 +81,18 @@ class SiteInstruments:
         return self.clusters or NestedProducts.of_sites(self.products)
 
     @property
+    def bend_columns(self) -> slice:
+        return slice(first := 1 + len(self.slopes), first + len(self.bends))
+
+    @property
+    def observed(self) -> NestedProducts:
+        """The cells without the bends' prior."""
+        return self.cells.with_prior(self.bend_columns, -1)
+
+    @property
     def n_exogenous(self) -> int:
         """The number of columns before the responses."""
-        return 1 + len(self.slopes) + len(self.covariates)
+        return self.bend_columns.stop + len(self.covariates)
 
     @property
     def design(self) -> np.ndarray:
@@ -112,6 +126,8 @@ class SiteInstruments:
             self.moderators,
             self.n_local,
             self.clusters and self.clusters.combine(np.stack(columns, axis=-1)),
+            self.bends,
+            self.within,
         )
 
     def with_noise_floor(self) -> "SiteInstruments":
@@ -152,6 +168,18 @@ class SiteInstruments:
             n_local=1,
         )
 
+    def straightened(self) -> "SiteInstruments":
+        """With the fitted curve taken from the responses, as if it were known."""
+        if not self.bends:
+            return self
+        at, change = self.bend_columns, np.eye(self.products.mean.shape[1])
+        change[at, self.n_exogenous :] = -self.reduced_forms.controls[at.start - 1 : at.stop - 1]
+        change = np.delete(change, at, axis=1)
+        gram = change.T @ self.products.gram @ change
+        products = SiteProducts(self.products.n, self.products.mean @ change, gram)
+        clusters = self.clusters and self.clusters.combine(change)
+        return replace(self, products=products, clusters=clusters, bends=())
+
     @cached_property
     def reduced_forms(self) -> ReducedForms:
         gram, n_controls = self.products.gram, self.n_exogenous - 1
@@ -190,6 +218,8 @@ def instruments(kept: Rows | SiteCells, weights: np.ndarray | None = None) -> Si
         names = kept.terms.names, kept.covariates, kept.takeup
     unit = np.where(np.isnan(gaps), 2 * products.total_sd()[-1 - len(gaps) : -1], gaps)
     n_local = kept.terms.n_local if kept.has_sites else 1
+    at, curve = kept.terms.bend_columns, (kept.terms.bends, kept.terms.within)
+    products, clusters = products.with_prior(at), clusters and clusters.with_prior(at)
     return SiteInstruments(
-        products, kept.sites.labels, *names, unit, kept.moderators, n_local, clusters
+        products, kept.sites.labels, *names, unit, kept.moderators, n_local, clusters, *curve
     )

@@ -80,7 +80,9 @@ def add_sites_and_rows(
         line = (
             flat_intercepts(level, observed, rows.sites.codes, "site")[site] + jump[site] * assigned
         )
-        line += sum(own("slope")[a] * term for a, term in enumerate(terms))
+        if terms:
+            pooled = pt.concatenate([own(x) for x in ("slope", "bend") if x in priors])
+            line += sum(pooled[a] * term for a, term in enumerate(terms))
         if shocks:
             line += shocks[e][model["row_cluster"]]
         if rows.covariates.names:

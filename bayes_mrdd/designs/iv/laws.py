@@ -53,8 +53,9 @@ class IVRows(DataModel):
 
     def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
         site, k = self._layout.site, len(self._data.takeup)
-        takeup_controls = vector(draw, "takeup_slope", "takeup_covariate_slope").reshape(-1, k)
-        pooled = np.column_stack([takeup_controls, vector(draw, "slope", "covariate_slope")])
+        names = "slope", "bend", "covariate_slope"
+        takeup_controls = vector(draw, *(f"takeup_{x}" for x in names)).reshape(-1, k)
+        pooled = np.column_stack([takeup_controls, vector(draw, *names)])
         jumps = np.array(list(self.jumps(draw).values())).T
         fitted = self._controls @ pooled + self._layout.treated[:, None] * jumps[site]
         values = np.column_stack(list(self.observed.values()))

@@ -23,6 +23,7 @@ from bayes_mrdd.sampling.priors import (
     LKJ,
     STANDARD,
     Priors,
+    bend,
     location,
     noise,
     pair_labels,
@@ -45,8 +46,10 @@ DIMS: dict[str, tuple[str, ...]] = {
     "compliance": ("takeup",),
     "moderator_compliance": ("moderator", "takeup"),
     "takeup_slope": ("term", "takeup"),
+    "takeup_bend": ("basis", "takeup"),
     "takeup_covariate_slope": ("covariate", "takeup"),
     "slope": ("term",),
+    "bend": ("basis",),
     "covariate_slope": ("covariate",),
     "takeup_residual_slope": ("takeup_pair",),
     "as_treated_slope": ("takeup",),
@@ -77,6 +80,7 @@ def iv_coords(data: SiteInstruments) -> dict[str, tuple[str, ...]]:
         "response_pair": pair_labels((*data.takeup, "outcome")) if data.clusters else (),
         "moderator": data.moderators.names,
         "term": data.slopes,
+        "basis": data.bends,
         "covariate": data.covariates,
         "random_term": random,
         "pair": pair_labels((data.takeup if len(data.takeup) > 1 else ("effect",)) + random),
@@ -92,7 +96,7 @@ def iv_priors(data: SiteInstruments, correlated: bool) -> Priors:
     """The sharp RD's priors for each equation, with the effect's taken per full dose."""
     forms, k = data.reduced_forms, len(data.takeup)
     column_sd = data.products.total_sd()
-    covariate_sd = column_sd[1 + len(data.slopes) : data.n_exogenous]
+    covariate_sd = column_sd[data.bend_columns.stop : data.n_exogenous]
     takeup_sd, outcome_sd = column_sd[data.n_exogenous : -1], column_sd[-1]
     moderator_sd = data.moderators.values.std(axis=0)[:, None]
     takeup_noise = np.sqrt(np.diag(forms.residual)[:k] / forms.df)
@@ -112,6 +116,8 @@ def iv_priors(data: SiteInstruments, correlated: bool) -> Priors:
         "as_treated_slope": residual_sd / takeup_noise,
     }
     priors = {name: location(scale) for name, scale in locations.items()} | {
+        "takeup_bend": bend(data.within * np.tile(takeup_noise, len(data.bends))),
+        "bend": bend(data.within * residual_sd),
         "takeup_sigma": noise(takeup_noise),
         "sigma": noise(residual_sd),
         # Whole clusters may take part or not, and then all the noise in take-up is theirs.
@@ -218,8 +224,9 @@ class IV(Model):
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         """Given the site's standardised compliance, which its rows barely move from its prior."""
         shared, values, (_, design, form) = self._shared(draws), [], self._kernel_data()
+        cells = self.data.observed
         for j in range(len(self.data.sites)):
-            own = equations.arrange(self.data.cells.take(j), self.data.n_local)
+            own = equations.arrange(cells.take(j), self.data.n_local)
             data = *own, design[:, j : j + 1].copy(), form
             parameters = np.column_stack([shared, draws["site_compliance_raw"][..., j]]).copy()
             values.append([kernel.log_likelihood(row, *data)[0] for row in parameters])
@@ -241,7 +248,7 @@ class IV(Model):
         data = self.data
         # Without sites, the SDs of the effect and of compliance are zero, and so is z.
         form = np.array([len(data.takeup), _LINK in self.priors, 0 if data.has_sites else 3], float)
-        return equations.arrange(data.cells, data.n_local), data.design.T.copy(), form
+        return equations.arrange(data.observed, data.n_local), data.design.T.copy(), form
 
     def _matrix_sizes(self) -> dict[str, int]:
         k, q = len(self.data.takeup), self.data.n_local
@@ -254,7 +261,8 @@ class IV(Model):
         root = np.linalg.cholesky(forms.residual / forms.df)
         noise, on_earlier = np.diag(root), -np.diag(root)[:, None] * np.linalg.inv(root)
         column_sd = data.products.total_sd()[1 : data.n_exogenous, None]
-        slopes, covariates = slice(len(data.slopes)), slice(len(data.slopes), None)
+        first, last = len(data.slopes), len(data.slopes) + len(data.bends)
+        slopes, bends, covariates = slice(first), slice(first, last), slice(last, None)
         moderator_sd = data.moderators.values.std(axis=0)[:, None]
         compliance = forms.jumps[:, :k]
         mean = np.linalg.lstsq(data.design, compliance)[0]
@@ -277,6 +285,8 @@ class IV(Model):
                 forms.controls[covariates, :k],
                 control_unit[covariates, :k],
             ),
+            "takeup_bend": (forms.controls[bends, :k], noise[:k] / 4),
+            "bend": (forms.controls[bends, k], noise[k] / 4),
             "slope": (forms.controls[slopes, k], control_unit[slopes, k]),
             "covariate_slope": (forms.controls[covariates, k], control_unit[covariates, k]),
             "takeup_residual_slope": (

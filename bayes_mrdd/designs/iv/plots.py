@@ -1,6 +1,8 @@
 """`result.plot` for a study with noncompliance."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,10 @@ import pandas as pd
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.designs.iv.reference.random_coefficients import random_jump
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import t_rows
-from bayes_mrdd.results.figures import RDPicture, effect_sd_plot, forest_plot, picture, rd_plot
+from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.figures import effect_sd_plot, forest_plot
 from bayes_mrdd.results.plots import BINS, Plots
+from bayes_mrdd.results.rd_figures import rd_plot
 from bayes_mrdd.results.style import (
     BLUE,
     GREY,
@@ -79,9 +81,16 @@ class IVPlots(Plots):
         control, treated = data.products.arm_means(data.n_exogenous + k)
         return takeup_by_arm_plot(control, treated, data.sites, data.takeup[k], ax)
 
-    def rd(self, *, bins: int = BINS, level: float = 0.95, ax: Axes | None = None) -> Figure:
-        """Mean outcomes in `bins` bins a side, with lines that jump by option B's ITT effect."""
-        return self._jump(len(self._result.takeup), bins, level, ax)
+    def rd(
+        self,
+        *,
+        bins: int = BINS,
+        level: float = 0.95,
+        sites: bool | Iterable[Any] = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """As in a sharp RD, with curves that jump by option B's ITT effect."""
+        return self._jump(len(self._result.takeup), bins, level, ax, sites)
 
     def effect_sd(
         self, *, takeup: str | None = None, level: float = 0.95, ax: Axes | None = None
@@ -92,19 +101,21 @@ class IVPlots(Plots):
         draws = self._fit._of_takeup("effect_sd", k).ravel()
         return effect_sd_plot(draws, prior and prior.entry(k), level, self._label(k), ax)
 
-    def _jump(self, response: int, bins: int, level: float, ax: Axes | None) -> Figure:
-
+    def _jump(
+        self, response: int, bins: int, level: float, ax: Axes | None, sites: Any = False
+    ) -> Figure:
         check_level(level)
         shown, axes, takeup = self._picture(response, bins), self._axes(), self._result.takeup
         axes = replace(axes, outcome=[*takeup, axes.outcome][response])
         jump = self._random_jump(response)
         row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
-        return rd_plot(shown, axes, row, level, ax, self._sample.has_sites, fuzzy=True)
+        own = self._site_curves(response, shown, sites)
+        return rd_plot(shown, own, axes, row, level, ax, self._sample.has_sites, fuzzy=True)
 
-    def _from_rows(self, rows: Rows, response: int, bins: int) -> RDPicture:
+    def _jumps(self, response: int) -> tuple[Rows, float, np.ndarray]:
+        rows, jump = self._rows(), self._random_jump(response)
         rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
-        jump = self._random_jump(response)
-        return picture(rows, jump.coefficients[0], jump.site_effect, bins)
+        return rows, jump.coefficients[0], jump.site_effect
 
     def _random_jump(self, response: int) -> Solution:
         data = self._result._context.data

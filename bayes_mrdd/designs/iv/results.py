@@ -16,8 +16,8 @@ from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Archive, Result, Sample
-from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import Estimate, MixedEstimate, point_row, t_rows
+from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate, point_row
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, warn
 from bayes_mrdd.support.text import blocks, bullets, count, listing, number

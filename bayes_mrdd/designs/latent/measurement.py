@@ -22,8 +22,7 @@ from bayes_mrdd.designs.latent.results import item_index, within_bounds
 from bayes_mrdd.designs.latent.scores import normal_grid, people_grid, score_given_ability
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import installed_versions
-from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import t_rows
+from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.storage import container
 from bayes_mrdd.study.arguments import open_columns, tidy

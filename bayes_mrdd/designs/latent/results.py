@@ -21,8 +21,8 @@ from bayes_mrdd.designs.latent.rows import LatentRows, Outline
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result, Sample
 from bayes_mrdd.results.checks import Check, Checks, skipped
-from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import Estimate, t_rows, variation_rows
+from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.estimate import Estimate, variation_rows
 from bayes_mrdd.results.fit import Fit, describe_draws
 from bayes_mrdd.support.errors import DataError, NeedsRows, check_level, is_number, listening
 from bayes_mrdd.support.text import listing

@@ -26,6 +26,8 @@ def sharp_rd(
     clusters: int = 0,
     cluster_sd: float = 0.0,
     assign: str = "people",
+    bend: float = 0.0,
+    bend_sd: float = 0.0,
     seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate the design of Litschwartz and Miratrix (2021). The defaults are their baseline.
@@ -59,6 +61,8 @@ def sharp_rd(
     assign
         "people", whose clusters then mix the arms; "tracked", for people who are then taught with
         their own arm; or "clusters", each by a score of its own.
+    bend, bend_sd
+        The mean and cross-site SD of b, where ``b tanh(2.5 score)`` is added to the outcome.
     seed
         Makes the data repeatable.
 
@@ -69,6 +73,8 @@ def sharp_rd(
     """
     check_count("sites", sites, 1)
     check_range("effect", effect, -math.inf)
+    check_range("bend", bend, -math.inf)
+    check_range("bend_sd", bend_sd, 0)
     check_range("score_icc", score_icc, 0, 1)
     check_range("effect_skew", effect_skew, -10, 10)
     check_flag("binary", binary)
@@ -100,6 +106,7 @@ def sharp_rd(
     mean = untreated + (score < 0) * (true_effect + by_site(0.025, slope_change_sd) * score)
     cluster = rooms.labels(site, score < 0, by_score=True)
     mean += cluster_sd * rooms.normals(cluster, rng)
+    mean += (by_site(bend, bend_sd) if bend_sd else bend) * np.tanh(2.5 * score)
     outcome = rng.binomial(1, mean.clip(0, 1)) if binary else mean + rng.normal(0, sigma, len(site))
     return pd.DataFrame(
         {

@@ -5,6 +5,7 @@ from datetime import date
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
@@ -13,9 +14,10 @@ from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.designs.sharp.reference import choose_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
 from bayes_mrdd.reference import least_squares
+from bayes_mrdd.reference.curve import with_curve
 from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
-from bayes_mrdd.reference.least_squares import KERNELS, fit_llr, kernel_weights
+from bayes_mrdd.reference.least_squares import fit_llr, kernel_weights
 from bayes_mrdd.reference.sandwich import VCOVS, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.base import Sample
@@ -57,6 +59,7 @@ class SharpRD(RDStudy[Fit]):
     the default, b1, b2 and b3 are random; in ``"firc3"`` b1 and b2; in ``"firc1"`` b1 alone.
     ``"meta"`` fits each site apart and pools the estimates. Without sites the one model is
     ``"pooled"``, with one intercept and one effect. Any clusters each add a normal shock to y.
+    Without a `bandwidth`, each side also has a smooth curve f(x), which the sites share.
 
     Parameters
     ----------
@@ -78,7 +81,8 @@ class SharpRD(RDStudy[Fit]):
         "below", "at-or-below", "above" or "at-or-above".
     bandwidth
         Rows strictly closer than this to the cutoff are kept: a number, a (below, above) pair,
-        ``math.inf``, "cv" to choose by cross-validation, or "mse" for rdrobust's choice.
+        ``math.inf``, "cv" to choose by cross-validation, or "mse" for rdrobust's choice. Left out,
+        a smooth curve is fitted to all the rows but those far out; the notes count any.
     covariates
         Columns to adjust for, with one slope for all sites. Text and categories become dummies.
     moderators
@@ -86,7 +90,8 @@ class SharpRD(RDStudy[Fit]):
     treatment
         A 0/1 column that is only checked against the rule.
     order
-        1 for lines; 2 adds squared terms, pooled over sites.
+        "smooth", the default without a bandwidth, for a curve whose roughness the data decide;
+        1, the default with one, for lines; or 2, which adds squared terms pooled over sites.
     separate_slopes
         False drops the T x terms.
     separate_variances
@@ -103,7 +108,7 @@ class SharpRD(RDStudy[Fit]):
     n_treated : int
         The rows kept that are assigned to treatment.
     bandwidth : tuple of float
-        The window's widths below and above the cutoff.
+        The window's widths below and above the cutoff; infinite if it holds every row.
 
     Raises
     ------
@@ -122,7 +127,7 @@ class SharpRD(RDStudy[Fit]):
         "meta": pooling.META,
     }
 
-    _POOLED = "one intercept and one effect, with a line on each side"
+    _POOLED = "one intercept and one effect, with a line or a curve on each side"
     _FAMILIES = tuple(FAMILIES)
     _ROBUST_POOLED = "llr"
 
@@ -134,13 +139,13 @@ class SharpRD(RDStudy[Fit]):
         running: str,
         cutoff: float | str | date,
         treated: str,
-        bandwidth: Bandwidth,
+        bandwidth: Bandwidth | None = None,
         site: str | None = None,
         cluster: str | None = None,
         covariates: str | Iterable[str] | None = None,
         moderators: str | Iterable[str] | None = None,
         treatment: str | None = None,
-        order: int = 1,
+        order: int | str | None = None,
         separate_slopes: bool = True,
         separate_variances: bool | str = False,
         donut: Width = 0.0,
@@ -177,6 +182,7 @@ class SharpRD(RDStudy[Fit]):
             for all sites; "moments", which needs no model of the noise; or "auto", Litschwartz and
             Miratrix's rule for choosing a model.
             Without sites there are "llr", which "auto" then means, and "pooled", by likelihood.
+            All have the study's lines or curve, but "rdrobust", which calls that package.
         method
             For FIRC, "reml" (the default) or "ml". For meta, "dl" (DerSimonian-Laird, the
             default), "reml" or "ml".
@@ -191,15 +197,19 @@ class SharpRD(RDStudy[Fit]):
             For llr: "uniform" (the default), "triangular" or "epanechnikov".
         """
         n_sites = int(self._regression.two_sided.sum())
-        llr = {"vcov": robust_choices(self._kept.selected, n_sites), "kernel": tuple(KERNELS)}
+        llr = {"vcov": robust_choices(self._kept.selected, n_sites), "kernel": self._kernels()}
         allowed: dict[str, Any] = (
             _OPTIONS if self._has_sites else {"auto": llr, "pooled": {"method": ("reml", "ml")}}
         )
         if isinstance(name, str) and name in _OPTIONS.keys() - allowed.keys():
             raise needs_sites(f"The reference {name!r}", "Use 'llr' or 'pooled'.")
-        check_choice("The reference's name", name, allowed := allowed | {"llr": llr})
+        check_choice(
+            "The reference's name", name, allowed := allowed | {"llr": llr, "rdrobust": {}}
+        )
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
         options = choose_options(name, allowed[name], **given)
+        if name == "rdrobust":
+            return self._rdrobust()
         if name == "moments":
             return MixedEstimate(name, robust.ESTIMATOR, *self._moments())
         return self._llr(**options) if "vcov" in options else self._estimate(name, options)
@@ -218,9 +228,14 @@ class SharpRD(RDStudy[Fit]):
         if family == "gaussian":
             return Firc(self._regression, self._n_random(name))
         check_outcome(self._rows.outcome, self._outcome, family)
-        return family_model(
-            FamilyRegression(self._rows, self._regression, family, self._n_random(name), True)
-        )
+        rows, regression = self._rows, self._regression
+        if family == "two_part" and self._design.smooth:
+            # The parts' curves are those of a chance and of a logarithm.
+            some = rows.outcome > 0
+            logs = np.log(np.where(some, rows.outcome, np.median(rows.outcome[some])))
+            rows = with_curve(rows, some, logs)
+            regression = rows.regression(by_arm=regression.cells.two_variances)
+        return family_model(FamilyRegression(rows, regression, family, self._n_random(name), True))
 
     def _estimate(self, name: str, options: dict[str, str]) -> Estimate:
         method, interval, notes = options.get("method", "reml"), options.get("interval", ""), []
@@ -259,9 +274,11 @@ class SharpRD(RDStudy[Fit]):
         model = (
             "fixed site intercepts, one effect for all sites" if self._has_sites else "one effect"
         )
-        estimator = (
-            f"llr by least squares: {model}, {kernel} kernel. Standard errors: {VCOVS[errors.kind]}"
-        )
+        how, shape = "least squares", f"{kernel} kernel"
+        if self._design.smooth:
+            how, shape = "penalised least squares", "a smooth curve"
+        estimator = f"llr by {how}: {model}, {shape}. Standard errors: {VCOVS[errors.kind]}"
+        estimator += ", plus the curve's bias" * self._design.smooth
         sample = with_limits_of(self._sample("llr"), errors.kind, int(regression.two_sided.sum()))
         return MixedEstimate("llr", estimator, sample, fit_llr(regression, errors), None)
 

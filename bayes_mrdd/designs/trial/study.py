@@ -19,8 +19,8 @@ from bayes_mrdd.reference import least_squares
 from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.display import COLUMNS
-from bayes_mrdd.results.estimate import Estimate, MixedEstimate, t_rows
+from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust

@@ -54,7 +54,7 @@ def select_cells(data: Any, study: str, design: Design, arguments: Arguments, no
         cells = _in_window(total, design, notes)
         blocks, terms = (
             cells.sites,
-            ScoreTerms(int(design.order), bool(design.separate_slopes), total.reach),
+            ScoreTerms(design.degree, bool(design.separate_slopes), total.reach),
         )
     else:
         assert total.cells is not None

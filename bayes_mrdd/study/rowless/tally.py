@@ -15,7 +15,8 @@ from bayes_mrdd.data.columns import Columns, find_gaps
 from bayes_mrdd.data.limits import Extent
 from bayes_mrdd.data.rows import ScoreTerms
 from bayes_mrdd.data.sites import Sites
-from bayes_mrdd.study.rd_design import FEW_SCORES, RDDesign
+from bayes_mrdd.data.window import FEW_SCORES
+from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.trial_design import TrialDesign
 from bayes_mrdd.support.errors import NeedsRows
 
@@ -57,7 +58,12 @@ class Tally:
 
 
 def fixed_widths(design: RDDesign) -> tuple[float, float]:
-    if isinstance(design.widths, str):
+    if design.smooth:
+        raise NeedsRows(
+            "A smooth curve, the default without a bandwidth, needs the rows in memory. Fit it "
+            "to the rows near the cutoff, or give a bandwidth in numbers for lines."
+        )
+    if not isinstance(design.widths, tuple):
         raise NeedsRows(
             f"bandwidth={design.widths!r} needs the rows in memory. Choose it on a sample of "
             "them, and give the number."
@@ -74,7 +80,7 @@ def tally(design: Design, columns: Columns) -> Tally:
     reach, scores = 0.0, []
     if isinstance(design, RDDesign):
         reach, rows, x, treated = _window(design, columns, read, rows, counts)
-        terms = ScoreTerms(int(design.order), bool(design.separate_slopes), 1)
+        terms = ScoreTerms(design.degree, bool(design.separate_slopes), 1)
         values |= {
             ("slope", k): v for k, v in zip(terms.names, terms.columns(x, treated).T, strict=True)
         }

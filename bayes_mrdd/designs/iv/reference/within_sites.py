@@ -48,6 +48,8 @@ class OwnFits:
 
 
 def fit_each_site(data: SiteInstruments) -> OwnFits:
+    """But for a smooth curve, which the sites share. A study without sites has its own."""
+    data = data.straightened() if data.has_sites else data
     if not data.clusters:
         return _least_squares(data)
     own, responses = _least_squares(for_effects(data)[0]), np.eye(len(data.takeup) + 1)

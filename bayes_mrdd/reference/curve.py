@@ -1,0 +1,175 @@
+"""How rough an RD's curve is, by marginal likelihood, and the few bends that then matter."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.linalg import splu
+
+from bayes_mrdd.data.curve import N_SMOOTH, Basis, Curve, in_parts
+from bayes_mrdd.data.products import centre_cells, invert_what_varies
+from bayes_mrdd.data.rows import Rows
+
+# The likelihood's roughness suits the whole curve, and is too smooth for its edge.
+CAUTION = 3.0
+_ROUGHNESS = np.geomspace(0.1, 1e5, 61)
+_ROUGHNESS_PRIOR = special.log_softmax(np.log(_ROUGHNESS**0.5 / (1 + _ROUGHNESS / 100)))
+_HEAP_SDS = np.append(0, np.geomspace(0.01, 2, 13))
+_HEAP_PRIOR = np.log(np.append(0.5, np.full(13, 0.5 / 13)))
+_CLUSTER_SHARES = np.geomspace(0.003, 100, 10)
+# Each site's effect and slopes get a wide prior, of about three residual SDs.
+_SITE_PRECISION = 0.1
+_MOST_BENDS = 20
+# The multiples of the roughness that show how much it matters.
+TRIED = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
+
+
+def with_curve(rows: Rows, *responses: np.ndarray) -> Rows:
+    """With the curve that the roughest response needs: by default, of the outcome and take-up."""
+    return Smoother(rows, *responses).rows()
+
+
+def afresh(rows: Rows) -> Rows:
+    """Rows with a new outcome or cutoff, with a curve of their own if they had one."""
+    return with_curve(rows, rows.outcome) if rows.terms.curve else rows
+
+
+class _Products(NamedTuple):
+    """Of the basis and then the responses, net of all else. `jump` is the basis's false jumps."""
+
+    gram: np.ndarray
+    jump: np.ndarray
+    slopes: np.ndarray
+    log_det: float
+
+
+class Smoother:
+    """The regression of each response on the whole basis.
+
+    Attributes
+    ----------
+    roughness, heap_sd
+        Those that the model is to use.
+    share
+        The variance of the clusters' shocks, relative to the residual's.
+    """
+
+    def __init__(self, rows: Rows, *responses: np.ndarray) -> None:
+        self._rows = rows = replace(rows, terms=replace(rows.terms, curve=None))
+        self._basis = Basis.of(rows.x, rows.treated, rows.shocks and rows.shocks.codes)
+        self._size = N_SMOOTH + len(self._basis.heaps)
+        given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])
+        self._reduce(given)
+        self._df = max(len(rows.x) - len(rows.block_sizes) - self._n_fixed, 1)
+        self.share = max(_CLUSTER_SHARES, key=self._evidence) if rows.shocks else 0.0
+        self._products = self._net(self.share)
+        scales = [_scales(x) for x in self._log_posterior(self._products, _HEAP_SDS)]
+        self.roughness, self.heap_sd = np.max(scales or [(1.0, 0.0)], axis=0) * [CAUTION, 1]
+
+    def rows(self, times: float = 1.0) -> Rows:
+        """With a curve that may be `times` as rough.
+
+        The bends are the directions that the rows say more of than the prior does, and one for all
+        that the others add to the jump. So the jump and its variance are those of the whole basis.
+        """
+        (gram, jump, slopes, _), rows, roughness = (
+            self._products,
+            self._rows,
+            times * self.roughness,
+        )
+        scale = np.where(np.arange(self._size) < N_SMOOTH, roughness, self.heap_sd)
+        sizes, vectors = np.linalg.eigh(gram[: self._size, : self._size] * np.outer(scale, scale))
+        harm = (scale * jump) @ vectors / (1 + sizes.clip(0))
+        rest = self._size - min((sizes > 1).sum(), _MOST_BENDS - 1)
+        last = vectors[:, :rest] @ harm[:rest] / (np.linalg.norm(harm[:rest]) or 1)
+        known = (vectors * np.where(harm < 0, -1, 1))[:, rest:]
+        loadings = scale[:, None] * np.column_stack([known[:, ::-1], last])
+        tilts = np.zeros((2, loadings.shape[1]))
+        tilts[: len(slopes)] = -slopes @ loadings / rows.terms.unit
+        within = (1 + self.share) ** -0.5
+        curve = Curve(self._basis, float(roughness), float(self.heap_sd), loadings, tilts, within)
+        return replace(rows, terms=replace(rows.terms, curve=curve))
+
+    def _reduce(self, responses: np.ndarray) -> None:
+        """Cross-products of the pooled columns, the basis and the responses, and of the groups."""
+        rows, basis = self._rows, self._basis
+        plain = np.column_stack([rows.treated, rows.controls, responses])
+        plain = centre_cells(plain, rows.blocks.codes, len(rows.block_sizes))[2]
+        self._n_fixed = n_fixed = plain.shape[1] - responses.shape[1]
+        groups, self._precision = _groups(rows)
+        heaps, width = basis.heaped(rows.x, rows.treated), plain.shape[1] + N_SMOOTH
+        others = sparse.hstack([heaps, groups], format="csr")
+        gram, cross = np.zeros((width, width)), np.zeros((others.shape[1], width))
+        for part in in_parts(len(plain), max(8192, others.shape[1])):
+            dense = np.hstack([plain[part], basis.smooth(rows.x[part], rows.treated[part])])
+            gram += dense.T @ dense
+            cross += others[part].T @ dense
+        of_heaps, of_groups = np.split(cross, [heaps.shape[1]])
+        gram = np.block([[gram, of_heaps.T], [of_heaps, np.diag(heaps.sum(axis=0))]])
+        order = np.r_[:n_fixed, plain.shape[1] : len(gram), n_fixed : plain.shape[1]]
+        self._gram, self._among = gram[np.ix_(order, order)], groups.T @ groups
+        self._cross = np.hstack([of_groups, (groups.T @ heaps).toarray()])[:, order]
+
+    def _net(self, share: float) -> _Products:
+        precision = np.nan_to_num(self._precision, nan=1 / share if share else 0)
+        solver = splu((self._among + sparse.diags_array(precision)).tocsc())
+        gram, n = self._gram - self._cross.T @ solver.solve(self._cross), self._n_fixed
+        # A covariate that cannot be estimated is passed over here, and named by the study.
+        fitted = invert_what_varies(gram[:n, :n], np.diag(self._gram)[:n]) @ gram[:n, n:]
+        log_det = np.log(np.abs(solver.U.diagonal())).sum()
+        log_det += np.isnan(self._precision).sum() * np.log(share or 1)
+        false = fitted[: self._rows.terms.n_local, : self._size]
+        return _Products(gram[n:, n:] - gram[n:, :n] @ fitted, false[0], false[1:], log_det)
+
+    def _evidence(self, share: float) -> float:
+        found = self._log_posterior(self._net(share), _HEAP_SDS[:1])
+        return special.logsumexp(found[-1]) if len(found) else 0.0
+
+    def _log_posterior(self, products: _Products, heap_sds: np.ndarray) -> np.ndarray:
+        """(responses, heap SDs, roughness), for the responses that the lines leave any noise in."""
+        gram, heaps = products.gram, slice(N_SMOOTH, self._size)
+        noisy = (
+            np.diag(gram)[self._size :] > 1e-11 * np.diag(self._gram)[self._n_fixed :][heaps.stop :]
+        )
+        kept = np.r_[:N_SMOOTH, self._size + np.flatnonzero(noisy)]
+        counts, vectors = np.linalg.eigh(gram[heaps, heaps])
+        counts, cross, found = counts.clip(0), vectors.T @ gram[heaps, kept], []
+        for sd in heap_sds[: None if len(counts) else 1]:
+            net = gram[np.ix_(kept, kept)] - (cross.T * sd**2 / (1 + sd**2 * counts)) @ cross
+            log_det = products.log_det + np.log1p(sd**2 * counts).sum()
+            found.append(_log_likelihood(net, self._df) - log_det / 2)
+        return np.stack(found, axis=1) + _ROUGHNESS_PRIOR + _HEAP_PRIOR[: len(found), None]
+
+
+def _log_likelihood(gram: np.ndarray, df: int) -> np.ndarray:
+    """(responses, roughness), with the curve and the residual variance integrated out."""
+    sizes, vectors = np.linalg.eigh(gram[:N_SMOOTH, :N_SMOOTH])
+    growth = 1 + np.outer(sizes.clip(0), _ROUGHNESS**2)
+    squares = np.diag(gram)[N_SMOOTH:, None]
+    explained = (gram[N_SMOOTH:, :N_SMOOTH] @ vectors) ** 2 @ (_ROUGHNESS**2 / growth)
+    left = np.maximum(squares - explained, 1e-12 * squares)
+    return -(np.log(growth).sum(axis=0) + df * np.log(left)) / 2
+
+
+def _scales(log_posterior: np.ndarray) -> tuple[float, float]:
+    """The roughness's geometric mean, and the median SD of the heaps' shocks."""
+    weights = special.softmax(log_posterior)
+    median = np.searchsorted(np.cumsum(weights.sum(axis=1)), 0.5)
+    return np.exp(weights.sum(axis=0) @ np.log(_ROUGHNESS)), _HEAP_SDS[median]
+
+
+def _groups(rows: Rows) -> tuple[sparse.csr_array, np.ndarray]:
+    """Columns for sites and clusters, and their prior precisions; NaN for the clusters'."""
+    ones = np.ones(len(rows.x))
+    own = [rows.treated, *rows.terms.each(rows.x, rows.treated)][: rows.terms.n_local]
+    parts = [(rows.blocks, ones, 0.0)]
+    parts += [(rows.sites, x, _SITE_PRECISION) for x in own if rows.has_sites]
+    parts += [(rows.shocks, ones, np.nan)] if rows.shocks else []
+    starts = np.arange(len(ones) + 1)
+    columns = [
+        sparse.csr_array((1.0 * x, group.codes, starts), (len(ones), len(group.labels)))
+        for group, x, _ in parts
+    ]
+    precision = [np.full(len(group.labels), value) for group, _, value in parts]
+    return sparse.hstack(columns, format="csr"), np.concatenate(precision)
