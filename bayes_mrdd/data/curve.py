@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 _PIECES = 15
-_MOST_HEAPS = 200
+_MOST_HEAPS, _LEAST_HEAP = 200, 5
 # As shares of the unit.
 _SAME_SCORE, _NEAR = 1e-6, 0.2
 N_SMOOTH = 2 * (_PIECES + 1)
@@ -39,6 +39,11 @@ class Basis:
             u = np.abs(x[side]) / unit
             edges.append((steps * (u.max() or 1) + np.quantile(u, steps) * (steps > 0)) / 2)
         return cls(unit, np.array(edges), _heaps(_signed(x, treated) / unit, cluster))
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The distance from which each smooth column departs from zero."""
+        return np.hstack([np.zeros((2, 1)), self.edges[:, :-1]]).ravel()
 
     def smooth(self, x: np.ndarray, treated: np.ndarray) -> np.ndarray:
         columns = np.zeros((len(x), 2, _PIECES + 1))
@@ -107,6 +112,7 @@ def _heaps(signed: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
     starts = np.flatnonzero(np.diff(signed[order], prepend=-np.inf) > _SAME_SCORE / 2)
     unit = order if cluster is None else cluster[order]
     shared = np.minimum.reduceat(unit, starts) < np.maximum.reduceat(unit, starts)
-    scores, n = signed[order[starts]][shared], np.diff(starts, append=len(order))[shared]
+    n = np.diff(starts, append=len(order))
+    scores, n = (x[shared & (n >= _LEAST_HEAP)] for x in (signed[order[starts]], n))
     importance = (n / (1 + (scores / _NEAR) ** 2)).round(6)
     return np.sort(scores[np.argsort(-importance, kind="stable")[:_MOST_HEAPS]])

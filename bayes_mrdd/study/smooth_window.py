@@ -5,14 +5,14 @@ Far rows say little of the effect, and can break either assumption.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from bayes_mrdd.data.nested import Noise
-from bayes_mrdd.data.products import centre_cells, invert_what_varies, sweep
+from bayes_mrdd.data.products import centre_cells, invert_what_varies, prior_products, sweep
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.window import FEW_SCORES
 
@@ -22,10 +22,11 @@ _UNSHARED = "where the sites' curves differ, which would pass for variation in t
 _PRECAUTION = "lest small differences in the sites' curves pass for variation in the effect"
 # Far out is this many times the distance that holds 90% of a side's rows.
 _FENCE = 3.0
-_FEW_ROWS, _LEAST_SHARE = 50, 0.1
+# The shares of the rows in the windows that are tried, and the least that a side may keep.
+_SHARES, _FEW_ROWS = 0.75 ** np.arange(9), 50
 # The noise near the cutoff, as a share of the window's, that leaves the interval about right.
 _SAME_NOISE, _NOISE_Z = (0.7, 1.15), 2.5
-_SAME_CURVES = 0.05
+_SAME_CURVES, _FURTHER, _SLIGHT_BIAS = 0.05, 3, 0.5
 
 
 def fence(x: np.ndarray, treated: np.ndarray) -> float:
@@ -39,12 +40,14 @@ def fence(x: np.ndarray, treated: np.ndarray) -> float:
 def narrower(rows: Rows) -> tuple[float, str]:
     """A width, infinite to keep all these rows, and why. The `rows` have their curve."""
     columns = centre_cells(rows.matrix(), rows.blocks.codes, len(rows.block_sizes))[2]
-    gram, at = columns.T @ columns, np.arange(columns.shape[1])[rows.terms.bend_columns]
-    gram[at, at] += 1
+    gram, at = columns.T @ columns, rows.terms.bend_columns
+    gram += prior_products((1, *gram.shape), at)
     inverse = invert_what_varies(gram[:-1, :-1], np.diag(gram)[:-1])
-    residual = columns @ np.append(-inverse @ gram[:-1, -1], 1)
-    distance, weights = np.abs(rows.x), columns[:, :-1] @ inverse[0]
-    ladder = list(_ladder(distance, _least(distance, rows.treated)))
+    coefficients, weights = inverse @ gram[:-1, -1], columns[:, :-1] @ inverse[0]
+    residual, distance = columns @ np.append(-coefficients, 1), np.abs(rows.x)
+    least = _least(distance, rows.treated)
+    reaches = np.quantile(distance, _SHARES, method="higher").clip(least)
+    ladder = list(dict.fromkeys(_width(distance, reach) for reach in reaches))
 
     def first(passes: Callable[[np.ndarray], bool]) -> int:
         found = (k for k, width in enumerate(ladder) if passes(distance < width))
@@ -53,28 +56,18 @@ def narrower(rows: Rows) -> tuple[float, str]:
     steps = [(first(lambda inside: _same_noise(residual**2, weights, inside)), _UNEVEN)]
     if rows.has_sites:
         left = replace(rows, outcome=residual)
+        bent = rows.controls[:, at.start - 1 : at.stop - 1] @ coefficients[at] / residual.std()
         step = first(lambda inside: _p_of_one_curve(left.take(inside)) > _SAME_CURVES)
-        # The test misses differences that the test of variation would find, so go a step more.
-        steps.append((min(step + 1, len(ladder) - 1), _UNSHARED if step else _PRECAUTION))
+        # The test misses differences that the test of variation would find, so go further.
+        steps.append((step + _FURTHER, _UNSHARED) if step else (1, _PRECAUTION))
+        steps.append((first(lambda inside: _lines_hold(rows, bent, inside)), _PRECAUTION))
     step, reason = max(steps)
-    return ladder[step], reason
-
-
-def _ladder(distance: np.ndarray, least: float) -> Iterator[float]:
-    """Widths from infinity down. At each, a given curvature does a quarter as much harm."""
-    ordered = np.sort(distance)
-    harm, last = np.cumsum((ordered / ordered[-1]) ** 4), 0.0
-    target, reach = harm[-1], ordered[-1]
-    while last != (width := _width(distance, max(reach, least))) or reach > least:
-        if width != last:
-            yield (last := width)
-        target /= 4
-        reach = ordered[np.searchsorted(harm, target)]
+    return ladder[min(step, len(ladder) - 1)], reason
 
 
 def _least(distance: np.ndarray, treated: np.ndarray) -> float:
     """The distance that every window must reach, to keep enough rows and scores on each side."""
-    needed, tolerance = [np.quantile(distance, _LEAST_SHARE)], 1e-6 * distance.max()
+    needed, tolerance = [], 1e-6 * distance.max()
     for side in (treated, ~treated):
         ordered = np.sort(distance[side])
         scores = ordered[np.diff(ordered, prepend=-np.inf) > tolerance]
@@ -101,20 +94,38 @@ def _same_noise(squares: np.ndarray, weights: np.ndarray, inside: np.ndarray) ->
     return True
 
 
+def _lines_hold(rows: Rows, bent: np.ndarray, inside: np.ndarray) -> bool:
+    """Whether a site with no bend would have its effect moved little, beside its standard error.
+
+    `bent` is the shared curve, in residual SDs.
+    """
+    x, treated = rows.x[inside] / rows.terms.unit, rows.treated[inside]
+    lines = np.column_stack([treated, np.ones(len(x)), x, treated * x])
+    weights = invert_what_varies(gram := lines.T @ lines, np.diag(gram))[0]
+    site_se = np.sqrt(weights[0] * len(rows.sites.labels))
+    return abs(weights @ (lines.T @ bent[inside])) < _SLIGHT_BIAS * site_se
+
+
 def _p_of_one_curve(rows: Rows) -> float:
-    """Fisher's combination of each site's F test of curvature beyond its own lines."""
+    """Whether the sites' residuals bend beyond their own lines: as parabolas, or in an S."""
     assert rows.terms.curve
-    x, treated = rows.x / (np.abs(rows.x).max() or 1), rows.treated
-    columns = np.column_stack([treated, x, treated * x, x * x, treated * x * x, rows.outcome])
+    x, treated = rows.x / (np.abs(rows.x).mean() or 1), rows.treated
+    shapes = [x * x, treated * x * x, np.tanh(2 * x)]
+    columns = np.column_stack([treated, x, treated * x, *shapes, rows.outcome])
     gram = rows.reduce(columns).gram(Noise(share=rows.terms.curve.within**-2 - 1))
     sizes = np.einsum("jaa->ja", gram)
     lines, used = sweep(gram, range(3), sizes)
-    curves, added = sweep(lines, range(3, 5), sizes)
-    df, left = rows.block_sizes - 1 - used - added, curves[:, -1, -1]
-    tested = (added > 0) & (df > 0) & (left > 1e-9 * sizes[:, -1])
-    if tested.sum() < 2:
-        return 1.0
-    gain, left, added, df = (x[tested] for x in (lines[:, -1, -1] - left, left, added, df))
-    logs = stats.f.logsf(gain / added / (left / df), added, df)
-    # The shared curve has used up one site's worth.
-    return float(stats.chi2.sf(-2 * logs.sum(), 2 * (len(logs) - 1)))
+
+    def fisher(bends: list[int]) -> float:
+        """Each site has an F test, with a residual variance of its own."""
+        curves, added = sweep(lines, bends, sizes)
+        df, left = rows.block_sizes - 1 - used - added, curves[:, -1, -1]
+        tested = (added > 0) & (df > 0) & (left > 1e-9 * sizes[:, -1])
+        if tested.sum() < 2:
+            return 1.0
+        gain, left, added, df = (x[tested] for x in (lines[:, -1, -1] - left, left, added, df))
+        logs = stats.f.logsf(gain / added / (left / df), added, df)
+        # The shared curve has used up one site's worth.
+        return float(stats.chi2.sf(-2 * logs.sum(), 2 * (len(logs) - 1)))
+
+    return min(fisher([3, 4]), fisher([5]))
