@@ -40,12 +40,14 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	-$(BIN)/pip install --quiet --disable-pip-version-check bambi
-	for name in sharp_rd clusters robust_cost whole_script iv trial latent_rd large_data workers; do \
+	for name in sharp_rd clusters robust_cost curve_speed whole_script iv trial latent_rd \
+			large_data workers; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 evidence: $(VENV)/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check rdhonest
 	for name in evidence calibration cluster_coverage six_designs variation placebos iv_coverage \
-			option_c latent_coverage; do \
+			option_c latent_coverage curves curves_by_site curve_placebos; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/installed: pyproject.toml

@@ -1,6 +1,6 @@
 """The checked rows of a regression discontinuity or a trial."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -158,7 +158,9 @@ class Rows:
     def columns(self) -> np.ndarray:
         """The regression's predictors, with the covariates centred at their overall means."""
         centred = self.covariates.values - self.covariates.values.mean(axis=0)
-        return replace(self, covariates=Predictors(centred, ())).matrix()[:, :-1]
+        columns, first = self.matrix()[:, :-1], self.terms.bend_columns.stop
+        columns[:, first : first + centred.shape[1]] = centred
+        return columns
 
     def matrix(self, moderated: bool = True) -> np.ndarray:
         """The columns of the `regression`, the outcome last."""

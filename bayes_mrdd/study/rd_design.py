@@ -28,6 +28,11 @@ _IF_FUZZY = (
     "treatment=, SharpRD estimates the effect of assignment."
 )
 _IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
+_CHOSEN = {
+    "cv": "Where the curve bends, that choice leaves a bias which the intervals ignore, so they "
+    "cover too rarely. For intervals that allow for a bend, leave out bandwidth=.",
+    "mse": "The intervals do not allow for this choice; try narrower ones too.",
+}
 
 
 @dataclass(frozen=True)
@@ -107,8 +112,9 @@ class RDDesign:
     def select(self, columns: Columns, notes: Notes) -> tuple[RDTable, Rows, tuple[float, float]]:
         """All the complete rows, those in the window, and the window's widths."""
         table = self._read(columns, notes)
-        choose = self._choose if self.widths else self._own_window
-        widths = self.widths if isinstance(self.widths, tuple) else choose(table, notes)
+        if self.widths is None:
+            return table, *self._own_window(table, notes, columns)
+        widths = self._choose(table, notes) if isinstance(self.widths, str) else self.widths
         return table, self.window(table, widths, self.donut, notes, columns), widths
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
@@ -170,23 +176,26 @@ class RDDesign:
             width, chooser = cross_validated_bandwidth(*self.sample(table)[:5]), "Cross-validation"
         else:
             width, chooser = mse_bandwidth(self.sample(table), self.degree), "rdrobust"
-        notes.append(
-            f"{chooser} chose the bandwidth {width:.4g}. The intervals do not allow "
-            "for this choice; try narrower ones too."
-        )
+        notes.append(f"{chooser} chose the bandwidth {width:.4g}. {_CHOSEN[str(self.widths)]}")
         return width, width
 
-    def _own_window(self, table: RDTable, notes: Notes) -> tuple[float, float]:
+    def _own_window(
+        self, table: RDTable, notes: Notes, columns: Columns
+    ) -> tuple[Rows, tuple[float, float]]:
         scores = self._beyond_donut(table, self.donut, Notes())[1]
         far = fence(scores.x, scores.assigned(self.rule.comparison))
-        rows = self.window(table, (far, far), self.donut, Notes(quiet=True))
+        rows = self.window(table, (far, far), self.donut, own := Notes(quiet=True), columns)
         width, reason = min((far, FAR_OUT), narrower(rows))
+        if width < far:
+            rows = self.window(table, (width, width), self.donut, own := Notes(quiet=True), columns)
         if width < math.inf:
             notes.append(
                 f"The curve stops {width:.4g} from the cutoff, and leaves out the rows beyond, "
                 f"{reason}. To keep them all, give order='smooth' and bandwidth=math.inf."
             )
-        return width, width
+        for note in own:
+            (notes.warn if note in own.doubts else notes.append)(note)
+        return rows, (width, width)
 
     def _beyond_donut(
         self, table: RDTable, donut: float, notes: Notes

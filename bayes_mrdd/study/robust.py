@@ -106,5 +106,6 @@ def _moments(kept: Kept, moderated: bool, shared_slopes: bool) -> Moments:
         raise DataError(_NO_ROWS)
     if len(rows.takeup.names) > 1:
         raise DataError("It is for one kind of take-up, not several.")
-    rows = rows if moderated else replace(rows, moderators=rows.moderators.none())
+    if rows.moderators.names and not moderated:
+        rows = replace(rows, moderators=rows.moderators.none())
     return fit_moments(rows, shared_slopes)
