@@ -110,7 +110,7 @@ class SiteRegression:
         """Coefficients and residual SD with everything but the intercepts pooled."""
         gram = self.products.gram.sum(axis=0)
         coefficients = invert(gram[:-1, :-1]) @ gram[:-1, -1]
-        rss = gram[-1, -1] - coefficients @ gram[:-1, -1]
+        rss = max(gram[-1, -1] - coefficients @ gram[:-1, -1], 0)
         return coefficients, float(np.sqrt(rss / (self.products.within_df - self.n_coefficients)))
 
     @property

@@ -76,7 +76,7 @@ def _uncertainty(rows: Rows) -> tuple[np.ndarray, np.ndarray, float, float]:
     (regression, errors), shown = pooled_regression(rows), range(rows.terms.bend_columns.stop)
     residual = np.append(-regression.least_squares()[0], 1)[:, None]
     predictors, products = np.eye(len(residual))[:, :-1], regression.products
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         covariance, df = errors.covariance(products, predictors, residual, list(shown))
     left = errors.by_row(residual)[:, 0]
     totals = np.bincount(rows.clusters.codes, left) if rows.clusters else left

@@ -127,6 +127,8 @@ class AndersonRubin:
         @cache
         def signed(angle: float) -> float:
             """Between -1 and 1 where the test accepts, and bounded even if its SE is zero."""
+            if angle >= math.pi / 2:
+                return -signed(angle - math.pi)
             jump = self.jump(np.array([-scale * math.sin(angle), math.cos(angle)]))
             critical = stats.t.ppf((1 + level) / 2, np.ravel(jump.df)[0])
             return math.atan2(jump.coefficients[0], critical * jump.se[0]) * 4 / math.pi
