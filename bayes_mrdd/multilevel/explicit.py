@@ -86,7 +86,7 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorV
         own += model["slope"][:n_slopes, None]
         pm.Deterministic("site_slope", own, dims=("random_term", "site"))
     centre = rows.covariates.values.mean(axis=0)
-    slopes = model["slope"] if "slope" in priors else None
+    slopes: Any = model["slope"] if "slope" in priors else None
     slopes = pt.concatenate([slopes, model["bend"]]) if "bend" in priors else slopes
 
     def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:

@@ -58,7 +58,7 @@ class Smoother:
 
     def __init__(self, rows: Rows, *responses: np.ndarray) -> None:
         self._rows = rows = replace(rows, terms=replace(rows.terms, curve=None))
-        self._basis = Basis.of(rows.x, rows.treated, rows.shocks and rows.shocks.codes)
+        self._basis = Basis.of(rows.x, rows.treated, rows.shocks.codes if rows.shocks else None)
         self._size = N_SMOOTH + len(self._basis.heaps)
         self._tapers = 1 / (1 + (self._basis.starts / _REACHES[:, None]) ** 2)
         given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])

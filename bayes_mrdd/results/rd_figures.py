@@ -81,7 +81,7 @@ def _uncertainty(rows: Rows) -> tuple[np.ndarray, np.ndarray, float, float]:
     left = errors.by_row(residual)[:, 0]
     totals = np.bincount(rows.clusters.codes, left) if rows.clusters else left
     centre = np.average(products.mean[:, shown], axis=0, weights=products.n)
-    return centre, covariance, totals @ totals / len(left) ** 2, df[0]
+    return centre, covariance, float(totals @ totals) / len(left) ** 2, df[0]
 
 
 def site_curves(rows: Rows, shown: RDPicture, departures: np.ndarray) -> dict[object, pd.DataFrame]:

@@ -35,12 +35,14 @@ def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
         f"{' within a site' * rows.has_sites}"
     )
     advice = "If the scores belong to classrooms or other groups, name those with cluster="
-    if shock:
+    # A smooth curve gives each score a shock, but not each site's share of a score.
+    allowed_for = rows.terms.curve and rows.terms.curve.heap_sd and not rows.has_sites
+    if shock and not allowed_for:
         notes.warn(
             f"{found}, and a shock to the outcome too ({share:.0%} of its noise). {advice}. "
             "Without it, intervals are too narrow, and the shocks pass for effects."
         )
-    elif uneven:
+    elif shock or uneven:
         notes.append(f"{found}. {advice}.")
     return bool(shock or uneven)
 

@@ -67,10 +67,10 @@ def narrower(rows: Rows) -> tuple[float, str]:
 
 def _least(distance: np.ndarray, treated: np.ndarray) -> float:
     """The distance that every window must reach, to keep enough rows and scores on each side."""
-    needed, tolerance = [], 1e-6 * distance.max()
+    needed = []
     for side in (treated, ~treated):
         ordered = np.sort(distance[side])
-        scores = ordered[np.diff(ordered, prepend=-np.inf) > tolerance]
+        scores = ordered[np.diff(ordered, prepend=-np.inf) > 1e-6 * ordered]
         needed += [ordered[:_FEW_ROWS][-1], scores[:FEW_SCORES][-1]]
     return max(needed)
 

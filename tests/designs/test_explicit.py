@@ -20,6 +20,7 @@ from tests.support import (
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
 BOTH = {"covariates": "age", "moderators": "size"}
 RD = simulated(sites=12, site_size=60, slope_sd=0.3)
+BENT, SMOOTH = simulated(sites=12, site_size=60, bend=0.6), {"order": "smooth", "bandwidth": 3}
 BINARY = RD.assign(outcome=RD["outcome"] > RD["outcome"].median())
 TRIAL = noncompliant(sites=12, site_size=40, effect_sd=0.8).eval("block = age > 10")
 FUZZY = with_hours(noncompliant("rd", sites=12, site_size=40, compliance=0.5, compliance_sd=0.4))
@@ -99,6 +100,17 @@ FORMS = {
         "student_t",
     ),
     "IV of schools": (lambda: iv_study(ROOMS, site=None, cluster="cluster"), "pooled", "gaussian"),
+    "smooth": (lambda: sharp(BENT, **SMOOTH, **BOTH), "firc2", "gaussian"),
+    "smooth bernoulli": (
+        lambda: sharp(BENT.eval("outcome = outcome > 1"), **SMOOTH),
+        "firc1",
+        "bernoulli",
+    ),
+    "smooth fuzzy": (
+        lambda: iv_study(ROOMS, cluster="cluster", covariates="age", **SMOOTH),
+        "independent",
+        "gaussian",
+    ),
     "one mrd": (lambda: latent("mrd", site=None), "2pl", "gaussian"),
     "estimates": (estimates, "meta", "gaussian"),
     "mrd": (lambda: latent("mrd", covariates="age", score_effect=True), "2pl", "gaussian"),

@@ -22,7 +22,7 @@ def test_curvature_narrows_the_bandwidth_and_removes_its_bias():
     bent = straight.assign(outcome=straight["outcome"] + np.sin(3 * straight["score"]))
     wide, narrow = (sharp(frame, bandwidth="cv") for frame in (straight, bent))
     assert narrow.bandwidth[0] < wide.bandwidth[0] / 2
-    assert has_note(narrow, "Cross-validation chose")
+    assert has_note(narrow, "Cross-validation chose", "cover too rarely")
     lower, upper = narrow.reference("llr").summary().loc["effect", ["lower", "upper"]]
     assert lower < 0.5 < upper
 

@@ -1,0 +1,181 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayes_mrdd as mrdd
+from tests.support import has_note, iv_study, sharp, simulated
+
+BENT = simulated(sites=40, effect=0.2, effect_sd=0.1, bend=0.6)
+QUICK = {"seed": 1, "progress": False}
+
+
+def smooth(frame, **changes):
+    return sharp(frame, bandwidth=None, **changes)
+
+
+def alone(x, y):
+    return smooth(pd.DataFrame({"score": x, "outcome": y}), site=None)
+
+
+def covers(result, truth):
+    lower, upper = result.summary(0.99).loc["effect", ["lower", "upper"]]
+    return lower < truth < upper
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return smooth(BENT).fit(**QUICK)
+
+
+def test_the_default_follows_the_bandwidth(fit):
+    assert fit.settings["arguments"]["order"] == "smooth"
+    assert "a smooth curve" in fit.describe()
+    assert sharp(BENT).reference("llr").settings["arguments"]["order"] == 1
+    assert smooth(BENT, site=None).n == len(BENT)
+
+
+def test_it_recovers_the_effect_that_lines_miss_and_they_say_so(fit):
+    assert covers(fit, 0.2)
+    with pytest.warns(mrdd.MrddWarning, match="The outcome bends.*no bandwidth="):
+        lines = sharp(BENT).fit(**QUICK)
+    assert not covers(lines, 0.2)
+    assert "The outcome bends" in sharp(BENT).reference().describe()
+    assert sharp(simulated(sites=40)).checks()["bend"].verdict == "pass"
+
+
+@pytest.mark.parametrize("name", ["firc1", "firc2", "meta", "llr", "moments"])
+def test_each_reference_agrees_with_the_fit(fit, name):
+    found, bayes = (x.summary().loc["effect"] for x in (smooth(BENT).reference(name), fit))
+    assert abs(found["estimate"] - bayes["estimate"]) < bayes["se"] / 2
+    assert 0.8 < found["se"] / bayes["se"] < 1.25
+
+
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+@pytest.mark.parametrize("site", ["site", None])
+def test_a_fuzzy_rd_bends_in_both_equations(site):
+    frame, rng = BENT.copy(), np.random.default_rng(1)
+    assigned = frame["score"] < 0
+    frame["takeup"] = assigned + np.tanh(2.5 * frame["score"]) + rng.normal(0, 0.3, len(frame))
+    frame["outcome"] += frame["takeup"] - frame["true_effect"] * assigned
+    study = iv_study(frame, site=site, bandwidth=None)
+    assert study.first_stage["compliance"].item() == pytest.approx(1, abs=0.15)
+    assert covers(study.reference(), 1)
+    assert not covers(iv_study(frame, site=site).reference(), 1)
+    if site:
+        with pytest.raises(mrdd.DataError, match="Option A fits each site alone"):
+            study.reference("a")
+
+
+@settings(max_examples=8)
+@given(
+    st.integers(0, 1000), st.sampled_from([1e-6, -7, 1e6]), st.sampled_from([1e-6, 1e6]), st.data()
+)
+def test_row_order_labels_units_and_a_mirrored_score(seed, x_unit, y_unit, data):
+    frame = simulated(bend=0.6, score_step=data.draw(st.sampled_from([0, 0.1])))
+    changed = frame.sample(frac=1, random_state=seed).assign(
+        site=lambda d: "s" + (20 - d["site"]).astype(str),
+        score=lambda d: (d["score"] + 50) * x_unit,
+        outcome=lambda d: (d["outcome"] + 1000) * y_unit,
+    )
+    rule = {"cutoff": 50 * x_unit, "treated": "<" if x_unit > 0 else ">"}
+    found, expected = (
+        x.reference("llr").summary() for x in (smooth(changed, **rule), smooth(frame))
+    )
+    pd.testing.assert_frame_equal(found / y_unit, expected, rtol=1e-4)
+
+
+def test_far_out_scores_are_counted_and_change_nothing():
+    wild = pd.concat([BENT, BENT[:3].assign(score=[1e4, -999, 1e9])])
+    study = smooth(wild, site=None)
+    assert has_note(study, "too sparse")
+    assert has_note(study, "Dropped 3 rows")
+    found, expected = (x.reference().summary() for x in (study, smooth(BENT, site=None)))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_the_window_narrows_until_the_noise_is_that_near_the_cutoff():
+    rng = np.random.default_rng(1)
+    x = rng.uniform(-1, 1, 4000)
+    study = alone(x, x + (0.2 + 0.4 * np.exp(-8 * x**2)) * rng.normal(size=4000))
+    assert has_note(study, "noise is unlike")
+    assert study.reference("pooled").summary().loc["sigma", "estimate"] > 0.5
+
+
+def test_curves_that_differ_between_sites_do_not_pass_for_variation():
+    frame = simulated(sites=60, effect_sd=0, bend_sd=0.4)
+    whole = sharp(frame, order="smooth", bandwidth=math.inf)
+    assert whole.reference("meta").heterogeneity.p < 1e-3
+    study = smooth(frame)
+    assert has_note(study, "the sites' curves differ")
+    assert study.reference("meta").heterogeneity.p > 0.01
+
+
+def test_shocks_that_come_with_a_score_widen_the_interval():
+    rng = np.random.default_rng(1)
+    x = rng.integers(-40, 40, 8000)
+    y, shocks = x / 40 + rng.normal(size=8000), rng.normal(0, 0.3, 80)[x]
+    plain, heaped = alone(x, y), alone(x, y + shocks)
+    assert has_note(heaped, "share a score", "0.3")
+    assert not has_note(plain, "share a score")
+    narrow, wide = (x.reference().summary().loc["effect", "se"] for x in (plain, heaped))
+    assert wide > 2 * narrow
+
+
+def test_classrooms_with_scores_of_their_own_do_not_pass_for_a_rough_curve():
+    frame = simulated(clusters=20, cluster_sd=0.8, assign="clusters", site_size=200)
+    curve = smooth(frame, cluster="cluster")._rows.terms.curve
+    assert curve.heap_sd == 0
+    assert curve.within == pytest.approx(0.4 / math.hypot(0.4, 0.8), rel=0.3)
+
+
+def test_the_figures(fit):
+    ax = fit.plot.rd(sites=[3, 5]).axes[0]
+    control, treated = (line.get_ydata()[0] for line in ax.lines[3:6:2])
+    assert treated - control == pytest.approx(fit.summary().loc["effect", "estimate"])
+    own = ax.lines[0].get_ydata()
+    assert own[101] - own[0] == pytest.approx(fit.sites().loc[3, "estimate"])
+    assert len(ax.collections) == 2
+    for bars in fit.plot.weights().axes[0].containers:
+        assert bars.datavalues.sum() == pytest.approx(1)
+    chosen = fit.plot.smoothness().axes[0].lines[1].get_ydata()
+    assert chosen == pytest.approx(smooth(BENT).reference("llr").summary().iloc[0, 0])
+    with pytest.raises(mrdd.DataError, match="no site 'x'"):
+        fit.plot.rd(sites="x")
+
+
+def test_it_is_saved_whole_and_predicts_its_own_curve(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    assert len(mrdd.load(path).plot.rd().axes[0].collections) == 2
+    again = mrdd.load(path, data=BENT).posterior_predictive(20)
+    assert again.identical(fit.posterior_predictive(20))
+    assert fit.checks()["outcome_by_score"].verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: smooth(BENT, order=1), "needs a bandwidth"),
+        (lambda: smooth(BENT, order="cubic"), "order must be 'smooth'"),
+        (lambda: smooth(BENT).reference("llr", kernel="triangular"), "kernel"),
+        (lambda: mrdd.simulate.calibrate(smooth(BENT)), "takes its prior from the outcome"),
+        (lambda: mrdd.summarise(mrdd.SharpRD, BENT, **smooth(BENT)._arguments), "rows in memory"),
+    ],
+)
+def test_what_it_refuses(call, message):
+    with pytest.raises(mrdd.DataError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(("treated", "sign"), [(">=", 1), ("<", -1)])
+def test_rdrobust_gives_its_published_result_for_the_senate(treated, sign):
+    """Calonico, Cattaneo, Farrell and Titiunik (2017): a robust interval of 4.094 to 10.919."""
+    senate = pytest.importorskip("rdrobust.datasets").rdrobust_RDsenate()
+    study = mrdd.SharpRD(senate, outcome="vote", running="margin", cutoff=0, treated=treated)
+    table = mrdd.compare({"ours": study.reference(), "theirs": study.reference("rdrobust")})
+    ours, theirs = sign * table.loc["effect", ["lower", "upper"]].to_numpy()
+    assert sorted(theirs) == pytest.approx([4.094, 10.919], abs=0.01)
+    assert ours == pytest.approx(theirs, abs=1)
