@@ -50,7 +50,7 @@ _POSTERIOR = "name estimator sample idata priors"
 RECORDS: dict[str, tuple] = {
     "anderson_rubin": (AndersonRubin, "data vcov jumps"),
     "archive": (Archive, "result rows"),
-    "assignment": (Assignment, "n_items rule cutoffs shares site_sizes"),
+    "assignment": (Assignment, "n_items=top rule cutoffs shares site_sizes"),
     "calibration": (Calibration, "ranks failures warned settings", "versions"),
     "cells": (Cells, "sites blocks treated columns products"),
     "check": (Check, "name verdict message numbers label level serious"),
@@ -73,15 +73,22 @@ RECORDS: dict[str, tuple] = {
         _RESULT,
     ),
     "iv_fit": (IVFit, f"{_POSTERIOR} context", _FIT),
-    "latent_context": (LatentContext, "outline local"),
-    "latent_estimate": (LatentEstimate, "estimator sample fit seed context", _RESULT + _LATENT),
+    "latent_context": (LatentContext, "outline local widening"),
+    "latent_estimate": (
+        LatentEstimate,
+        "estimator sample fit seed context name",
+        _RESULT + _LATENT,
+    ),
     "latent_fit": (LatentFit, f"{_POSTERIOR} context", _FIT + _LATENT),
-    "latent_outline": (Outline, "items covariates parameter_names assignment scores counts span"),
+    "latent_outline": (
+        Outline,
+        "items covariates parameter_names assignment scores counts span tops",
+    ),
     "latent_parameters": (
         Parameters,
         "discrimination easiness site_ability_sd intercept between_slope within_slope ate "
         "effect_between_slope effect_within_slope intercept_sd residual_effect_sd correlation "
-        "sigma covariate_slope score_effect",
+        "sigma covariate_slope score_effect tops",
     ),
     "latent_state": (State, "parameters site_ability site_intercept site_effect"),
     "local_rd": (LocalRD, "estimate se df bandwidth"),

@@ -1,4 +1,4 @@
-"""Do LatentRD's intervals cover the truth, and are its checks quiet when the model is right?
+"""Do the joint latent model's intervals cover the truth, and are its checks quiet if it is right?
 
 Run `python -m benchmarks.latent_coverage [mrd] [hrd] [random]`. Each data set is simulated, and has
 item parameters of its own. It has 100 sites of 30 people and 20 items, or sizes drawn at random.
@@ -31,13 +31,13 @@ def main(design: str) -> None:
         return study, dict(truth.ate(scores)) | {"a check warns": 0}
 
     def short_run(study: mrdd.LatentRD, seed: int) -> pd.DataFrame:
-        fit = study.fit(seed=seed, cores=1, progress=False, chains=2, draws=500, tune=300)
+        fit = study.fit("2pl", seed=seed, cores=1, progress=False, chains=2, draws=500, tune=300)
         table = fit.ate(scores)
         table.loc["a check warns", "estimate"] = float(bool(fit._failed_checks()))
         return table
 
     def all_checks(study: mrdd.LatentRD, seed: int) -> pd.DataFrame:
-        verdicts = study.fit(seed=seed, cores=1, progress=False).checks().table["verdict"]
+        verdicts = study.fit("2pl", seed=seed, cores=1, progress=False).checks().table["verdict"]
         return pd.DataFrame({"estimate": [(verdicts == "warn").any()]}, ["a check warns"])
 
     for estimator, n in ((short_run, 100), (all_checks, 10)):
@@ -71,7 +71,10 @@ def random_study(seed: int, design: str) -> tuple[mrdd.LatentRD, dict]:
 
 
 def at_random() -> None:
-    scenarios, estimator = mrdd.simulate.grid(design=["mrd", "hrd"]), "bayes chains=2 draws=500"
+    scenarios, estimator = (
+        mrdd.simulate.grid(design=["mrd", "hrd"]),
+        "bayes model=2pl chains=2 draws=500",
+    )
     found = mrdd.simulate.run(
         random_study, scenarios, estimator, replicates=30, folder=measure.KEPT
     )

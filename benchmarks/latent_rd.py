@@ -16,7 +16,7 @@ from models.latent import latent_rd
 
 LARGE_SCRIPT = """
 from benchmarks.latent_rd import simulated_study
-simulated_study("mrd", seed=1, site_size=300)[0].fit(seed=1, progress=False).summary()
+simulated_study("mrd", seed=1, site_size=300)[0].fit({!r}, seed=1, progress=False).summary()
 """
 
 
@@ -27,7 +27,7 @@ def simulated_study(design: str, seed: int, **sizes: Any) -> tuple[mrdd.LatentRD
 
 
 def sampling_rate() -> None:
-    fit = simulated_study("mrd", seed=1)[0].fit(seed=1, progress=False)
+    fit = simulated_study("mrd", seed=1)[0].fit("2pl", seed=1, progress=False)
     structural = list(fit.parameters().index)
     ours = measure.worst_ess(fit.idata, structural) / fit.idata.posterior.attrs["sampling_time"]
     r_hat = fit.checks()["r_hat"].numbers["r_hat"].max()
@@ -45,18 +45,34 @@ def sampling_rate() -> None:
 
 
 def gradient_seconds(site_size: int) -> float:
-    native = compile_model(simulated_study("mrd", seed=1, site_size=site_size)[0].model())
+    native = compile_model(simulated_study("mrd", seed=1, site_size=site_size)[0].model("2pl"))
     return measure.median_seconds(native, np.random.default_rng(1).normal(size=(2000, native.size)))
+
+
+def flexible() -> None:
+    def seconds(name: str, size: int, seed: int) -> float:
+        study = simulated_study("mrd", seed, site_size=size)[0]
+        return measure.timed(lambda: study.fit(name, seed=1, progress=False))[0]
+
+    cases = ("flexible", 30), ("2pl", 30), ("flexible", 300)
+    # The first of each compiles.
+    ours, joint, large = (min(seconds(*case, seed) for seed in (1, 2)) for case in cases)
+    detail = f"{ours:.1f} s against {joint:.1f} s"
+    measure.report("The flexible fit's time over the joint model's", ours / joint, detail, most=1)
+    measure.report("Its time for ten times the people", large / ours, f"{large:.1f} s", most=10)
+    peak = measure.peak_gigabytes(LARGE_SCRIPT.format("flexible"))
+    measure.report("Its peak GB with 30,000 people", peak, "simulating them included", most=1)
 
 
 def main() -> None:
     warnings.filterwarnings("ignore", "PyTensor could not link")
     measure.heading("Latent MRD: 100 simulated sites of 30, 20 items")
+    flexible()
     small, large = gradient_seconds(30), gradient_seconds(300)
     detail = f"{1e3 * large:.2f} ms against {1e3 * small:.2f} ms"
     measure.report("Time a gradient for ten times the people", large / small, detail, most=12)
     sampling_rate()
-    peak = measure.peak_gigabytes(LARGE_SCRIPT)
+    peak = measure.peak_gigabytes(LARGE_SCRIPT.format("2pl"))
     measure.report("Peak GB of a fit to 30,000 people", peak, "simulating them included", most=2)
 
 

@@ -23,7 +23,7 @@ def latent(
     sampling: Sampling,
     output: Output,
     outcome: o.Outcome,
-    items: Annotated[str, o.design("The 0/1 items: q1,q2,q3, or a pattern such as 'q*'.", "LIST")],
+    items: Annotated[str, o.design("The items: q1,q2,q3, or a pattern such as 'q*'.", "LIST")],
     cutoff: o.Cutoff,
     treated: o.Treated,
     design: Annotated[str, o.design("mrd assigns people, and hrd whole sites.", "mrd|hrd")],
@@ -32,8 +32,9 @@ def latent(
     treatment: o.Treatment = None,
     missing_items: Annotated[str, o.design("error (default), wrong or skip.", "RULE")] = "error",
     score_effect: Annotated[bool, o.design("Let the score itself have a slope.", None)] = False,
-    model: Annotated[str | None, o.estimator("Bayesian: 2pl (default).")] = None,
-    reference: Annotated[str | None, o.estimator("Classical: mhrm.")] = None,
+    model: Annotated[str | None, o.estimator("Bayesian: flexible (default) or 2pl.")] = None,
+    reference: Annotated[str | None, o.estimator("Classical: two_stage or mhrm.")] = None,
+    family: Annotated[str | None, o.estimator("gaussian (default) or bernoulli.")] = None,
     curve: Annotated[bool, o.output("Print only the effect by score.", "--curve")] = False,
 ) -> None:
     """Analyse a cutoff on a test score, and extrapolate the effect, from one row a person."""
@@ -54,7 +55,7 @@ def latent(
         missing=source.codes,
     )
     classical = given(seed=sampling.seed) if reference else {}
-    result = run_estimator(study, model, reference, sampling, classical)
+    result = run_estimator(study, model, reference, sampling, classical, family)
 
     def check_and_choose() -> pd.DataFrame | None:
         say("Checking what the extrapolation rests on.")

@@ -144,11 +144,16 @@ class Columns:
 
     def binary(self, name: str) -> np.ndarray:
         """A 0/1 column, however it is typed or spelt."""
+        return self.points(name, 1)
+
+    def points(self, name: str, most: int) -> np.ndarray:
+        """Whole numbers from 0 to `most`."""
         values, unreadable = self._parse(name)
-        other = unreadable | ~(np.isnan(values) | (values == 0) | (values == 1))
+        other = unreadable | ~(np.isnan(values) | np.isin(values, range(most + 1)))
         if other.any():
+            more = f"or whole points up to {most}, " * (most > 1)
             raise DataError(
-                f"Column {name!r} must hold 0/1, yes/no or true/false, "
+                f"Column {name!r} must hold 0/1, yes/no or true/false, {more}"
                 f"but has {self.faults(name, other)}. Recode these values, or declare them with "
                 "missing=."
             )

@@ -10,20 +10,14 @@ from scipy.sparse.linalg import splu
 from bayes_mrdd.data.curve import N_SMOOTH, Basis, Curve, in_parts
 from bayes_mrdd.data.products import centre_cells, invert_what_varies
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.reference.roughness import SHARES, cautious, few_bends, log_posterior
 
-# The likeliest roughness is too smooth: a bend that the rows cannot show can still move the jump.
-# So the model uses a multiple of an upper quantile.
-_QUANTILE, _CAUTION = 0.9, 1.5
-_ROUGHNESS = np.geomspace(0.1, 1e5, 61)
-_ROUGHNESS_PRIOR = special.log_softmax(np.log(_ROUGHNESS**0.5 / (1 + _ROUGHNESS / 100)))
 # As shares of the unit: how far from the cutoff the roughness has halved.
 _REACHES = np.array([np.inf, 0.3, 0.1])
 _HEAP_SDS = np.append(0, np.geomspace(0.01, 2, 13))
 _HEAP_PRIOR = np.log(np.append(0.5, np.full(13, 0.5 / 13)))
-_CLUSTER_SHARES = np.geomspace(0.003, 100, 10)
 # Each site's effect and slopes get a wide prior, of about three residual SDs.
 _SITE_PRECISION = 0.1
-_MOST_BENDS = 20
 # The multiples of the roughness that show how much it matters.
 TRIED = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
 
@@ -64,25 +58,16 @@ class Smoother:
         given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])
         self._reduce(given)
         self._df = max(len(rows.x) - len(rows.block_sizes) - self._n_fixed, 1)
-        self.share = max(_CLUSTER_SHARES, key=self._evidence) if rows.shocks else 0.0
+        self.share = max(SHARES, key=self._evidence) if rows.shocks else 0.0
         self._products = self._net(self.share)
         scales = [self._scales(x) for x in self._log_posterior(self._products, _HEAP_SDS)]
         self._scale = np.max(scales or [np.arange(self._size) < N_SMOOTH], axis=0)
 
     def rows(self, times: float = 1.0) -> Rows:
-        """With a curve that may be `times` as rough.
-
-        The bends are the directions that the rows say more of than the prior does, and one for all
-        that the others add to the jump. So the jump and its variance are those of the whole basis.
-        """
+        """With a curve that may be `times` as rough."""
         (gram, jump, slopes, _), rows = self._products, self._rows
-        scale = self._scale * np.where(np.arange(self._size) < N_SMOOTH, times * _CAUTION, 1)
-        sizes, vectors = np.linalg.eigh(gram[: self._size, : self._size] * np.outer(scale, scale))
-        harm = (scale * jump) @ vectors / (1 + sizes.clip(0))
-        rest = self._size - min((sizes > 1).sum(), _MOST_BENDS - 1)
-        last = vectors[:, :rest] @ harm[:rest] / (np.linalg.norm(harm[:rest]) or 1)
-        known = (vectors * np.where(harm < 0, -1, 1))[:, rest:]
-        loadings = scale[:, None] * np.column_stack([known[:, ::-1], last])
+        scale = self._scale * np.where(np.arange(self._size) < N_SMOOTH, times, 1)
+        loadings = few_bends(gram[: self._size, : self._size], jump[None], scale)
         tilts = np.zeros((2, loadings.shape[1]))
         tilts[: len(slopes)] = -slopes @ loadings / rows.terms.unit
         within = (1 + self.share) ** -0.5
@@ -138,28 +123,17 @@ class Smoother:
         for sd in heap_sds[: None if len(counts) else 1]:
             net = gram[np.ix_(kept, kept)] - (cross.T * sd**2 / (1 + sd**2 * counts)) @ cross
             log_det = products.log_det + np.log1p(sd**2 * counts).sum()
-            each = [_log_likelihood(net, taper, self._df) for taper in self._tapers]
+            each = [log_posterior(net, taper, self._df) for taper in self._tapers]
             found.append(np.stack(each, axis=1) - log_det / 2)
-        return np.stack(found, axis=1) + _ROUGHNESS_PRIOR + _HEAP_PRIOR[: len(found), None, None]
+        return np.stack(found, axis=1) + _HEAP_PRIOR[: len(found), None, None]
 
     def _scales(self, log_posterior: np.ndarray) -> np.ndarray:
         """Of each column. The taper is a geometric mean, and the heaps' SD a median."""
         weights = special.softmax(log_posterior)
         of_heap_sd, of_taper, of_roughness = (weights.sum(x) for x in ((1, 2), (0, 2), (0, 1)))
-        upper = np.interp(_QUANTILE, np.cumsum(of_roughness) - of_roughness / 2, np.log(_ROUGHNESS))
         median = _HEAP_SDS[np.searchsorted(np.cumsum(of_heap_sd), 0.5)]
-        smooth = np.exp(upper + of_taper @ np.log(self._tapers))
+        smooth = cautious(of_roughness) * np.exp(of_taper @ np.log(self._tapers))
         return np.append(smooth, np.full(len(self._basis.heaps), median))
-
-
-def _log_likelihood(gram: np.ndarray, taper: np.ndarray, df: int) -> np.ndarray:
-    """(responses, roughness), with the curve and the residual variance integrated out."""
-    sizes, vectors = np.linalg.eigh(gram[:N_SMOOTH, :N_SMOOTH] * np.outer(taper, taper))
-    growth = 1 + np.outer(sizes.clip(0), _ROUGHNESS**2)
-    squares = np.diag(gram)[N_SMOOTH:, None]
-    explained = (gram[N_SMOOTH:, :N_SMOOTH] * taper @ vectors) ** 2 @ (_ROUGHNESS**2 / growth)
-    left = np.maximum(squares - explained, 1e-12 * squares)
-    return -(np.log(growth).sum(axis=0) + df * np.log(left)) / 2
 
 
 def _groups(rows: Rows) -> tuple[sparse.csr_array, np.ndarray]:

@@ -104,6 +104,19 @@ class MixedLikelihood:
             warn("The search for the variance components did not converge; do not rely on them.")
         return self._read(best)
 
+    def wald_axes(self, at: Variances, nudge: float) -> list[tuple[Variances, Variances]]:
+        """For independent rows: `at`, moved `nudge` SEs each way along each axis of its error."""
+        entries = at.factor[self._triangle]
+        if not entries.size:
+            return []
+        steps = 1e-4 * np.eye(len(entries))
+        slopes = np.array(
+            [self._objective(entries + h)[1] - self._objective(entries - h)[1] for h in steps]
+        )
+        sizes, vectors = np.linalg.eigh((slopes + slopes.T) / 8e-4)
+        axes = nudge * (vectors / np.sqrt(np.abs(sizes).clip(1))).T
+        return [(self._read(entries + h), self._read(entries - h)) for h in axes]
+
     def profile(self, effect_sd: float) -> float:
         """For independent rows with one variance."""
         pooled_sigma = np.sqrt(1 / invert(self._data.pooled_products[0])[-1, -1] / self.df)

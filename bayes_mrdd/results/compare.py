@@ -80,6 +80,8 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
             )
     if len({list(fit._law.observed.values())[-1].dtype.kind == "f" for fit in values}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
+    if len(given := {fit._law.given for fit in values}) > 1:
+        raise DataError(f"One model takes {max(given)} as given, and another scores them too.")
     if len({fit._law.has_zeros for fit in values}) > 1:
         raise DataError("A two-part model's probability of zero cannot be compared with a density.")
     return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

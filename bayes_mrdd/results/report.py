@@ -20,6 +20,7 @@ _FIGURES = {
     "first_stage": "Take-up by assignment",
     "itt": "Each site's ITT effect against its compliance",
     "ate": "The effect by score",
+    "extrapolation": "What the effect by score rests on",
     "effect_sd": "The posterior and the prior of the cross-site SD",
     "forest": "Each site's effect",
 }

@@ -82,6 +82,8 @@ class DataModel(ABC):
         The responses that have no noise.
     has_zeros
         Whether a zero outcome has a probability, beside the density of the others.
+    given
+        Any responses that it takes as given, and does not score.
     """
 
     observed: dict[str, np.ndarray]
@@ -90,6 +92,7 @@ class DataModel(ABC):
     layout: Layout | None = None
     contrasts = False
     has_zeros = False
+    given = ""
     exact: tuple[str, ...] = ()
 
     @abstractmethod

@@ -51,6 +51,17 @@ class Prior:
         parameters = {k: np.take(v, position, mode="clip") for k, v in self.parameters.items()}
         return Prior(self.family, parameters, self.support, self.truncated)
 
+    def log_density(self, at: np.ndarray) -> np.ndarray:
+        """Up to a constant. The usual families do without PreliZ, which is slow to load."""
+        match self.family, self.parameters:
+            case "Normal", {"mu": mu, "sigma": sigma}:
+                return -(((at - mu) / sigma) ** 2) / 2
+            case "LogNormal", {"mu": mu, "sigma": sigma}:
+                return -(((np.log(at) - mu) / sigma) ** 2) / 2 - np.log(at)
+            case "HalfStudentT", {"nu": nu, "sigma": sigma}:
+                return -(nu + 1) / 2 * np.log1p((at / sigma) ** 2 / nu)
+        return np.log(np.maximum(self.density(at), 1e-300))
+
     def density(self, at: np.ndarray) -> np.ndarray:
         with quiet_compiler():
             import preliz

@@ -121,11 +121,7 @@ def calibrate(
     """
     if not isinstance(study, Study) or not (distort is None or callable(distort)):
         raise DataError("calibrate takes a study, such as a SharpRD; distort must be a function.")
-    if study._arguments.get("order") == "smooth":
-        raise DataError(
-            "A smooth curve takes its prior from the outcome, so its ranks need not be uniform. "
-            "Measure its coverage with simulate.run."
-        )
+    name = study._to_calibrate(name)
     check_count("draws", draws, _RANKS // 2)
     model, frame = study._choose(name, family, priors), study._kept.frame().reset_index(drop=True)
     spec = model.spec

@@ -45,6 +45,10 @@ if TYPE_CHECKING:
 
 Reference = TypeVar("Reference", bound=Callable[..., Estimate])
 FitT = TypeVar("FitT", bound=Fit)
+FROM_THE_OUTCOME = (
+    "A smooth curve takes its prior from the outcome, so its ranks need not be uniform. Measure "
+    "its coverage with simulate.run."
+)
 
 
 class Study(ABC, Generic[FitT]):
@@ -182,7 +186,8 @@ class Study(ABC, Generic[FitT]):
             PreliZ distributions or PyMC's `.dist()`, in the outcome's units, to replace some.
         family
             The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
-            (logit), "student_t", or "two_part" for zeros and a long right tail.
+            (logit), "student_t", or "two_part" for zeros and a long right tail. `LatentRD` has
+            "bernoulli" too.
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
@@ -326,6 +331,12 @@ class Study(ABC, Generic[FitT]):
     def _robust(self, moderated: bool = True) -> Robust | None:
         """None in a design that has no such test."""
         return None
+
+    def _to_calibrate(self, name: str | None) -> str | None:
+        """The model's name, if its priors do not follow the outcome's shape."""
+        if self._arguments.get("order") == "smooth":
+            raise DataError(FROM_THE_OUTCOME)
+        return name
 
     def _remedies(self, model: "Model") -> Remedies:
         return Remedies()

@@ -242,6 +242,9 @@ class RDDesign:
             note_unchecked(self.treatment, unknown, notes)
         # A bandwidth far wider than the data would make the slopes' priors far too tight.
         unit = min(max(widths), float(np.abs(table.scores.x).max()))
+        if self.smooth:
+            # So would the longer side's reach, for the slope on the shorter.
+            unit = min(float(np.abs(scores.x[side]).max()) or unit for side in (treated, ~treated))
         covariates = encode(table.covariates, rows, notes)
         moderators = site_moderators(table.moderators, rows, sites, notes)
         check_width(len(covariates.names) + len(moderators.names), len(sites.labels))

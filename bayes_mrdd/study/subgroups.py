@@ -154,7 +154,7 @@ def by_subgroup(
         )
     rng, results, failures = np.random.default_rng(resolve_seed(seed)), {}, {}
     for code, label in enumerate(groups.labels.tolist()):
-        settings = {"seed": resolve_seed(rng)} if reference in (None, "mhrm") else {}
+        settings = {"seed": resolve_seed(rng)} if reference in (None, "mhrm", "two_stage") else {}
         with listening(alone=True) as doubts:
             try:
                 part = replace(table, frame=table.frame[groups.codes == code])

@@ -5,29 +5,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from bayes_mrdd.designs.latent.items import (
+    indicators,
+    item_log_likelihood,
+    points_of,
+    scoring,
+    tops_of,
+)
 from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.rows import LatentRows
-
-
-def item_log_likelihood(
-    responses: np.ndarray, a: np.ndarray, d: np.ndarray, grid: np.ndarray
-) -> np.ndarray:
-    """log P(a person's answers | ability) as (people, nodes). A skipped item is -1."""
-    logit = np.outer(a, grid) + d[:, None]
-    return (responses == 1) @ logit - (responses >= 0) @ np.logaddexp(0, logit)
 
 
 def ability_posterior(
     responses: np.ndarray,
     a: np.ndarray,
-    d: np.ndarray,
+    steps: np.ndarray,
     grid: np.ndarray,
     mean: np.ndarray | float,
     precision: np.ndarray | float,
 ) -> np.ndarray:
     """Each person's probabilities on `grid`, given their answers and a normal prior."""
     prior = np.reshape(precision, (-1, 1)) * (grid - np.reshape(mean, (-1, 1))) ** 2
-    return special.softmax(item_log_likelihood(responses, a, d, grid) - prior / 2, axis=1)
+    return special.softmax(item_log_likelihood(responses, a, steps, grid) - prior / 2, axis=1)
 
 
 def moments(probabilities: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,33 +35,33 @@ def moments(probabilities: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np
     return mean, probabilities @ grid**2 - mean**2
 
 
-def rough_items(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """a and d for a standard normal ability, and each person's posterior mean and variance.
+def rough_items(responses: np.ndarray) -> tuple[Parameters, np.ndarray, np.ndarray]:
+    """The items for a standard normal ability, and each person's posterior mean and variance.
 
     A few steps of Bock and Aitkin's (1981) EM, lightly penalised: good enough to start from.
     """
-    right, answered = (responses == 1).astype(float), (responses >= 0).astype(float)
-    a, d = np.ones(responses.shape[1]), special.logit(right.sum(axis=0) / answered.sum(axis=0))
-    grid = np.linspace(-5, 5, 41)
-    design = np.stack([grid, np.ones(len(grid))])
+    has = points_of(responses.max(axis=0))
+    counts = (each := indicators(responses)).sum(axis=0).reshape(len(has), -1)
+    a, steps = np.ones(len(has)), np.where(has, np.diff(np.log(counts.clip(0.5))), -np.inf)
+    grid, penalty = np.linspace(-5, 5, 41), np.append(1, np.full(has.shape[1], 1 / 9))
     for _ in range(15):
-        posterior = ability_posterior(responses, a, d, grid, 0.0, 1.0)
-        tried, p = answered.T @ posterior, special.expit(np.outer(a, grid) + d[:, None])
-        score = (right.T @ posterior - tried * p) @ design.T - np.column_stack([a - 1, d / 9])
-        information = (tried * p * (1 - p))[:, None] * design @ design.T + np.diag([1, 1 / 9])
-        step = np.clip(np.linalg.solve(information, score[..., None])[..., 0], -1, 1)
-        a, d = a + step[:, 0], d + step[:, 1]
-    return a, d, *moments(ability_posterior(responses, a, d, grid, 0.0, 1.0), grid)
+        posterior = ability_posterior(responses, a, steps, grid, 0.0, 1.0)
+        score, information = scoring((each.T @ posterior).reshape(len(a), -1, 41), a, steps, grid)
+        score -= penalty * np.column_stack([a - 1, np.where(has, steps, 0)])
+        step = np.linalg.solve(information + np.diag(penalty), score[..., None])[..., 0].clip(-1, 1)
+        a, steps = a + step[:, 0], steps + step[:, 1:]
+    posterior = ability_posterior(responses, a, steps, grid, 0.0, 1.0)
+    return Parameters(a, steps[has], tops=tops_of(responses)), *moments(posterior, grid)
 
 
 def describe_abilities(rows: LatentRows, states: list[State], level: float) -> np.ndarray:
     """Each person's mean, SD and equal-tailed limits, mixing exact conditionals over `states`."""
     p, (mean, precision) = states[0].parameters, rows.ability_prior(states[0])
-    step = 0.5 / np.sqrt(precision.max() + p.discrimination @ p.discrimination / 4)
+    step = 0.5 / np.sqrt(precision.max() + p.steepness @ p.steepness / 4)
     grid = np.arange(mean.min() - 6, mean.max() + 6, step)
     posterior = np.zeros((len(mean), len(grid)))
     for state in states:
-        items = state.parameters.discrimination, state.parameters.easiness
+        items = state.parameters.discrimination, state.parameters.steps
         posterior += ability_posterior(rows.responses, *items, grid, *rows.ability_prior(state))
     posterior /= len(states)
     estimate, variance = moments(posterior, grid)
@@ -97,9 +96,9 @@ class Pilot:
 
 
 def measurement_pilot(responses: np.ndarray, site: np.ndarray | None) -> Pilot:
-    a, d, mean, variance = rough_items(responses)
+    items, mean, variance = rough_items(responses)
     precision = np.maximum(1 / variance - 1, 0.01)
-    pilot = Pilot(Parameters(a, d), mean * (1 + precision) / precision, precision)
+    pilot = Pilot(items, mean * (1 + precision) / precision, precision)
     if site is None:
         return pilot
     # Ability has variance 1 in all so far. Rescale it to variance 1 within sites.
@@ -109,7 +108,9 @@ def measurement_pilot(responses: np.ndarray, site: np.ndarray | None) -> Pilot:
     )
     between = np.clip(between, 0.02, 0.8)
     unit = np.sqrt(1 - between)
-    parameters = Parameters(a * unit, d, site_ability_sd=np.sqrt(between) / unit)
+    parameters = replace(
+        items, discrimination=items.discrimination * unit, site_ability_sd=np.sqrt(between) / unit
+    )
     return Pilot(parameters, pilot.measure / unit, precision * unit**2)
 
 

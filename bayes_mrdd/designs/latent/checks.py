@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from bayes_mrdd.designs.latent.abilities import ability_posterior
+from bayes_mrdd.designs.latent.items import log_chances
 from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
 from bayes_mrdd.designs.latent.reference.mhrm import Convergence
@@ -20,7 +21,7 @@ from bayes_mrdd.support.text import count, listing, number, p_value
 
 _MIN_PEOPLE = 100
 _MIN_EXPECTED = 10
-_NAMES = ("item_fit", "item_dependence", "score_distribution")
+OF_ITEMS = ("item_fit", "item_dependence", "score_distribution")
 _PEOPLE_A_BIN, _SITES_A_BIN = 30, 8
 
 
@@ -28,12 +29,12 @@ def item_checks(rows: LatentRows, states: list[State], p: Parameters) -> list[Ch
     complete = (rows.responses >= 0).all(axis=1)
     if complete.sum() < _MIN_PEOPLE:
         reason = f"Only {complete.sum():,} people answered every item; this needs {_MIN_PEOPLE}."
-        return [Check(name, "skipped", reason, pd.DataFrame()) for name in _NAMES]
+        return [Check(name, "skipped", reason, pd.DataFrame()) for name in OF_ITEMS]
     responses, score = rows.responses[complete].astype(float), rows.score[complete]
     model = GivenScore.under(p)
     sizes = np.bincount(rows.sites.codes[complete], minlength=len(rows.sizes))
     expected = [
-        sizes @ score_given_site(s.parameters.discrimination, s.parameters.easiness, s.site_ability)
+        sizes @ score_given_site(s.parameters.discrimination, s.parameters.steps, s.site_ability)
         for s in states
     ]
     return [
@@ -45,31 +46,43 @@ def item_checks(rows: LatentRows, states: list[State], p: Parameters) -> list[Ch
 
 @dataclass(frozen=True)
 class GivenScore:
-    """`both[s, k, l]` is the chance that items k and l are right, given the score s."""
+    """Moments of the items' scores given the sum score s.
 
-    both: np.ndarray
+    `powers[a, s, k]` is the mean of item k's score to the power a + 1, and `pairs[a, b, s, k, l]`
+    that of its product with item l's to the power b + 1.
+    """
+
+    powers: np.ndarray
+    pairs: np.ndarray
 
     @property
-    def right(self) -> np.ndarray:
-        return np.einsum("skk->sk", self.both)
+    def mean(self) -> np.ndarray:
+        return self.powers[0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.maximum(self.powers[1] - self.mean**2, 0)
 
     @classmethod
     def under(cls, p: Parameters) -> "GivenScore":
         """From the score's generating function at the roots of unity."""
-        n_items = len(p.discrimination)
-        grid, prior = normal_grid(p.discrimination, np.hypot(1, p.site_ability_sd))
-        right = special.expit(np.outer(grid, p.discrimination) + p.easiness)
+        top, scores = len(p.easiness), np.arange(p.steps.shape[1] + 1)
+        grid, prior = normal_grid(p.steepness, np.hypot(1, p.site_ability_sd))
+        chances = np.exp(log_chances(p.discrimination, p.steps, grid))
         # An odd number of roots leaves out -1, where a factor below could vanish.
-        n_roots = n_items + 1 + n_items % 2
-        roots = np.exp(-2j * np.pi * np.arange(n_roots // 2 + 1) / n_roots)[:, None, None]
-        factors = 1 - right + right * roots
-        whole, share = factors.prod(axis=2) * prior, right * roots / factors
-        pairs = (share * whole[..., None]).transpose(0, 2, 1) @ share
-        pairs[:, *np.diag_indices(n_items)] = np.einsum("wq,wqk->wk", whole, share)
-        joint, total = (
-            np.fft.irfft(x, n_roots, axis=0)[: n_items + 1] for x in (pairs, whole.sum(1))
+        n_roots = top + 1 + top % 2
+        roots = np.exp(-2j * np.pi * np.outer(np.arange(n_roots // 2 + 1), scores) / n_roots)
+        factors, *raised = (np.einsum("wx,kxq->wqk", roots * scores**a, chances) for a in range(3))
+        whole, shares = factors.prod(axis=2) * prior, np.array(raised[: 1 + bool(p.tops)]) / factors
+        total = np.maximum(np.fft.irfft(whole.sum(1), n_roots)[: top + 1], 1e-14)
+        weighted = shares * whole[..., None]
+        powers = np.fft.irfft(weighted.sum(axis=2), n_roots, axis=1)[:, : top + 1] / total[:, None]
+        pairs = np.fft.irfft(weighted[:, None].mT @ shares, n_roots, axis=2)[:, :, : top + 1]
+        pairs /= total[:, None, None]
+        # A 0/1 item's square is itself.
+        return cls(
+            powers[[0, -1]].clip(0), np.broadcast_to(pairs.clip(0), (2, 2, *pairs.shape[2:]))
         )
-        return cls(np.clip(joint / np.maximum(total, 1e-14)[:, None, None], 0, 1))
 
 
 def merge_bins(sizes: np.ndarray, least: float) -> np.ndarray:
@@ -87,8 +100,8 @@ def _item_fit(
 ) -> Check:
     """Orlando and Thissen's (2000) S-X2."""
     statistics = []
-    for answers, right in zip(responses.T, model.right[score].T, strict=True):
-        variance = right * (1 - right)
+    moments = responses.T, model.mean[score].T, model.variance[score].T
+    for answers, right, variance in zip(*moments, strict=True):
         group = merge_bins(np.bincount(score, variance), 5)[score]
         squares = np.bincount(group, answers - right) ** 2 / np.bincount(group, variance)
         statistics.append((squares.sum(), len(squares) - 2))
@@ -97,10 +110,10 @@ def _item_fit(
     if numbers["p"].isna().all():
         return Check("item_fit", "skipped", "There are too few distinct scores.", numbers)
     misfits = numbers.index[numbers["p"] < ALPHA / len(items)]
-    message = no_clear_evidence("an item departs from its 2PL curve.")
+    message = no_clear_evidence("an item departs from its curve.")
     if len(misfits):
         message = (
-            f"The 2PL curve does not fit {count(len(misfits), 'item')} ({listing(misfits)}), so "
+            f"The curves do not fit {count(len(misfits), 'item')} ({listing(misfits)}), so "
             "ability may be mismeasured at some scores."
         )
     return Check("item_fit", verdict(len(misfits) > 0), message, numbers)
@@ -110,15 +123,19 @@ def _item_dependence(
     responses: np.ndarray, score: np.ndarray, model: GivenScore, items: tuple[str, ...]
 ) -> Check:
     """Products of two items' residuals given the score, against their mean under the model."""
-    residuals, people = responses - model.right[score], np.bincount(score, minlength=len(items) + 1)
-    first, second = np.triu_indices(len(items), 1)
-    both, p, q = model.both[:, first, second], model.right[:, first], model.right[:, second]
-    mean = both - p * q
-    cells = [(both, 1, 1), (p - both, 1, 0), (q - both, 0, 1), (1 - p - q + both, 0, 0)]
-    variance = sum(chance * ((x - p) * (y - q) - mean) ** 2 for chance, x, y in cells)
+    residuals = responses - model.mean[score]
+    people, (first, second) = (
+        np.bincount(score, minlength=len(model.mean)),
+        np.triu_indices(len(items), 1),
+    )
+    (xy, xyy), (xxy, xxyy) = model.pairs[..., first, second]
+    (p, xx), (q, yy) = model.powers[..., first], model.powers[..., second]
+    mean = xy - p * q
+    square = xxyy - 2 * (q * xxy + p * xyy) + q**2 * xx + p**2 * yy + p * q * (4 * xy - 3 * p * q)
+    variance = np.maximum(square - mean**2, 0)
     excess = (residuals.T @ residuals)[first, second] - people @ mean
     z = excess / np.sqrt(people @ variance)
-    spread = np.sqrt((people @ (p * (1 - p))) * (people @ (q * (1 - q))))
+    spread = np.sqrt((people @ (xx - p**2)) * (people @ (yy - q**2)))
     names = np.array(items, dtype=object)
     numbers = pd.DataFrame(
         {"correlation": excess / spread, "z": z, "p": 2 * stats.norm.sf(np.abs(z))},
@@ -130,7 +147,7 @@ def _item_dependence(
         message = (
             f"One ability does not explain {dependent:,} of the {len(numbers):,} item pairs, above "
             f"all {listing(numbers.index[0])} (residual correlation {numbers.iloc[0, 0]:.2f}). If "
-            "what else they share affects the outcome, the effects are biased, at the cutoff too."
+            "what else they share affects the outcome, the joint model's effects are biased."
         )
     return Check("item_dependence", verdict(dependent > 0), message, numbers)
 
@@ -167,11 +184,9 @@ def outcome_by_score(rows: LatentRows, state: State) -> Check:
         units, left = rows.units[sites], left[sites]
         outcome = pd.Series(rows.outcome).groupby(site).mean().to_numpy()[sites]
     else:
-        grid, _ = normal_grid(p.discrimination, np.hypot(1, p.site_ability_sd))
+        grid, _ = normal_grid(p.steepness, np.hypot(1, p.site_ability_sd))
         prior = rows.ability_prior(state)
-        ability = (
-            ability_posterior(rows.responses, p.discrimination, p.easiness, grid, *prior) @ grid
-        )
+        ability = ability_posterior(rows.responses, p.discrimination, p.steps, grid, *prior) @ grid
         level, slope = rows.outcome_line(state)
         left = (rows.outcome - level - slope * (ability - state.site_ability[site]))[used]
         units, outcome = np.flatnonzero(used), rows.outcome[used]
@@ -203,7 +218,7 @@ def outcome_by_score(rows: LatentRows, state: State) -> Check:
 
 
 def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
-    """Hausman's (1978) test: if the model is right, it is the more precise of the two."""
+    """Hausman's (1978) test, which takes the more precise of the two to be efficient."""
     if local is None:
         reason = "There are too few scores or sites near the cutoff for a local RD."
         return Check("local_rd", "skipped", reason, pd.DataFrame())
@@ -213,7 +228,8 @@ def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
         ["estimate", "se"],
     )
     # A difference of two estimated variances is noisy, and can come out far too small.
-    variance = np.fmax(local.se**2 - effect["se"] ** 2, local.se**2 / 2)
+    smaller, larger = np.sort([local.se, np.nan_to_num(effect["se"])]) ** 2
+    variance = max(larger - smaller, larger / 2)
     chance = 2 * stats.t.sf(abs(effect["estimate"] - local.estimate) / variance**0.5, local.df)
     ours, theirs, se = (number(x, 10 * local.se) for x in (effect["estimate"], *local[:2]))
     fault = (

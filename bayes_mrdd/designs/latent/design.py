@@ -27,8 +27,7 @@ from bayes_mrdd.support.text import count, listing
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
 _MIN_SITES_AN_ARM = 4
 _FEW_SITES_AN_ARM = 10
-_FEW_OUTCOMES = 100
-_MIN_ITEMS = 3
+_MIN_ITEMS, _MOST_POINTS, _FEW_WITH_A_SCORE = 3, 10, 3
 
 
 @dataclass(frozen=True)
@@ -103,13 +102,6 @@ class LatentDesign:
         used = {self.outcome: outcome, **predictors}
         absent = {name: np.asarray(pd.isna(column))[kept] for name, column in used.items()}
         complete = complete_rows(absent, notes, "Kept for their items only:")
-        distinct = len(np.unique(outcome[kept[complete]]))
-        if distinct <= min(_FEW_OUTCOMES, complete.sum() / 4):
-            notes.append(
-                f"Column {self.outcome!r} has only {distinct} distinct values. If it is a raw test "
-                "score, or has a floor or a ceiling, it is not a straight line in ability; that "
-                "gives false effects, and the checks can miss it."
-            )
         encoded = encode(predictors, kept[complete], notes)
         values = np.zeros((len(kept), len(encoded.names)))
         values[complete] = encoded.values - encoded.values.mean(axis=0)
@@ -158,13 +150,12 @@ class LatentDesign:
         """Every cutoff has an effect to report, so each must be able to treat some and not all."""
         cutoffs = rows.assignment.cutoffs
         ends = [
-            centre_scores(0 * cutoffs + end, cutoffs).assigned(rows.rule)
-            for end in (0, len(self.items))
+            centre_scores(0 * cutoffs + end, cutoffs).assigned(rows.rule) for end in (0, rows.top)
         ]
         if (ends[0] == ends[1]).any():
             raise DataError(
                 f"Column {self.rule.cutoff!r} has cutoffs that would treat everybody or nobody, "
-                f"with {len(self.items)} items: {listing(cutoffs[ends[0] == ends[1]])}."
+                f"with scores from 0 to {rows.top}: {listing(cutoffs[ends[0] == ends[1]])}."
             )
 
     def _check_regression(self, rows: LatentRows) -> None:
@@ -188,14 +179,13 @@ class LatentDesign:
 def read_responses(
     columns: Columns, items: Sequence[str], rows: np.ndarray, missing_items: str, notes: Notes
 ) -> np.ndarray:
-    """(rows, items), with 1 for right, 0 for wrong and -1 for skipped."""
+    """(rows, items): the points gained, or -1 for skipped."""
     check_choice("missing_items", missing_items, ["error", "wrong", "skip"])
     if not _MIN_ITEMS <= len(items) <= MOST_ITEMS:
         raise DataError(
-            f"items must list {_MIN_ITEMS} to {MOST_ITEMS} columns of 0/1 answers, "
-            f"not {len(items):,}."
+            f"items must list {_MIN_ITEMS} to {MOST_ITEMS} columns of answers, not {len(items):,}."
         )
-    values = np.column_stack([columns.binary(name)[rows] for name in items])
+    values = np.column_stack([columns.points(name, _MOST_POINTS)[rows] for name in items])
     absent, names = np.isnan(values), np.array(items, dtype=object)
     if absent.any():
         found = (
@@ -216,8 +206,9 @@ def read_responses(
                 "If these people did not sit the test, drop their rows."
             )
     responses = np.where(absent, -1 if missing_items == "skip" else 0, values).astype(np.int8)
-    for answer, who in ((1, "Nobody"), (0, "Everybody who answered")):
-        constant = ~(responses == answer).any(axis=0)
+    _check_graded(responses, names, notes)
+    for shown, who in ((responses > 0, "Nobody"), (responses == 0, "Everybody who answered")):
+        constant = ~shown.any(axis=0)
         if constant.any():
             raise DataError(
                 f"{who} got item {listing(names[constant])} right, so it says nothing of ability. "
@@ -227,8 +218,25 @@ def read_responses(
     return responses
 
 
+def _check_graded(responses: np.ndarray, names: np.ndarray, notes: Notes) -> None:
+    """A gap in an item's scores is more often a code or a slip than a score that is rare."""
+    graded = responses.max(axis=0) > 1
+    for name, answers in zip(names[graded], responses.T[graded], strict=True):
+        counts = np.bincount(answers[answers >= 0])
+        if (rare := np.flatnonzero(counts < _FEW_WITH_A_SCORE)).size:
+            raise DataError(
+                f"Item {name!r} must hold 0/1, or points from 0 up with {_FEW_WITH_A_SCORE} or "
+                f"more people at each. It runs to {len(counts) - 1}, and too few have "
+                f"{listing(rare)}. Recode its values, or declare them with missing=."
+            )
+    if graded.any():
+        notes.append(
+            f"Graded items, whose points all count in the score: {listing(names[graded])}."
+        )
+
+
 def _warn_of_backward_items(responses: np.ndarray, names: np.ndarray, notes: Notes) -> None:
-    right, answered = responses == 1, responses >= 0
+    right, answered = responses.clip(0), responses >= 0
     centred = answered * (right - right.sum(axis=0) / answered.sum(axis=0))
     backward = centred.T @ centred.sum(axis=1) < (centred**2).sum(axis=0)
     if backward.any():

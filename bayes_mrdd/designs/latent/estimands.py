@@ -42,13 +42,15 @@ class Assignment:
 
     Attributes
     ----------
+    top
+        The highest score.
     cutoffs, shares
         The distinct cutoffs, and the share of the assigned units that faces each.
     site_sizes
         In HRD, the people in each site. None in MRD.
     """
 
-    n_items: int
+    top: int
     rule: str
     cutoffs: np.ndarray
     shares: np.ndarray
@@ -59,7 +61,7 @@ class Assignment:
         """Where the effect at each cutoff is taken: in MRD, at the nearest treated score."""
         if self.site_sizes is not None:
             return self.cutoffs
-        scores = np.arange(self.n_items + 1.0)
+        scores = np.arange(self.top + 1.0)
         distance = np.abs(scores - self.cutoffs[:, None])
         return scores[np.where(self._treats(scores, self.cutoffs), distance, np.inf).argmin(axis=1)]
 
@@ -90,7 +92,7 @@ class Assignment:
         if not (is_number(cutoff) and math.isfinite(cutoff)):
             raise DataError(f"The new cutoff must be a number, not {cutoff!r}.")
         if self.site_sizes is None:
-            scores = np.arange(self.n_items + 1.0)
+            scores = np.arange(self.top + 1.0)
             changed = self._treats(scores, self.cutoffs) != self._treats(scores, np.array([cutoff]))
             weights = self.shares @ changed
         else:
@@ -112,13 +114,11 @@ class Assignment:
         values = np.atleast_1d(np.array(scores, dtype=object)).ravel()
         whole = self.site_sizes is None
         wrong = [
-            x
-            for x in values
-            if not (is_number(x) and 0 <= x <= self.n_items and not (whole and x % 1))
+            x for x in values if not (is_number(x) and 0 <= x <= self.top and not (whole and x % 1))
         ]
         if wrong or not len(values):
             raise DataError(
-                f"Scores must be {'whole ' if whole else ''}numbers from 0 to {self.n_items}, "
+                f"Scores must be {'whole ' if whole else ''}numbers from 0 to {self.top}, "
                 f"not {listing(wrong) or 'an empty list'}."
             )
         return values.astype(int if whole else float)
@@ -132,7 +132,7 @@ class Assignment:
         sizes, shares = self._size_shares
         totals = np.round(cutoff * sizes, 6)
         between = np.floor(totals) + 0.5 if self.rule in ("<=", ">") else np.ceil(totals) - 0.5
-        return float(np.clip(shares @ (between / sizes), 0, self.n_items))
+        return float(np.clip(shares @ (between / sizes), 0, self.top))
 
     @cached_property
     def _size_shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -140,16 +140,16 @@ class Assignment:
         return sizes, counts / counts.sum()
 
     def _given(self, p: Parameters, scores: np.ndarray, fineness: float = 1) -> _GivenScore:
-        a, d, psi = p.discrimination, p.easiness, p.site_ability_sd**2
+        a, d, psi = p.discrimination, p.steps, p.site_ability_sd**2
         if self.site_sizes is None:
-            grid, prior = normal_grid(a, math.sqrt(1 + psi), fineness)
+            grid, prior = normal_grid(p.steepness, math.sqrt(1 + psi), fineness)
             joint, log_scale = score_given_ability(a, d, grid)[scores.astype(int)] * prior, 0.0
             slope = (p.effect_between_slope * psi + p.effect_within_slope) / (1 + psi)
             apart = (p.effect_between_slope - p.effect_within_slope) * math.sqrt(psi / (1 + psi))
             sd = math.hypot(apart, p.residual_effect_sd)
         else:
             sizes, shares = self._size_shares
-            grid, log_prior = _site_grid(max(psi, 1e-12), sizes[-1], a, fineness)
+            grid, log_prior = _site_grid(max(psi, 1e-12), sizes[-1], p.steepness, fineness)
             by_site = score_given_site(a, d, grid)
             joint, log_scale = site_mean_density(by_site, log_prior, 1.0 * scores, sizes, shares)
             slope, sd = p.effect_between_slope, 0.0

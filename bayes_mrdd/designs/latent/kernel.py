@@ -9,14 +9,15 @@ the outcome less every term without t, and ``A(t) = sum_k log(1 + exp(a_k t + d_
     G(m) = log integral exp(m t - (1 + c_T^2 / sigma^2) t^2 / 2 - A(t)) dt
 
 People who share an arm and a set of answered items form a group and share G, which is tabulated
-and interpolated. The functions share one file because numba's disk cache does not notice a change
-to a function in another.
+and interpolated. A graded item has a d for each point: x counts its points in m, d'x sums the d of
+those gained, and its term of A is the log of the sum of the odds of all its scores.
 """
 
 import math
 
 import numpy as np
 
+from bayes_mrdd.designs.latent.items import reached
 from bayes_mrdd.support.compiling import compiled
 
 # The arm of people who have no outcome.
@@ -45,16 +46,19 @@ def _highest_mode(a: np.ndarray, d: np.ndarray, centre: float) -> float:
 
 @compiled
 def _ability_grid(
-    a: np.ndarray, d: np.ndarray, lowest: float, highest: float, precision: float
+    a: np.ndarray, d: np.ndarray, tops: np.ndarray, lowest: float, highest: float, precision: float
 ) -> np.ndarray:
     """Even nodes, no farther apart than the least posterior SD or the steepest item's scale."""
-    information, steepest = precision, 0.0
+    information, steepest, of_point, point = precision, 0.0, np.empty(len(d)), 0
     for k in range(len(a)):
-        information += a[k] * a[k] / 4
-        steepest = max(steepest, a[k])
+        information += (tops[k] * a[k]) ** 2 / 4
+        steepest = max(steepest, tops[k] * a[k])
+        for _ in range(tops[k]):
+            of_point[point] = a[k]
+            point += 1
     step = 1.0 / max(math.sqrt(information), steepest)
-    low = -_highest_mode(a, -d, -lowest) - _MARGIN
-    size = (_highest_mode(a, d, highest) + _MARGIN - low) / step + 2
+    low = -_highest_mode(of_point, -d, -lowest) - _MARGIN
+    size = (_highest_mode(of_point, d, highest) + _MARGIN - low) / step + 2
     grid = np.empty(int(size) if 2 <= size < _MAX_NODES else 0)
     for q in range(len(grid)):
         grid[q] = low + q * step
@@ -62,16 +66,32 @@ def _ability_grid(
 
 
 @compiled
-def _item_curves(a: np.ndarray, d: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """P(right) and each item's term of A, as (items, nodes)."""
-    right, softplus = np.empty((len(a), len(grid))), np.empty((len(a), len(grid)))
+def _item_curves(
+    a: np.ndarray, d: np.ndarray, tops: np.ndarray, grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of gaining each point as (points, nodes), and each item's term of A."""
+    gained, softplus, first = np.empty((len(d), len(grid))), np.empty((len(a), len(grid))), 0
     for k in range(len(a)):
-        for q in range(len(grid)):
-            logit = a[k] * grid[q] + d[k]
+        last = first + int(tops[k])
+        for q in range(len(grid) if tops[k] == 1 else 0):
+            logit = a[k] * grid[q] + d[first]
             odds = math.exp(-abs(logit))
-            right[k, q] = (1.0 if logit > 0 else odds) / (1.0 + odds)
+            gained[first, q] = (1.0 if logit > 0 else odds) / (1.0 + odds)
             softplus[k, q] = max(logit, 0.0) + math.log(1.0 + odds)
-    return right, softplus
+        for q in range(len(grid) if tops[k] > 1 else 0):
+            logit, largest, total = 0.0, 0.0, 0.0
+            for point in range(first, last):
+                logit += a[k] * grid[q] + d[point]
+                gained[point, q], largest = logit, max(largest, logit)
+            for point in range(last - 1, first - 1, -1):
+                total += math.exp(gained[point, q] - largest)
+                gained[point, q] = total
+            total += math.exp(-largest)
+            for point in range(first, last):
+                gained[point, q] /= total
+            softplus[k, q] = largest + math.log(total)
+        first = last
+    return gained, softplus
 
 
 @compiled
@@ -168,15 +188,15 @@ def _add_products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None
 
 
 @compiled
-def _split(vector: np.ndarray, items: int, covariates: int) -> tuple[np.ndarray, ...]:
+def _split(vector: np.ndarray, items: int, points: int, covariates: int) -> tuple[np.ndarray, ...]:
     """Views of a, d, (c_0, c_1, sigma), g, theta, alpha and beta."""
-    g = 2 * items + 3
+    g = items + points + 3
     theta = g + covariates
     sites = (len(vector) - theta) // 3
     return (
         vector[:items],
-        vector[items : 2 * items],
-        vector[2 * items : g],
+        vector[items : g - 3],
+        vector[g - 3 : g],
         vector[g:theta],
         vector[theta : theta + sites],
         vector[theta + sites : theta + 2 * sites],
@@ -188,7 +208,8 @@ def _split(vector: np.ndarray, items: int, covariates: int) -> tuple[np.ndarray,
 def log_likelihood(
     parameters: np.ndarray,
     correct: np.ndarray,
-    item_totals: np.ndarray,
+    point_totals: np.ndarray,
+    tops: np.ndarray,
     outcome: np.ndarray,
     covariates: np.ndarray,
     site: np.ndarray,
@@ -201,8 +222,10 @@ def log_likelihood(
     `parameters` holds a (positive), d, c_0, c_1, sigma, g, theta, alpha and beta, end to end.
     """
     gradient = np.zeros(len(parameters))
-    a, d, scalars, g, theta, alpha, beta = _split(parameters, len(correct), len(covariates))
-    d_a, d_d, d_scalars, d_g, d_theta, d_alpha, d_beta = _split(gradient, len(a), len(g))
+    a, d, scalars, g, theta, alpha, beta = _split(
+        parameters, len(tops), len(point_totals), len(covariates)
+    )
+    d_a, d_d, d_scalars, d_g, d_theta, d_alpha, d_beta = _split(gradient, len(a), len(d), len(g))
     sigma = scalars[2]
     weight = 1.0 / (sigma * sigma)
 
@@ -219,11 +242,11 @@ def log_likelihood(
             m[i] = theta[j] + c * r[i] * weight
             lowest, highest = min(lowest, m[i] * variance), max(highest, m[i] * variance)
             check += m[i]
-    grid = _ability_grid(a, d, lowest, highest, sharpest)
+    grid = _ability_grid(a, d, tops, lowest, highest, sharpest)
     if len(grid) == 0 or not math.isfinite(check):
         return np.nan, gradient
     _add_rows(a, correct, m)
-    right, softplus = _item_curves(a, d, grid)
+    gained, softplus = _item_curves(a, d, tops, grid)
 
     value, ability, d_mean = 0.0, np.empty(len(m)), np.zeros(len(m))
     for group in range(len(arm)):
@@ -235,13 +258,16 @@ def log_likelihood(
         _add_rows(-answered[group], softplus, log_weight)
         step = _TABLE_STEP * math.sqrt(precision)
         total, mass = _integrate(m[start:stop], step, grid, log_weight, ability[start:stop])
+        point = 0
         for k in range(len(a)):
-            expected, moment = 0.0, 0.0
-            for q in range(len(grid)):
-                expected += mass[q] * right[k, q]
-                moment += mass[q] * right[k, q] * grid[q]
-            d_d[k] -= answered[group, k] * expected
-            d_a[k] -= answered[group, k] * moment
+            for _ in range(tops[k]):
+                expected, moment = 0.0, 0.0
+                for q in range(len(grid)):
+                    expected += mass[q] * gained[point, q]
+                    moment += mass[q] * gained[point, q] * grid[q]
+                d_d[point] -= answered[group, k] * expected
+                d_a[k] -= answered[group, k] * moment
+                point += 1
 
         used = weight if has_outcome else 0.0
         rr, rt, tt, by_theta = 0.0, 0.0, 0.0, 0.0
@@ -265,9 +291,9 @@ def log_likelihood(
 
     _add_products(correct, ability, d_a)
     _add_products(covariates, d_mean, d_g)
-    for k in range(len(a)):
-        value += d[k] * item_totals[k]
-        d_d[k] += item_totals[k]
+    for point in range(len(d)):
+        value += d[point] * point_totals[point]
+        d_d[point] += point_totals[point]
     return value, gradient
 
 
@@ -283,8 +309,9 @@ def arrange(
     groups, group, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     order = np.argsort(group.ravel(), kind="stable")
     return {
-        "correct": (responses[order] == 1).T.astype(np.float32, order="C"),
-        "item_totals": (responses == 1).sum(axis=0).astype(float),
+        "correct": responses[order].clip(0).T.astype(np.float32, order="C"),
+        "point_totals": reached(responses).sum(axis=0).astype(float),
+        "tops": responses.max(axis=0).clip(1).astype(np.int64),
         "outcome": np.nan_to_num(outcome[order]),
         "covariates": covariates[order].T.copy(),
         "site": site[order].astype(np.uint32),

@@ -5,13 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from bayes_mrdd.designs.latent.abilities import item_log_likelihood
+from bayes_mrdd.designs.latent.items import draw_answers, item_log_likelihood
 from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State
 from bayes_mrdd.designs.latent.rows import LatentRows
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Values, partials
+from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
+from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Values, partials, vector
+from bayes_mrdd.sampling.matrices import cholesky_factor
 from bayes_mrdd.support.errors import DataError
 
 _LEAST_DRAWS = 100
+# A line can pass 0 or 1, and a chance cannot.
+_RAREST = 0.005
 
 
 class LatentPeople(DataModel):
@@ -51,9 +55,9 @@ class LatentPeople(DataModel):
         """New people at the same sites, who skip the same items."""
         rows, state = self._rows, self._state(draw)
         p, own = state.parameters, rng.standard_normal(len(rows.outcome))
-        logits = np.outer(state.site_ability[rows.sites.codes] + own, p.discrimination) + p.easiness
-        right = rng.uniform(size=logits.shape) < special.expit(logits)
-        people = replace(rows, responses=np.where(rows.responses < 0, -1, right))
+        ability = state.site_ability[rows.sites.codes] + own
+        answers = draw_answers(p.discrimination, p.steps, ability, rng)
+        people = replace(rows, responses=np.where(rows.responses < 0, -1, answers))
         level, slope = people.outcome_line(state)
         level += p.score_effect * (people.score.mean() - rows.score.mean())
         outcome = np.where(rows.has_outcome, rng.normal(level + slope * own, p.sigma), np.nan)
@@ -64,9 +68,9 @@ class LatentPeople(DataModel):
         p, (mean, precision) = state.parameters, rows.ability_prior(state)
         level, slope = rows.outcome_line(state)
         outcome = np.nan_to_num(stats.norm.logpdf(rows.outcome, level, np.hypot(p.sigma, slope)))
-        step = 1 / np.sqrt(precision.max() + p.discrimination @ p.discrimination / 4)
+        step = 1 / np.sqrt(precision.max() + p.steepness @ p.steepness / 4)
         grid = np.arange(mean.min() - 6, mean.max() + 6, step)
-        joint = item_log_likelihood(rows.responses, p.discrimination, p.easiness, grid)
+        joint = item_log_likelihood(rows.responses, p.discrimination, p.steps, grid)
         joint -= precision[:, None] * (grid - mean[:, None]) ** 2 / 2
         return (
             outcome
@@ -92,11 +96,51 @@ class LatentPeople(DataModel):
         return values - _approximate_posterior(by_site, [draws[x] for x in rows.parameter_names])
 
     def _parameters(self, draw: Draw) -> Parameters:
-        values = {**draw, "correlation": partials(draw).sum()}
-        return Parameters(**{name: values[name] for name in self._rows.parameter_names})
+        return self._rows.parameters_in({**draw, "correlation": partials(draw)[:1].sum()})
 
     def _state(self, draw: Draw) -> State:
         return State.of(self._parameters(draw), draw)
+
+
+class OutcomesGivenAnswers(LatentPeople):
+    """The flexible model's outcomes, given the answers that people gave.
+
+    Scores are simulated too, from the items alone, and do not go with the simulated outcomes.
+    """
+
+    given = "the answers"
+
+    def __init__(self, stage: SecondStage, rows: LatentRows, outcome: str, binary: bool) -> None:
+        super().__init__(rows, outcome)
+        self._stage, self._binary = stage, binary
+
+    def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        if not (random := self._stage.random):
+            return draw
+        root = vector(draw, *(SDS[x] for x in random))[:, None] * cholesky_factor(
+            partials(draw), len(random)
+        )
+        departures = root @ rng.standard_normal((len(random), len(self.sites)))
+        return {**super().new_sites(draw, rng), "site_departure": departures}
+
+    def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        outcome = np.full(len(self._rows.outcome), np.nan)
+        outcome[self._rows.has_outcome] = self._law(draw).sample(rng)
+        return dict(zip(self._names, (self._new_people(draw, rng).score, outcome), strict=True))
+
+    def log_likelihood(self, draw: Draw, rng: np.random.Generator | None = None) -> np.ndarray:
+        values, used = np.zeros(len(self._rows.outcome)), self._rows.has_outcome
+        values[used] = self._law(draw).log_density(self._rows.outcome[used])
+        return values
+
+    def _law(self, draw: Draw) -> Law:
+        stage = self._stage
+        mean = stage.columns @ vector(draw, *stage.places)
+        for a, departures in enumerate(draw.get("site_departure", ())):
+            mean += stage.columns[:, a] * departures[stage.site]
+        if self._binary:
+            return Law.from_logits(special.logit(mean.clip(_RAREST, 1 - _RAREST)))
+        return Law(mean, draw["sigma"] / np.sqrt(stage.weights))
 
 
 def _site_prior(p: Parameters) -> tuple[np.ndarray, np.ndarray]:

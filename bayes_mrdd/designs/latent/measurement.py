@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mrdd.data.columns import MissingCodes, as_names, complete_rows
 from bayes_mrdd.data.limits import check_not_an_id
 from bayes_mrdd.data.sites import require_two_sites
-from bayes_mrdd.designs.latent.abilities import item_log_likelihood, measurement_pilot, moments
+from bayes_mrdd.designs.latent.abilities import measurement_pilot, moments
 from bayes_mrdd.designs.latent.checks import mhrm_check
 from bayes_mrdd.designs.latent.design import read_responses
-from bayes_mrdd.designs.latent.parameters import Parameters
+from bayes_mrdd.designs.latent.quadrature import Quadrature
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.results import item_index, within_bounds
-from bayes_mrdd.designs.latent.scores import normal_grid, people_grid, score_given_ability
+from bayes_mrdd.designs.latent.scores import normal_grid, score_given_ability
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import installed_versions
 from bayes_mrdd.results.display import COLUMNS, t_rows
@@ -64,7 +63,8 @@ class Measurement:
         """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
         check_level(level)
         found = self._fit.delta_method(lambda p: np.append(p.discrimination, p.easiness))
-        return pd.DataFrame(t_rows(*found, math.inf, level), item_index(self._items), COLUMNS)
+        index = item_index(self._items, self._fit.parameters.tops)
+        return pd.DataFrame(t_rows(*found, math.inf, level), index, COLUMNS)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """`site_ability_sd`, in units of the SD within sites. Empty without sites."""
@@ -79,8 +79,8 @@ class Measurement:
         The counts are of people who answered every item.
         """
         p = self._fit.parameters
-        grid, prior = normal_grid(p.discrimination, math.hypot(1, p.site_ability_sd))
-        joint = score_given_ability(p.discrimination, p.easiness, grid) * prior
+        grid, prior = normal_grid(p.steepness, math.hypot(1, p.site_ability_sd))
+        joint = score_given_ability(p.discrimination, p.steps, grid) * prior
         mean, variance = moments(joint / joint.sum(axis=1, keepdims=True), grid)
         columns = {
             "ability_mean": mean,
@@ -97,7 +97,8 @@ class Measurement:
 
     def __repr__(self) -> str:
         heading = (
-            f"2PL measurement model by MH-RM: {count(len(self._items), 'item')} in "
+            f"{'Graded' if self._fit.parameters.tops else '2PL'} measurement model by MH-RM: "
+            f"{count(len(self._items), 'item')} in "
             f"{count(self.n, 'row')}, deviance {self.deviance:,.1f}."
         )
         tables = [display.table(table) for table in (self.items(), self.parameters()) if len(table)]
@@ -115,7 +116,7 @@ def measurement_model(
     max_cycles: int = MAX_CYCLES,
     progress: bool = True,
 ) -> Measurement:
-    """Estimate the 2PL model of some items by MH-RM, with or without sites.
+    """Estimate the model of some 0/1 or graded items by MH-RM, with or without sites.
 
     Parameters
     ----------
@@ -145,29 +146,15 @@ def measurement_model(
         require_two_sites(sites)
         codes = sites.codes[kept]
     responses = read_responses(columns, names, kept, missing_items, notes)
-    structure = Structure(0 * kept if codes is None else codes, None)
+    structure = Structure(site_codes := 0 * kept if codes is None else codes, None)
     pilot = measurement_pilot(responses, codes)
     fit = fit_mhrm(responses, structure, pilot, seed, max_cycles, progress)
     check = mhrm_check(fit.convergence)
     (notes.warn if check.verdict == "warn" else notes.append)(check.message)
     complete = responses[(responses >= 0).all(axis=1)]
-    by_score = np.bincount(complete.sum(axis=1), minlength=len(names) + 1)
-    deviance = -2 * log_likelihood(fit.parameters, responses, codes)
+    by_score = np.bincount(complete.sum(axis=1), minlength=len(fit.parameters.easiness) + 1)
+    deviance = (
+        -2 * Quadrature(responses, site_codes, fit.parameters).at(fit.parameters).log_likelihood
+    )
     fit = replace(fit, states=[])  # no table needs these draws, and they would swell a saved file
     return Measurement(fit, names, len(kept), by_score, deviance, seed, tuple(notes), arguments)
-
-
-def log_likelihood(p: Parameters, responses: np.ndarray, sites: np.ndarray | None) -> float:
-    site = np.zeros(len(responses), int) if sites is None else sites
-    theta, log_prior = np.zeros(1), np.zeros(1)
-    if sites is not None:
-        sd = max(p.site_ability_sd, 1e-6)
-        theta, prior = normal_grid(np.ones(4 * np.bincount(site).max()), sd)
-        log_prior = np.log(prior)
-    grid = people_grid(p.discrimination, theta)
-    by_ability = item_log_likelihood(responses, p.discrimination, p.easiness, grid)
-    top = by_ability.max(axis=1, keepdims=True)
-    given_site = special.softmax(-0.5 * (grid[:, None] - theta) ** 2, axis=0)
-    by_site = np.zeros((site.max() + 1, len(theta)))
-    np.add.at(by_site, site, top + np.log(np.exp(by_ability - top) @ given_site))
-    return float(special.logsumexp(by_site + log_prior, axis=1).sum())

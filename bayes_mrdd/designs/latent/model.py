@@ -14,17 +14,21 @@ from scipy import special
 
 from bayes_mrdd.designs.latent import kernel
 from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
+from bayes_mrdd.designs.latent.items import points_of, step_labels
 from bayes_mrdd.designs.latent.laws import LatentPeople
-from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters
+from bayes_mrdd.designs.latent.parameters import BY_SITE
+from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
 from bayes_mrdd.sampling.kernel_op import KernelOp
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.model import Model
-from bayes_mrdd.sampling.priors import LKJ, POSITIVE, Prior, Priors, location, spread
+from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.variables import free_variable, partial_correlations, shared, with_coords
 
 _DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
+# The logit of a point that an item does not have.
+_NEVER = -60.0
 Variables = Mapping[str, TensorVariable]
 
 
@@ -33,32 +37,7 @@ class Latent(Model):
     rows: LatentRows
 
     def default_priors(self) -> Priors:
-        """Ability has SD 1 within sites, so slopes in it are scaled like the effect."""
-        rows = self.rows
-        outcome, covariates = (
-            rows.outcome[rows.has_outcome],
-            rows.covariates.values[rows.has_outcome],
-        )
-        outcome_sd = outcome.std(ddof=1)
-        between_sites = spread(0.5 * outcome_sd)
-        special = {
-            "discrimination": Prior("LogNormal", {"mu": 0.0, "sigma": 0.75}, POSITIVE),
-            "easiness": Prior("Normal", {"mu": 0.0, "sigma": 3.0}),
-            "site_ability_sd": spread(1.0),
-            "intercept": location(outcome_sd, outcome.mean()),
-            # Sites that barely differ in ability leave these two to their priors.
-            "between_slope": location(0.6 * outcome_sd),
-            "effect_between_slope": location(0.6 * outcome_sd),
-            "intercept_sd": between_sites,
-            "residual_effect_sd": between_sites,
-            "correlation": LKJ,
-            "sigma": Prior("HalfNormal", {"sigma": outcome_sd}, POSITIVE),
-            "covariate_slope": location(outcome_sd / covariates.std(axis=0, ddof=1)),
-            "score_effect": location(outcome_sd / rows.score.std(ddof=1)),
-        }
-        priors = {name: special.get(name, location(outcome_sd)) for name in rows.parameter_names}
-        labels = {"discrimination": rows.items, "easiness": rows.items}
-        return Priors(priors, labels | {"covariate_slope": rows.covariates.names})
+        return latent_priors(self.rows)
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -102,17 +81,12 @@ class Latent(Model):
             "row": range(len(seen)),
         }
         with with_coords(**coords, answer=range(answered.sum())) as v:
-            add_priors(self.priors, lambda name: _DIMS.get(name, ()))
+            add_priors(self.priors, lambda name: dims_of(name, rows))
             site = pm.Data("row_site", rows.sites.codes[seen], dims="row") if rows.has_sites else 0
             assigned = pm.Data("assigned", 1.0 * rows.treated[seen], dims="row")
             theta, level, effect = self._explicit_sites(v)
             delta = pm.Normal("ability_within_site", dims="person")
-            person, item = np.nonzero(answered)
-            logit = (
-                v["discrimination"][item] * (theta[rows.sites.codes] + delta)[person]
-                + v["easiness"][item]
-            )
-            pm.Bernoulli("answers", logit_p=logit, observed=rows.responses[answered], dims="answer")
+            _add_answers(v, rows, theta[rows.sites.codes] + delta)
 
             within = v["within_slope"] + assigned * v.named_vars.get("effect_within_slope", 0)
             mean = level[site] + effect[site] * assigned + within * delta[seen]
@@ -149,7 +123,10 @@ class Latent(Model):
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """The estimands, computed for each draw."""
         assignment, names = self.rows.assignment, self.rows.parameter_names
-        each = [Parameters(**{n: draws[n][i] for n in names}) for i in range(len(draws["ate"]))]
+        each = [
+            self.rows.parameters_in({n: draws[n][i] for n in names})
+            for i in range(len(draws["ate"]))
+        ]
         scores = np.append(assignment.margins, self.rows.curve_scores)
         scores, place = np.unique(scores, return_inverse=True)
         effects = np.array([assignment.ate(p, scores) for p in each])[:, place]
@@ -186,17 +163,37 @@ class Latent(Model):
             unit /= rows.score.std()
         elif name == "sigma" or name.endswith("_sd"):
             unit = centre
-        return free_variable(name, prior, centre=centre, unit=unit, dims=_DIMS.get(name, ()))
+        return free_variable(name, prior, centre=centre, unit=unit, dims=dims_of(name, rows))
 
     def _coords(self) -> dict[str, Any]:
         rows = self.rows
         return {
             "site": rows.sites.labels if rows.has_sites else [],
             "item": rows.items,
+            "point": step_labels(rows.items, rows.tops) if rows.tops else (),
             "covariate": rows.covariates.names,
             "score": rows.curve_scores,
-            "pair": ["intercept & effect"] if "correlation" in self.priors else [],
+            "pair": ["intercept & effect"] if "correlation" in rows.parameter_names else [],
         }
+
+
+def dims_of(name: str, rows: LatentRows) -> tuple[str, ...]:
+    return ("point",) if name == "easiness" and rows.tops else _DIMS.get(name, ())
+
+
+def _add_answers(v: pm.Model, rows: LatentRows, ability: TensorVariable) -> None:
+    person, item = np.nonzero(answered := rows.responses >= 0)
+    logit, observed = v["discrimination"][item] * ability[person], rows.responses[answered]
+    if not rows.tops:
+        pm.Bernoulli(
+            "answers", logit_p=logit + v["easiness"][item], observed=observed, dims="answer"
+        )
+        return
+    has = points_of(rows.tops)
+    steps = pt.where(has, v["easiness"][has.cumsum().reshape(has.shape) - 1], _NEVER)
+    logits = pt.cumsum(logit[:, None] + steps[item], axis=1)
+    logits = pt.concatenate([pt.zeros((len(item), 1)), logits], axis=1)
+    pm.Categorical("answers", logit_p=logits, observed=observed, dims="answer")
 
 
 def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[TensorVariable]:
@@ -262,13 +259,15 @@ def _standard_normal(
 
 def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[TensorVariable, TensorVariable]:
     """The line that takes the pilot's abilities to those that give the same logits now."""
-    rough = pilot.parameters
+    rough, now = pilot.parameters, v["discrimination"]
+    if rough.tops:
+        now = now[shared("point_item", np.nonzero(points_of(rough.tops))[0].astype(np.uint32))]
     a, d = (
-        shared("pilot_discrimination", rough.discrimination),
+        shared("pilot_discrimination", np.repeat(rough.discrimination, rough.tops or 1)),
         shared("pilot_easiness", rough.easiness),
     )
-    weight = shared("item_weight", np.cosh(rough.easiness / 3) ** -2) * v["discrimination"]
-    total = (weight * v["discrimination"]).sum()
+    weight = shared("item_weight", np.cosh(rough.easiness / 3) ** -2) * now
+    total = (weight * now).sum()
     return (weight * a).sum() / total, (weight * (d - v["easiness"])).sum() / total
 
 

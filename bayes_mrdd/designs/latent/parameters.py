@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+
+from bayes_mrdd.designs.latent.items import points_of
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class Parameters:
 
     theta, u0, u1 and e have SDs `site_ability_sd`, `intercept_sd`, `residual_effect_sd` and
     `sigma`, and u0 and u1 have this `correlation`.
+
+    `tops` are the items' highest scores, or empty if all are 1. An item has an `easiness` for each
+    point, and the logit is that of a score against the one below (Muraki 1992).
     """
 
     discrimination: np.ndarray
@@ -35,6 +40,21 @@ class Parameters:
     sigma: float = 1.0
     covariate_slope: np.ndarray = field(default_factory=lambda: np.empty(0))
     score_effect: float = 0.0
+    tops: tuple[int, ...] = ()
+
+    @property
+    def steps(self) -> np.ndarray:
+        """(items, highest top): the easiness of each point, and -inf past an item's top."""
+        if not self.tops:
+            return self.easiness[:, None]
+        steps = np.full((len(self.tops), max(self.tops)), -np.inf)
+        steps[points_of(self.tops)] = self.easiness
+        return steps
+
+    @property
+    def steepness(self) -> np.ndarray:
+        """Of each item's whole range, which sets how fine a grid of ability must be."""
+        return self.discrimination * (self.tops or 1)
 
     @property
     def effect_sd(self) -> float:
@@ -64,10 +84,11 @@ def mean_state(states: list[State]) -> State:
         return np.mean([getattr(record, name) for record in records], axis=0)
 
     each = [state.parameters for state in states]
-    parameters = Parameters(*(mean(each, field.name) for field in fields(Parameters)))
+    parameters = replace(each[0], **{name: mean(each, name) for name in NAMES})
     return State(parameters, *(mean(states, field.name) for field in fields(State)[1:]))
 
 
+NAMES = tuple(x.name for x in fields(Parameters) if x.name != "tops")
 BY_SITE = ("site_ability", "site_intercept", "site_effect")
 # What a study without sites lacks.
 OF_SITES = (

@@ -1,15 +1,23 @@
 """`result.plot` for a latent RD."""
 
 import math
+from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from bayes_mrdd.designs.latent.checks import GivenScore
+from bayes_mrdd.designs.latent.first_stage import ItemPosterior
+from bayes_mrdd.designs.latent.items import score_moments
 from bayes_mrdd.designs.latent.parameters import Parameters, mean_state
+from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
+from bayes_mrdd.designs.latent.second_stage import MORE_BEND, SecondStage
+from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.style import (
     BLUE,
@@ -23,10 +31,12 @@ from bayes_mrdd.results.style import (
     literal,
     pyplot,
 )
+from bayes_mrdd.support.errors import check_range
 
 # The share of the height that the scores' histogram takes.
 _HISTOGRAM = 0.16
 _PANELS_A_ROW = 5
+_OTHERS = ("black", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
 class LatentPlots(Plots):
@@ -41,14 +51,43 @@ class LatentPlots(Plots):
             curve, context.outline, context.local, failed, level, self._sample.outcome, ax
         )
 
+    def extrapolation(
+        self,
+        times: Iterable[float] = (0.1, MORE_BEND),
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """What the effect by score rests on: this result beside lines and other amounts of bend.
+
+        The others are the flexible model's second stage by REML, with its roughness multiplied by
+        each of `times`. Thin dashes are their intervals.
+        """
+        result, context, multiples = self._result, self._result._context, list(np.ravel(times))
+        for multiple in multiples:
+            check_range("times", multiple, 0)
+        rows, curve = result._source.kept.rows, result.ate(level=level)
+        stage = SecondStage(rows, ItemPosterior(rows, latent_priors(rows)).measured)
+        names = {0: "Lines"} | {x: f"{x:g} times the bend" for x in multiples if x}
+        names |= {} if context.flexible else {1: "Flexible"}
+        effects, others = partial(rows.assignment.ate, scores=curve.index.to_numpy()), {}
+        for multiple, name in sorted(names.items()):
+            found = t_rows(*stage.with_roughness(multiple).estimate(effects), math.inf, level)
+            others[name] = pd.DataFrame(found, curve.index, COLUMNS)
+        own = "Flexible" if context.flexible else "Joint model"
+        outline, local, outcome = context.outline, context.local, self._sample.outcome
+        return ate_plot(
+            curve, outline, local, result._failed_checks(), level, outcome, ax, own, others
+        )
+
     def items(self) -> Figure:
-        """One panel an item: the share right at each score, and what the model predicts."""
+        """One panel an item: its mean at each score, and what the model predicts."""
 
         model = GivenScore.under(mean_state(self._result._states(400)).parameters)
-        return item_plot(self._result._source.kept.rows, model.right)
+        return item_plot(self._result._source.kept.rows, model.mean)
 
     def item_curves(self, *, ax: Axes | None = None) -> Figure:
-        """Each item's chance of a right answer, by ability."""
+        """Each item's chance of a right answer, or a graded one's share of points, by ability."""
 
         parameters = mean_state(self._result._states(400)).parameters
         return item_curves_plot(self._result._context.outline.items, parameters, ax)
@@ -63,6 +102,8 @@ def ate_plot(
     level: float,
     outcome: str | None,
     ax: Axes | None,
+    name: str = "Model",
+    others: Mapping[str, pd.DataFrame] | None = None,
 ) -> Figure:
     figure, ax = canvas(ax)
     scores, assignment = curve.index.to_numpy(), outline.assignment
@@ -70,7 +111,10 @@ def ate_plot(
     ax.fill_between(
         scores, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, lw=0, label=band
     )
-    ax.plot(scores, curve["estimate"], color=BLUE, label="Model")
+    ax.plot(scores, curve["estimate"], color=BLUE, label=name)
+    for (label, other), colour in zip((others or {}).items(), cycle(_OTHERS), strict=False):
+        ax.plot(scores, other["estimate"], color=colour, linewidth=1.2, label=label)
+        ax.plot(scores, other[["lower", "upper"]], "--", color=colour, linewidth=0.6)
     unseen = curve[~curve["observed"]]
     if len(unseen):
         ax.plot(
@@ -95,7 +139,13 @@ def ate_plot(
     score = "Site mean score" if outline.hierarchical else "Score"
     ax.set_xlabel(f"{score} (treated where {assignment.rule} cutoff)")
     ax.set_ylabel(f"Mean {effect_label(outcome)}")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, frameon=False, fontsize=8)
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.14),
+        ncols=4 if others else 6,
+        frameon=False,
+        fontsize=8,
+    )
     if failed:
         ax.set_title(
             f"Do not rely on this curve. Checks warn:\n{', '.join(failed)}", color=ORANGE, size=10
@@ -111,7 +161,7 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
         n_rows,
         _PANELS_A_ROW,
         sharex=True,
-        sharey=True,
+        sharey=not rows.tops,
         figsize=(9, 0.6 + 1.6 * n_rows),
         layout="constrained",
     )
@@ -127,7 +177,8 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
         ax.scatter(shares.index, shares[k], 2 + 16 * sizes / sizes.max(), ORANGE, linewidths=0)
         ax.set_title(literal(rows.items[k]), size=9)
     figure.supxlabel("Score", size=10)
-    figure.supylabel("Share right: data (points) and model (line)", size=10)
+    what = "Mean points" if rows.tops else "Share right"
+    figure.supylabel(f"{what}: data (dots) and model (line)", size=10)
     return figure
 
 
@@ -135,10 +186,12 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
 def item_curves_plot(items: tuple[str, ...], p: Parameters, ax: Axes | None) -> Figure:
     figure, ax = canvas(ax)
     ability = np.linspace(-3, 3, 121) * math.hypot(1, p.site_ability_sd)
-    colours = pyplot().get_cmap("viridis")(np.argsort(np.argsort(p.easiness)) / len(items))
-    for name, a, d, colour in zip(items, p.discrimination, p.easiness, colours, strict=True):
-        ax.plot(ability, special.expit(a * ability + d), color=colour, lw=1, label=literal(name))
-    ax.set(xlabel="Ability (SD 1 within sites)", ylabel="Chance of a right answer", ylim=(0, 1))
+    shares = (score_moments(p.discrimination, p.steps, ability)[0] / (p.tops or 1)).T
+    colours = pyplot().get_cmap("viridis")(np.argsort(np.argsort(shares.mean(axis=1))) / len(items))
+    for name, share, colour in zip(items, shares, colours, strict=True):
+        ax.plot(ability, share, color=colour, lw=1, label=literal(name))
+    what = "Expected share of the points" if p.tops else "Chance of a right answer"
+    ax.set(xlabel="Ability (SD 1 within sites)", ylabel=what, ylim=(0, 1))
     if len(items) <= 40:
         columns = math.ceil(len(items) / 20)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize=7)

@@ -12,12 +12,15 @@ import pandas as pd
 from bayes_mrdd.designs.latent import checks
 from bayes_mrdd.designs.latent.abilities import describe_abilities, full_pilot
 from bayes_mrdd.designs.latent.checks import item_checks, mhrm_check
+from bayes_mrdd.designs.latent.items import step_labels
 from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State, mean_state
+from bayes_mrdd.designs.latent.placebo import FALSE_EFFECT
 from bayes_mrdd.designs.latent.plots import LatentPlots
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD, fit_local_rd
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
+from bayes_mrdd.designs.latent.second_stage import MORE_BEND, SecondStage
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result, Sample
 from bayes_mrdd.results.checks import Check, Checks, skipped
@@ -36,14 +39,25 @@ _NEAR_BOUNDARY = 0.05
 
 @dataclass(frozen=True)
 class LatentContext:
-    """What a latent result needs of its study, short of the rows."""
+    """What a latent result needs of its study, short of the rows.
+
+    The flexible model has the `widening` of its second stage, at each score of the outline.
+    """
 
     outline: Outline
     local: LocalRD | None
+    widening: np.ndarray | None = None
 
     @classmethod
-    def of(cls, rows: LatentRows) -> "LatentContext":
-        return cls(rows.outline(), fit_local_rd(rows))
+    def of(cls, rows: LatentRows, stage: SecondStage | None = None) -> "LatentContext":
+        if stage is None:
+            return cls(rows.outline(), fit_local_rd(rows))
+        outline = replace(rows, score_effect=True).outline()
+        return cls(outline, fit_local_rd(rows), stage.widening(outline.scores))
+
+    @property
+    def flexible(self) -> bool:
+        return self.widening is not None
 
 
 class LatentResult(Result):
@@ -137,18 +151,22 @@ class LatentResult(Result):
         return within_bounds(table.set_axis(pd.Index(labels, name="parameter")))
 
     def items(self, level: float = 0.95) -> pd.DataFrame:
-        """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``."""
+        """Each item's `discrimination` and `easiness`: ``logit P(right) = a ability + d``.
+
+        A graded item has a d for each point, which gives the logit of that score against one less.
+        """
         check_level(level)
         table = self._describe(lambda p: np.append(p.discrimination, p.easiness), level)
-        return table.set_axis(item_index(self._context.outline.items))
+        return table.set_axis(item_index(self._context.outline.items, self._context.outline.tops))
 
     def abilities(self, level: float = 0.95) -> pd.DataFrame:
-        """Each person's ability given their answers, site and outcome, indexed as the data are.
+        """Each person's ability given their answers and site, indexed as the data are.
 
-        Ability has mean 0, and SD 1 within sites.
+        Ability has mean 0, and SD 1 within sites. The joint model uses the outcome too.
         """
         check_level(level)
         rows = self._source.kept.rows
+        rows = replace(rows, outcome=rows.outcome * np.nan) if self._context.flexible else rows
         return pd.DataFrame(describe_abilities(rows, self._states(400), level), rows.index, COLUMNS)
 
     def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
@@ -160,14 +178,19 @@ class LatentResult(Result):
     def checks(self) -> Checks:
         """Checks of the computation, and of what the extrapolation rests on.
 
-        The first call fits the model again with ``score_effect=True``. The other checks ran
-        with the fit, and any that warn are among its `notes`.
+        For the joint model, the first call fits it again with ``score_effect=True``; the flexible
+        model has `placebo_cutoffs` too. The other checks ran with the fit, and any that warn are
+        among its `notes`.
         """
+        found = self._first_checks()
         try:
             self._score_check = self._score_check or self._check_score_effect()
+            found.append(self._score_check)
         except NeedsRows as cause:
-            return Checks([*self._first_checks(), skipped("score_effect", str(cause))])
-        return Checks([*self._first_checks(), self._score_check])
+            found.append(skipped("score_effect", str(cause)))
+        if self._context.flexible and self._attached:
+            found.append(self._source.checks()["placebo_cutoffs"])
+        return Checks(found)
 
     def _first_checks(self) -> list[Check]:
         return [*self._computation_checks(), *self._model_checks]
@@ -178,13 +201,20 @@ class LatentResult(Result):
         mean = mean_state(states)
         return [
             *item_checks(rows, states[:: max(1, len(states) // 40)], mean.parameters),
-            checks.outcome_by_score(rows, mean),
+            skipped("outcome_by_score", "The curve follows the outcome; see placebo_cutoffs.")
+            if self._context.flexible
+            else checks.outcome_by_score(rows, mean),
             checks.local_agreement(self.summary().loc["effect"], self._context.local),
         ]
 
     def _failed_checks(self) -> list[str]:
-        checks = filter(None, [*self._model_checks, self._score_check])
-        return [check.name for check in checks if check.verdict == "warn"]
+        """Those of what the effects rest on. The flexible model does not need the items to fit."""
+        own = filter(None, [*self._model_checks, self._score_check])
+        failed = [check.name for check in own if check.verdict == "warn"]
+        if not self._context.flexible:
+            return failed
+        placebo = any(doubt.startswith(FALSE_EFFECT) for doubt in self._doubts())
+        return [x for x in failed if x not in checks.OF_ITEMS] + ["placebo_cutoffs"] * placebo
 
     def _check_score_effect(self) -> Check:
         if self._context.outline.score_effect:
@@ -198,19 +228,13 @@ class LatentResult(Result):
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         outline, failed = self._context.outline, self._failed_checks()
         overall = display.with_interval(summary.loc["ate"], level)
-        beyond = (
-            "the score acts only along a straight line"
-            if outline.score_effect
-            else ("the answers say nothing more about the outcome")
-        )
         _, *variation = super()._meaning(summary, level)
         return [
             f"At the cutoff, the mean effect on {self._sample.outcome!r} is "
             f"{display.with_interval(summary.loc['effect'], level)}.",
             f"Over all {'sites' if outline.hierarchical else 'people'} it is {overall}.",
             *variation,
-            "All of this assumes that the items measure one ability, that the outcome and the "
-            f"effect are straight lines in it, and that given ability and assignment {beyond}.",
+            _assumed(self._context),
             f"The data contradict this ({', '.join(failed)}): do not rely on these effects."
             if failed
             else "No check so far contradicts this, which does not prove it; see checks().",
@@ -234,8 +258,37 @@ class LatentResult(Result):
         """The same analysis of other rows."""
 
 
-def item_index(items: tuple[str, ...]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([_ITEM_PARAMETERS, items], names=["parameter", "item"])
+def _assumed(context: LatentContext) -> str:
+    outline = context.outline
+    if context.widening is None:
+        beyond = "the answers say nothing more about the outcome"
+        beyond = "the score acts only along a straight line" if outline.score_effect else beyond
+        return (
+            "All of this assumes that the items measure one ability, that the outcome and the "
+            f"effect are straight lines in it, and that given ability and assignment {beyond}. "
+            "If the outcome bends, as a raw test score does, the effects are false; the flexible "
+            "model allows for that."
+        )
+    scores = outline.scores[context.widening < 2]
+    where = "at no score"
+    if len(scores):
+        runs = np.split(
+            scores, np.flatnonzero(np.diff(scores) > 1.5 * np.diff(outline.scores[:2])) + 1
+        )
+        spans = (f"{x[0]:g}" + f" to {x[-1]:g}" * (len(x) > 1) for x in runs)
+        where = f"at {'scores' if len(scores) > 1 else 'a score'} of {' and '.join(spans)}"
+    return (
+        f"The data, more than the prior on the outcome's curve, decide the effect {where}: there, "
+        f"allowing {MORE_BEND} times the bend would not double the interval. All of this assumes "
+        "that the untreated outcome is smooth in ability and in the score, and that the effect is "
+        "a straight line in ability; see plot.extrapolation()."
+    )
+
+
+def item_index(items: tuple[str, ...], tops: tuple[int, ...]) -> pd.MultiIndex:
+    labels = zip(_ITEM_PARAMETERS, (items, step_labels(items, tops)), strict=True)
+    pairs = [(parameter, label) for parameter, each in labels for label in each]
+    return pd.MultiIndex.from_tuples(pairs, names=["parameter", "item"])
 
 
 def within_bounds(table: pd.DataFrame) -> pd.DataFrame:
@@ -264,7 +317,10 @@ class LatentFit(LatentResult, Fit):
         by_site = BY_SITE * self._sample.has_sites
         flat = {name: np.concatenate(self._draws(name)) for name in (*names, *by_site)}
         return [
-            State.of(Parameters(**{n: flat[n][i] for n in names}), {n: flat[n][i] for n in by_site})
+            State.of(
+                Parameters(**{n: flat[n][i] for n in names}, tops=self._context.outline.tops),
+                {n: flat[n][i] for n in by_site},
+            )
             for i in range(0, total, max(1, total // (most or total)))
         ]
 
@@ -279,7 +335,7 @@ class LatentFit(LatentResult, Fit):
 
 
 class LatentEstimate(LatentResult, Estimate):
-    """An `Estimate` of a latent RD by MH-RM, with normal intervals by the delta method.
+    """An `Estimate` of a latent RD, by MH-RM or in two stages, with normal intervals by the delta method.
 
     Attributes
     ----------
@@ -290,9 +346,15 @@ class LatentEstimate(LatentResult, Estimate):
     """
 
     def __init__(
-        self, estimator: str, sample: Sample, fit: MarginalFit, seed: int, context: LatentContext
+        self,
+        estimator: str,
+        sample: Sample,
+        fit: MarginalFit,
+        seed: int,
+        context: LatentContext,
+        name: str = "mhrm",
     ) -> None:
-        super().__init__("mhrm", estimator, sample)
+        super().__init__(name, estimator, sample)
         self._fit, self._context = fit, context
         self.convergence, self.seed = fit.convergence, seed
         if (check := mhrm_check(fit.convergence)).verdict == "pass":

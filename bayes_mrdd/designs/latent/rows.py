@@ -1,6 +1,7 @@
 """The checked rows of a latent RD, and the outline of them that a saved result keeps."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,8 @@ from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.estimands import Assignment
-from bayes_mrdd.designs.latent.parameters import MRD_ONLY, OF_SITES, Parameters, State
+from bayes_mrdd.designs.latent.items import tops_of
+from bayes_mrdd.designs.latent.parameters import MRD_ONLY, NAMES, OF_SITES, Parameters, State
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Outline:
     scores: np.ndarray
     counts: np.ndarray
     span: tuple[float, float]
+    tops: tuple[int, ...] = ()
 
     @property
     def hierarchical(self) -> bool:
@@ -55,7 +58,7 @@ class LatentRows:
     Attributes
     ----------
     responses : (people, items)
-        1 for right, 0 for wrong and -1 for skipped.
+        The points gained, or -1 for skipped.
     outcome
         NaN for a person who informs the measurement model only.
     covariates
@@ -80,7 +83,19 @@ class LatentRows:
 
     @cached_property
     def score(self) -> np.ndarray:
-        return (self.responses == 1).sum(axis=1)
+        return self.responses.clip(0).sum(axis=1)
+
+    @cached_property
+    def tops(self) -> tuple[int, ...]:
+        return tops_of(self.responses)
+
+    @property
+    def top(self) -> int:
+        """The highest score that is possible."""
+        return sum(self.tops) or len(self.items)
+
+    def parameters_in(self, draw: Mapping[str, Any]) -> Parameters:
+        return Parameters(**{name: draw[name] for name in self.parameter_names}, tops=self.tops)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -122,13 +137,13 @@ class LatentRows:
     def assignment(self) -> Assignment:
         cutoffs, counts = np.unique(self.cutoff[self.units], return_counts=True)
         sizes = self.sizes if self.hierarchical else None
-        return Assignment(len(self.items), self.rule, cutoffs, counts / counts.sum(), sizes)
+        return Assignment(self.top, self.rule, cutoffs, counts / counts.sum(), sizes)
 
     @cached_property
     def curve_scores(self) -> np.ndarray:
         """Every score, or in HRD a grid in round steps that spans the sites' means."""
         if not self.hierarchical:
-            return np.arange(len(self.items) + 1)
+            return np.arange(self.top + 1)
         low, high = self.running.min(), self.running.max()
         step = min(1.0, 2 ** np.floor(np.log2((high - low) / 8)))
         return step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
@@ -138,7 +153,7 @@ class LatentRows:
         step = scores[1] - scores[0]
         counts, _ = np.histogram(running, np.append(scores, scores[-1] + step) - step / 2)
         names, span = (self.covariates.names, self.parameter_names), (running.min(), running.max())
-        return Outline(self.items, *names, self.assignment, scores, counts, span)
+        return Outline(self.items, *names, self.assignment, scores, counts, span, self.tops)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -147,7 +162,7 @@ class LatentRows:
         absent += [] if self.has_sites else OF_SITES
         absent += [] if self.covariates.names else ["covariate_slope"]
         absent += [] if self.score_effect else ["score_effect"]
-        return [field.name for field in fields(Parameters) if field.name not in absent]
+        return [name for name in NAMES if name not in absent]
 
     def outcome_line(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """Each person's expected outcome at their site's ability, and its slope in their own."""

@@ -28,30 +28,41 @@ def _step(a: np.ndarray, sd: float) -> float:
     return 1 / max(math.sqrt(sd**-2 + a @ a / 4), np.abs(a).max())
 
 
-@compiled
-def score_given_ability(a: np.ndarray, d: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def score_given_ability(a: np.ndarray, steps: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """P(S = s | t) as (scores, nodes), adding one item at a time (Lord and Wingersky 1984)."""
-    table = np.zeros((len(a) + 1, len(grid)))
-    right, wrong = np.empty(len(grid)), np.empty(len(grid))
+    steps = np.ascontiguousarray(steps).reshape(len(a), -1)
+    return _add_items(a, steps, np.isfinite(steps).sum(axis=1), grid)
+
+
+@compiled
+def _add_items(a: np.ndarray, steps: np.ndarray, tops: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    table, chances = np.zeros((tops.sum() + 1, len(grid))), np.empty((tops.max() + 1, len(grid)))
+    highest = 0
     for q in range(len(grid)):
         table[0, q] = 1.0
     for k in range(len(a)):
         for q in range(len(grid)):
-            odds = math.exp(min(a[k] * grid[q] + d[k], 500.0))
-            wrong[q] = 1.0 / (1.0 + odds)
-            right[q] = odds * wrong[q]
-        for s in range(k + 1, 0, -1):
+            total = chances[0, q] = 1.0
+            for x in range(tops[k]):
+                odds = math.exp(min(a[k] * grid[q] + steps[k, x], 500.0 / tops[k]))
+                chances[x + 1, q] = chances[x, q] * odds
+                total += chances[x + 1, q]
+            for x in range(tops[k] + 1):
+                chances[x, q] /= total
+        highest += tops[k]
+        for s in range(highest, -1, -1):
             for q in range(len(grid)):
-                table[s, q] = table[s, q] * wrong[q] + table[s - 1, q] * right[q]
-        for q in range(len(grid)):
-            table[0, q] *= wrong[q]
+                table[s, q] *= chances[0, q]
+            for x in range(1, min(tops[k], s) + 1):
+                for q in range(len(grid)):
+                    table[s, q] += table[s - x, q] * chances[x, q]
     return table
 
 
-def score_given_site(a: np.ndarray, d: np.ndarray, site_ability: np.ndarray) -> np.ndarray:
+def score_given_site(a: np.ndarray, steps: np.ndarray, site_ability: np.ndarray) -> np.ndarray:
     """P(S = s | theta) as (sites, scores), for a person whose ability is N(theta, 1)."""
-    grid = people_grid(a, site_ability)
-    return _mix_over_people(score_given_ability(a, d, grid), grid, site_ability)
+    grid = people_grid(a * np.isfinite(steps).reshape(len(a), -1).sum(axis=1), site_ability)
+    return _mix_over_people(score_given_ability(a, steps, grid), grid, site_ability)
 
 
 @compiled

@@ -1,16 +1,16 @@
 """A simulated multisite RD whose running variable is a test score."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mrdd.data.window import centre_scores, read_rule
 from bayes_mrdd.designs.latent.estimands import Assignment
-from bayes_mrdd.designs.latent.parameters import MRD_ONLY, Parameters
+from bayes_mrdd.designs.latent.items import draw_answers
+from bayes_mrdd.designs.latent.parameters import MRD_ONLY, NAMES, Parameters
 from bayes_mrdd.support.errors import check_choice, check_count
 
 _DEFAULTS = {
@@ -54,6 +54,7 @@ def latent_rd(
     sites: int = 100,
     site_size: int | Iterable[int] = 30,
     items: int = 20,
+    points: int | Iterable[int] = 1,
     cutoff: float | None = None,
     treated: str = "<=",
     seed: int | np.random.Generator | None = None,
@@ -67,8 +68,10 @@ def latent_rd(
         "mrd" assigns people by their score, and "hrd" whole sites by their mean score.
     sites, site_size, items
         The sizes. `site_size` is one number, or several that the sites take in turn.
+    points
+        The highest score of an item: one number, or several that the items take in turn.
     cutoff, treated
-        The rule, as in `LatentRD`. The default cutoff is half of the items.
+        The rule, as in `LatentRD`. The default cutoff is half of the highest score.
     seed
         Makes the data repeatable.
     **parameters
@@ -87,27 +90,29 @@ def latent_rd(
     check_count("sites", sites, 1)
     check_count("items", items, 1)
     absent = ("covariate_slope", *(MRD_ONLY if design == "hrd" else ()))
-    known = [field.name for field in fields(Parameters) if field.name not in absent]
+    known = [name for name in NAMES if name not in absent]
     for name in parameters:
         check_choice(f"A parameter of {design}", name, known)
-    rng = np.random.default_rng(seed)
+    rng, tops = np.random.default_rng(seed), np.resize(np.array(points), items).tolist()
+    for top in tops:
+        check_count("points", top, 1)
     values: dict[str, Any] = {name: x for name, x in _DEFAULTS.items() if name in known}
     values |= {
         "discrimination": rng.uniform(0.7, 1.6, items),
-        "easiness": np.linspace(-1.5, 1.5, items),
+        "easiness": np.repeat(np.linspace(-1.5, 1.5, items), tops)
+        + np.concatenate([(top - 1) / 2 - np.arange(top) for top in tops]),
     }
     values |= parameters
-    for name in ("discrimination", "easiness"):
-        values[name] = np.full(items, values[name], float)
-    p, rule = Parameters(**values), read_rule(treated)
-    cutoff = items / 2 if cutoff is None else cutoff
+    for name, size in (("discrimination", items), ("easiness", sum(tops))):
+        values[name] = np.full(size, values[name], float)
+    p, rule = Parameters(**values, tops=tuple(tops) * (max(tops) > 1)), read_rule(treated)
+    cutoff = sum(tops) / 2 if cutoff is None else cutoff
 
     sizes = np.resize(np.array(site_size), sites)
     site = np.repeat(np.arange(sites), sizes)
     theta, first, second = rng.standard_normal((3, sites))[:, site]
     theta, delta = theta * p.site_ability_sd, rng.standard_normal(len(site))
-    right = special.expit(np.outer(theta + delta, p.discrimination) + p.easiness)
-    responses = (rng.uniform(size=right.shape) < right).astype(int)
+    responses = draw_answers(p.discrimination, p.steps, theta + delta, rng)
     score = responses.sum(axis=1)
     running = (np.bincount(site, score) / sizes)[site] if design == "hrd" else 1.0 * score
     assigned = centre_scores(running, float(cutoff)).assigned(rule)
@@ -127,5 +132,5 @@ def latent_rd(
         true_effect=effect,
     )
     by_size = sizes if design == "hrd" else None
-    assignment = Assignment(items, rule, np.array([float(cutoff)]), np.ones(1), by_size)
+    assignment = Assignment(sum(tops), rule, np.array([float(cutoff)]), np.ones(1), by_size)
     return data, LatentTruth(p, names, cutoff, assignment)

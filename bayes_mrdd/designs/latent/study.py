@@ -1,6 +1,8 @@
 """A multilevel regression discontinuity whose running variable is a test score."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -10,41 +12,51 @@ from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.designs.latent.design import LatentDesign
+from bayes_mrdd.designs.latent.first_stage import ItemPosterior
 from bayes_mrdd.designs.latent.parameters import BY_SITE
+from bayes_mrdd.designs.latent.placebo import placebo_cutoffs
+from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MAX_ERROR
+from bayes_mrdd.designs.latent.reference.two_stage import fit_two_stage
 from bayes_mrdd.designs.latent.results import LatentContext, LatentEstimate, LatentFit
+from bayes_mrdd.designs.latent.second_stage import SecondStage
+from bayes_mrdd.multilevel.family_data import check_outcome
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
-from bayes_mrdd.study.base import Study, remembers_study
+from bayes_mrdd.study.base import FROM_THE_OUTCOME, Study, remembers_study
 from bayes_mrdd.study.cutoff import CutoffRule
 from bayes_mrdd.study.density import binomial
 from bayes_mrdd.study.pooling import a_tenth
 from bayes_mrdd.study.remarks import warn_of_few_sites, with_notes
-from bayes_mrdd.support.errors import Notes, check_choice
+from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
+_FEW_OUTCOMES = 100
+
 
 class LatentRD(Study[LatentFit]):
-    """A regression discontinuity on the sum of 0/1 test items, with one row a person.
+    """A regression discontinuity on the sum of a test's items, with one row a person.
 
-    A 2PL model relates the items to ability, and the outcome and the effect are linear in the
-    ability of the person and of their site. People of equal ability fall on both sides of the
-    cutoff, so the effect can be estimated away from it. That rests on assumptions which an
-    ordinary RD does not need; the results check them. The one model is ``"2pl"``.
+    An item response model relates the items to ability, and the effect is linear in the ability of
+    the person and of their site. People of equal ability fall on both sides of the cutoff, so the
+    effect can be estimated away from it. ``"flexible"``, the default, measures ability from the
+    items alone, and lets the outcome bend in it and in the score. ``"2pl"``, the joint model, takes
+    the outcome to be linear in ability: it is more precise, and wrong if the outcome bends.
 
     Parameters
     ----------
     data
         A pandas, Polars or Arrow frame, or the path of a CSV or TSV file. It is not changed.
     outcome, items, site
-        The columns of the outcome, the 0/1 items and the site's label. A person with no outcome
-        still counts in the measurement model and in the site's mean score. MRD needs no site.
+        The columns of the outcome, the items and the site's label. An item is 0/1, or graded
+        with whole points from 0. A person with no outcome still counts in the measurement model and
+        in the site's mean score. MRD needs no site.
     cutoff
         A number, or a column where the cutoff differs between sites or cohorts.
     treated
@@ -59,9 +71,9 @@ class LatentRD(Study[LatentFit]):
         A 0/1 column that is only checked against the rule.
     missing_items
         What a missing answer is: an "error", "wrong", or to "skip" in the likelihood. The score
-        counts right answers either way.
+        counts the points gained either way.
     score_effect
-        Let the score itself have a slope in the outcome, beside ability.
+        Let the score itself have a slope in the joint model, as it has in the flexible one.
     missing
         Codes that stand for a missing value: a list for all columns but `site`, or a dict of
         lists by column.
@@ -82,7 +94,11 @@ class LatentRD(Study[LatentFit]):
     equations are this library's own reading of that paper's abstract.
     """
 
-    _MODELS: ClassVar = {"2pl": "2PL items, with the outcome and the effect linear in ability"}
+    _MODELS: ClassVar = {
+        "flexible": "the items alone, then an outcome that may bend in ability and in the score",
+        "2pl": "2PL items, with the outcome and the effect linear in ability",
+    }
+    _FAMILIES = ("gaussian", "bernoulli")
 
     def __init__(
         self,
@@ -124,18 +140,19 @@ class LatentRD(Study[LatentFit]):
     @remembers_study
     def reference(
         self,
-        name: str = "mhrm",
+        name: str = "two_stage",
         *,
         seed: Seed = None,
         max_cycles: int = MAX_CYCLES,
         progress: bool = True,
     ) -> LatentEstimate:
-        """The maximum-likelihood estimate, to check the Bayesian one against.
+        """A frequentist estimate, to check the Bayesian one against.
 
         Parameters
         ----------
         name
-            "mhrm", Cai's (2010) Metropolis-Hastings Robbins-Monro algorithm.
+            "two_stage", the flexible model by MH-RM for the items and then REML; or "mhrm", the
+            joint model by Cai's (2010) Metropolis-Hastings Robbins-Monro algorithm.
         seed
             An int or a NumPy Generator, to make the estimate repeatable.
         max_cycles
@@ -143,13 +160,21 @@ class LatentRD(Study[LatentFit]):
         progress
             Whether to show progress on standard error.
         """
-        check_choice("The reference's name", name, ["mhrm"])
-        estimator = f"Maximum likelihood by MH-RM: {self._MODELS['2pl']}"
-        run = resolve_seed(seed), max_cycles, progress, MAX_ERROR
-        return LatentEstimate._of(self._rows, estimator, self._sample("2pl"), *run)
+        check_choice("The reference's name", name, ["two_stage", "mhrm"])
+        rows, run = self._rows, (resolve_seed(seed), max_cycles, progress, MAX_ERROR)
+        if name == "mhrm":
+            estimator = f"Maximum likelihood by MH-RM: {self._MODELS['2pl']}"
+            return LatentEstimate._of(rows, estimator, self._sample("2pl"), *run)
+        estimator, sample = (
+            f"MH-RM and then REML: {self._MODELS['flexible']}",
+            self._sample("flexible"),
+        )
+        fit, stage = fit_two_stage(rows, *run)
+        return LatentEstimate(estimator, sample, fit, run[0], LatentContext.of(rows, stage), name)
 
     def _fit(self, model: "Model", settings: Settings) -> LatentFit:
-        sample, context = self._sample("2pl"), LatentContext.of(self._rows)
+        stages = getattr(getattr(model, "like", model), "stages", (None, None))
+        sample, context = self._sample(model.name), LatentContext.of(self._rows, stages[1])
         if model.label == model.name:
             return LatentFit._of(model, sample, settings, context)
         needed = (*context.outline.parameter_names, *BY_SITE * self._has_sites)
@@ -159,17 +184,53 @@ class LatentRD(Study[LatentFit]):
         note = "Effects by score, and their checks, assume that abilities are still normal."
         return LatentFit._of(model, with_notes(sample, note), settings, context)
 
+    def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> "Model":
+        if name is None and model is not None and "bend" not in getattr(model, "named_vars", ()):
+            name = "2pl"
+        chosen = super()._choose(name, family, priors, model)
+        if family == "gaussian" or model is not None:
+            return chosen
+        words = (
+            f"{self._MODELS['flexible']}; linear in the chance of a 1, whose variance follows it"
+        )
+        return replace(chosen, description=f"Bayesian flexible: {words}")
+
     def _model(self, name: str, family: str) -> "Model":
+        from bayes_mrdd.designs.latent.flexible import Flexible
         from bayes_mrdd.designs.latent.model import Latent
 
-        return Latent(self._rows)
+        rows = self._rows
+        if name == "2pl" and family != "gaussian":
+            raise DataError("The joint model '2pl' needs a normal outcome. Use 'flexible'.")
+        check_outcome(rows.outcome[rows.has_outcome], self._outcome, family)
+        return (
+            Latent(rows)
+            if name == "2pl"
+            else Flexible(replace(rows, score_effect=True), self._stages)
+        )
+
+    @cached_property
+    def _stages(self) -> tuple[ItemPosterior, SecondStage]:
+        items = ItemPosterior(self._rows, latent_priors(self._rows))
+        return items, SecondStage(self._rows, items.measured)
+
+    @cached_property
+    def _placebo(self) -> Check:
+        return placebo_cutoffs(self._stages[1], self._outcome)
+
+    def _to_calibrate(self, name: str | None) -> str | None:
+        if name == "flexible":
+            raise DataError(FROM_THE_OUTCOME)
+        return name or "2pl"
 
     def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
-        return {"seed": settings.seed, "progress": settings.progress}
+        counterpart = "mhrm" if name == "2pl" else "two_stage"
+        return {"name": counterpart, "seed": settings.seed, "progress": settings.progress}
 
     def _design_checks(self, quick: bool) -> list[Check]:
         rows = self._rows
-        return [binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])]
+        sorting = binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])
+        return [sorting, self._placebo]
 
     def _sample(self, name: str) -> Sample:
         rows = self._rows
@@ -178,6 +239,14 @@ class LatentRD(Study[LatentFit]):
             a_tenth(np.nanstd(rows.outcome, ddof=1)),
         )
         sample = self._sampled(self._describe(), n, None, [], notable_sd=notable, moderators=())
+        distinct = len(np.unique(rows.outcome[rows.has_outcome]))
+        if name == "2pl" and distinct <= min(_FEW_OUTCOMES, rows.has_outcome.sum() / 4):
+            sample = with_notes(
+                sample,
+                f"Column {self._outcome!r} has only {distinct} distinct values. If it is a raw "
+                "test score, or has a floor or a ceiling, it is not a straight line in ability; "
+                "that gives this model false effects, and the checks can miss it.",
+            )
         if (rows.responses < 0).any():
             sample = with_notes(sample, "Effects by score are for people who answer every item.")
         return warn_of_few_sites(sample, self.n_sites)

@@ -77,9 +77,13 @@ def test_the_same_data_without_a_fault_pass(design):
     assert fitted(frame, arguments)._failed_checks() == []
 
 
-@pytest.mark.parametrize("items", [5, 6])
-def test_pair_probabilities_match_simulated_people(items):
-    frame, truth, _ = simulated_latent(sites=200_000, site_size=1, items=items)
+@pytest.mark.parametrize(("items", "points"), [(5, 1), (6, 1), (4, [1, 3, 2])])
+def test_moments_given_the_score_match_simulated_people(items, points):
+    frame, truth, _ = simulated_latent(sites=200_000, site_size=1, items=items, points=points)
     answers = frame.loc[frame["score"] == 3, truth.items].to_numpy()
-    expected = GivenScore.under(truth.parameters).both[3]
-    np.testing.assert_allclose(answers.T @ answers / len(answers), expected, atol=0.01)
+    model, apart = GivenScore.under(truth.parameters), ~np.eye(items, dtype=bool)
+    for a, b in np.ndindex(2, 2):
+        x, y = answers ** (a + 1), answers ** (b + 1)
+        np.testing.assert_allclose(x.mean(axis=0), model.powers[a, 3], atol=0.01, rtol=0.02)
+        found = (x.T @ y / len(x))[apart]
+        np.testing.assert_allclose(found, model.pairs[a, b, 3][apart], atol=0.01, rtol=0.02)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_mrdd.reference import curve
+from bayes_mrdd.reference import curve, roughness
 from tests.support import assert_same_posterior, sharp, simulated
 
 EVERY_ROW = {"order": "smooth", "bandwidth": np.inf}
@@ -49,7 +49,7 @@ def test_the_bends_give_the_estimate_and_variance_of_the_whole_basis(step):
     study = one_site(step)
     rows, bends = study._rows, study._rows.terms.curve
     assert (bends.heap_sd > 0) == bool(step)
-    scales = curve.Smoother(rows)._scale * np.where(np.arange(len(bends.loadings)) < 32, 1.5, 1)
+    scales = curve.Smoother(rows)._scale
     weights, variance = generalised_least_squares(rows, whole_basis(rows) * scales)
     assert len(bends.names) < 21
     reml = study.reference("pooled").summary()
@@ -76,10 +76,10 @@ def test_the_marginal_likelihood_is_that_of_the_rows():
     rows = one_site(0.2)._rows
     smoother, basis, x = curve.Smoother(rows), whole_basis(rows), lines(rows)
     found = smoother._log_posterior(smoother._products, curve._HEAP_SDS)[0]
-    found -= curve._ROUGHNESS_PRIOR + curve._HEAP_PRIOR[:, None, None]
+    found -= roughness._PRIOR + curve._HEAP_PRIOR[:, None, None]
 
-    def restricted(heap, taper, roughness):
-        smooth = curve._ROUGHNESS[roughness] * smoother._tapers[taper]
+    def restricted(heap, taper, size):
+        smooth = roughness.ROUGHNESS[size] * smoother._tapers[taper]
         columns = basis * np.append(smooth, np.full(basis.shape[1] - 32, curve._HEAP_SDS[heap]))
         covariance = np.eye(len(x)) + columns @ columns.T
         inverse = np.linalg.inv(covariance)

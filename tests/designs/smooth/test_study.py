@@ -97,6 +97,14 @@ def test_far_out_scores_are_counted_and_change_nothing():
     pd.testing.assert_frame_equal(found, expected)
 
 
+def test_a_short_side_may_be_steep():
+    rng = np.random.default_rng(1)
+    size = rng.lognormal(0, 1.2, 2000)
+    study = alone(size - 1, np.log1p(2 * size) + rng.normal(0, 0.4, 2000))
+    bayes, classical = (x.summary().loc["effect"] for x in (study.fit(**QUICK), study.reference()))
+    assert abs(bayes["estimate"] - classical["estimate"]) < bayes["se"] / 4
+
+
 def test_the_window_narrows_until_the_noise_is_that_near_the_cutoff():
     rng = np.random.default_rng(1)
     x = rng.uniform(-1, 1, 4000)

@@ -4,24 +4,54 @@ import math
 
 import numpy as np
 
-from bayes_mrdd.support.compiling import compiled
+from bayes_mrdd.support.compiling import compiled, inner
 
 # Proposals are Student-t, so that their tails are heavier than the target's.
 PROPOSAL_DF = 8
 
 
-@compiled
-def _answers(responses: np.ndarray, a: np.ndarray, d: np.ndarray, t: float, p: np.ndarray) -> float:
-    """One person's log likelihood at ability t. Their P(right) goes to `p`."""
-    total, product = 0.0, 1.0
-    for k in range(len(a)):
-        logit = a[k] * t + d[k]
-        odds = math.exp(-abs(logit))
-        p[k] = (1.0 if logit > 0 else odds) / (1.0 + odds)
+@inner
+def _answers(
+    responses: np.ndarray, items: np.ndarray, tops: np.ndarray, t: float, gained: np.ndarray
+) -> float:
+    """One person's log likelihood at ability t. Their chance of each point goes to `gained`."""
+    total, product, first, d = 0.0, 1.0, 0, items[len(tops) :]
+    for k in range(len(tops)):
+        logit, own, largest, odds = 0.0, 0.0, 0.0, 0.0
+        for x in range(tops[k]):
+            logit += items[k] * t + d[first + x]
+            gained[first + x], largest = logit, max(largest, logit)
+            own = logit if x < responses[k] else own
+        for point in range(first + tops[k] - 1, first - 1, -1):
+            odds += math.exp(gained[point] - largest) if gained[point] < largest else 1.0
+            gained[point] = odds
+        odds += math.exp(-largest) if largest else 1.0
+        for point in range(first, first + tops[k]):
+            gained[point] /= odds
         if responses[k] >= 0:
-            total += responses[k] * logit - max(logit, 0.0)
-            product *= 1.0 + odds
+            total, product = total + own - largest, product * odds
+        if product > 1e200:
+            total, product = total - math.log(product), 1.0
+        first += tops[k]
     return total - math.log(product)
+
+
+@inner
+def _add_item(
+    answer: int, t: float, gained: np.ndarray, k: int, at: int, score: np.ndarray, out: np.ndarray
+) -> None:
+    """Add to the score, and to the information's upper triangle. The item's d start `at`."""
+    mean, tail = gained.sum(), 0.0
+    score[k] += (answer - mean) * t
+    for x in range(len(gained) - 1, -1, -1):
+        # The covariance of this point with the item's score.
+        shared = (x + 1 - mean) * gained[x] + tail
+        tail += gained[x]
+        score[at + x] += (answer > x) - gained[x]
+        out[k, k] += shared * t * t
+        out[k, at + x] += shared * t
+        for lower in range(x + 1):
+            out[at + lower, at + x] += gained[x] * (1 - gained[lower])
 
 
 @compiled
@@ -29,6 +59,7 @@ def sweep(
     ability: np.ndarray,
     responses: np.ndarray,
     items: np.ndarray,
+    tops: np.ndarray,
     prior: np.ndarray,
     proposal: np.ndarray,
     noise: np.ndarray,
@@ -39,32 +70,28 @@ def sweep(
 
     `items` holds a and d; `prior` and `proposal` a mean and a precision for each person; `noise` a
     Student-t and a standard exponential variate. The complete-data score in a and d is added to
-    the person's `block` of `score`, which is (blocks, 2, items).
+    the person's `block` of `score`, which is (blocks, entries of `items`).
 
-    Returns the information (items, 2, 2) and the number of proposals accepted.
+    Returns the information's upper triangle, and the number of proposals accepted.
     """
-    a, d = items[0], items[1]
-    information, accepted = np.zeros((len(a), 2, 2)), 0
-    old_p, new_p = np.empty(len(a)), np.empty(len(a))
+    information, accepted = np.zeros((len(items), len(items))), 0
+    old_p, new_p = np.empty(tops.sum()), np.empty(tops.sum())
     for i in range(len(ability)):
         old, new = ability[i], proposal[0, i] + noise[0, i] / math.sqrt(proposal[1, i])
-        gain = _answers(responses[i], a, d, new, new_p) - _answers(responses[i], a, d, old, old_p)
+        gain = _answers(responses[i], items, tops, new, new_p)
+        gain -= _answers(responses[i], items, tops, old, old_p)
         gain -= 0.5 * prior[1, i] * ((new - prior[0, i]) ** 2 - (old - prior[0, i]) ** 2)
         old_square = proposal[1, i] * (old - proposal[0, i]) ** 2
         ratio = (PROPOSAL_DF + noise[0, i] ** 2) / (PROPOSAL_DF + old_square)
         moved = gain + (PROPOSAL_DF + 1) / 2 * math.log(ratio) > -noise[1, i]
         t = ability[i] = new if moved else old
         accepted += moved
-        for k in range(len(a)):
+        gained, own, first = new_p if moved else old_p, score[block[i]], 0
+        for k in range(len(tops)):
             if responses[i, k] >= 0:
-                p = new_p[k] if moved else old_p[k]
-                score[block[i], 0, k] += (responses[i, k] - p) * t
-                score[block[i], 1, k] += responses[i, k] - p
-                information[k, 0, 0] += p * (1 - p) * t * t
-                information[k, 0, 1] += p * (1 - p) * t
-                information[k, 1, 1] += p * (1 - p)
-    for k in range(len(a)):
-        information[k, 1, 0] = information[k, 0, 1]
+                chances = gained[first : first + tops[k]]
+                _add_item(responses[i, k], t, chances, k, len(tops) + first, own, information)
+            first += tops[k]
     return information, accepted
 
 

@@ -24,7 +24,7 @@ _BATCH, _MIN_CYCLES = 50, 20
 # The least share of the complete-data information that can be told from none.
 _MIN_OBSERVED = 0.002
 # The delta method's step, in standard errors.
-_NUDGE = 0.02
+NUDGE = 0.02
 
 
 class Convergence(NamedTuple):
@@ -66,7 +66,7 @@ class MarginalFit:
         if not self.convergence.identified:
             return value, np.full(len(value), np.nan)
         slopes = [np.atleast_1d(function(up)) - function(down) for up, down in self.nudged]
-        return value, np.linalg.norm(slopes, axis=0) / (2 * _NUDGE)
+        return value, np.linalg.norm(slopes, axis=0) / (2 * NUDGE)
 
 
 def fit_mhrm(
@@ -109,7 +109,7 @@ def fit_mhrm(
         bool(converged), observed > _MIN_OBSERVED, imputations, error, data.acceptance
     )
     site_effect, site_effect_se = louis.site_effects(estimate, (basis @ root).T)
-    axes = _NUDGE * root.T
+    axes = NUDGE * root.T
     return MarginalFit(
         parameters=data.parameters(estimate),
         nudged=[(data.parameters(estimate + h), data.parameters(estimate - h)) for h in axes],
@@ -192,7 +192,7 @@ class _Louis:
         slopes = [
             structure.site_values(vector + h, sums, no_noise)[2]
             - structure.site_values(vector - h, sums, no_noise)[2]
-            for h in _NUDGE * axes[:, -len(vector) :]
+            for h in NUDGE * axes[:, -len(vector) :]
         ]
         mean, square = self._effects / self.count
-        return mean, np.sqrt(square - mean**2 + np.square(slopes).sum(axis=0) / (2 * _NUDGE) ** 2)
+        return mean, np.sqrt(square - mean**2 + np.square(slopes).sum(axis=0) / (2 * NUDGE) ** 2)

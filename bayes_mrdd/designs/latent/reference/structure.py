@@ -5,7 +5,7 @@ also gets a free mean and SD, which the items make redundant; this parameter exp
 and Wu 1998) removes the two directions in which MH-RM would otherwise crawl.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,15 +90,14 @@ class Structure:
             [getattr(head, name) for name in self._names], slopes * self.spread / self.unit
         )
 
-    def parameters(self, items: np.ndarray, vector: np.ndarray) -> Parameters:
+    def parameters(self, items: Parameters, vector: np.ndarray) -> Parameters:
         """In the user's units, from a vector whose redundant mean and log SD are zero."""
         s, slopes = self._unpack(vector)
         if self.rows is None:
-            return Parameters(items[0], items[1], abs(s.site_ability_sd))
+            return replace(items, site_ability_sd=abs(s.site_ability_sd))
         slopes, n_covariates = slopes * self.unit / self.spread, len(self.rows.covariates.names)
-        return Parameters(
-            items[0],
-            items[1],
+        return replace(
+            items,
             site_ability_sd=abs(s.site_ability_sd),
             intercept=self.origin + s.intercept * self.unit,
             intercept_sd=abs(s.l11) * self.unit,

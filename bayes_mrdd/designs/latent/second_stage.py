@@ -1,0 +1,213 @@
+"""The flexible model's second stage: a linear mixed model on expectations given the answers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_mrdd.data.nested import NestedProducts
+from bayes_mrdd.data.products import invert_what_varies, prior_products
+from bayes_mrdd.designs.latent.first_stage import Measured, wandering_slopes
+from bayes_mrdd.designs.latent.parameters import Parameters
+from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
+from bayes_mrdd.reference.roughness import SHARES, cautious, few_bends, log_posterior
+from bayes_mrdd.reference.sandwich import totals
+
+_OF_EFFECT = ("ate", "effect_between_slope", "effect_within_slope")
+# The SD of each coefficient that may vary between sites.
+SDS = {"ate": "residual_effect_sd", "intercept": "intercept_sd", "within_slope": "within_slope_sd"}
+# Their variances while the roughness is found, relative to the residual's.
+_ROUGH_VARIANCES = {"ate": 0.1, "within_slope": 0.02}
+# How far a row's variance may lie from the mean, as a factor.
+_MOST_UNEVEN = 4.0
+# The multiple of the roughness that shows how much the prior decides.
+MORE_BEND = 5
+
+
+class _Net(NamedTuple):
+    """Of the basis and the outcome, net of sites and lines. `fitted` has the lines' slopes."""
+
+    gram: np.ndarray
+    fitted: np.ndarray
+    log_det: float
+
+
+class SecondStage:
+    """The regression for the people who have an outcome, with a curve `times` as rough as chosen.
+
+    Attributes
+    ----------
+    random
+        The coefficients that vary between sites, which come first.
+    places
+        Where each variable stands among the `columns`.
+    origin, outcome
+        The mean outcome, and the outcome less that.
+    weights
+        Each row's precision, as a multiple of 1 / sigma^2.
+    sigma
+        Roughly; it is the bends' prior SD.
+    """
+
+    def __init__(self, rows: LatentRows, measured: Measured) -> None:
+        self.rows, self.measured, used = rows, measured, rows.has_outcome
+        self.random = ("intercept",) if rows.hierarchical else tuple(SDS) * rows.has_sites
+        self.site, self.origin = rows.sites.codes[used], float(rows.outcome[used].mean())
+        self.outcome, lines = rows.outcome[used] - self.origin, self._lines_by_name()
+        self._lines = np.column_stack(list(lines.values()))[used]
+        self._ends = np.cumsum([0, *(np.size(x[0]) for x in lines.values())])
+        self._names = (*lines, "bend")
+        running = (rows.running - rows.running.min()) / np.ptp(rows.running)
+        self._curves = np.hstack([measured.curves, wandering_slopes(running)])[used]
+        self.weights = np.ones(len(self.outcome))
+        self._choose_roughness()
+        self._weigh()
+        self._choose_roughness()
+        self.columns = self._columns(1.0)
+
+    def with_roughness(self, times: float) -> "SecondStage":
+        """With none, it has lines in ability alone, as the joint model does."""
+        other = object.__new__(SecondStage)
+        vars(other).update({k: x for k, x in vars(self).items() if k not in ("cells", "reml")})
+        other.columns = self._columns(times)
+        if not times and not self.rows.score_effect:
+            other.columns[:, self.places["score_effect"]] = 0
+        return other
+
+    @property
+    def places(self) -> dict[str, slice]:
+        ends = pairwise([*self._ends, self.columns.shape[1]])
+        return {name: slice(*pair) for name, pair in zip(self._names, ends, strict=True)}
+
+    @cached_property
+    def cells(self) -> NestedProducts:
+        """Each site's weighted cross-products, with the intercept among the columns."""
+        n_sites, table = len(self.rows.sizes), np.column_stack([self.columns, self.outcome])
+        gram = np.stack([self._by_site(table, x) for x in table.T], axis=1)
+        # A site with no outcomes has a count just above zero, to keep its means defined.
+        counts, each = np.bincount(self.site, minlength=n_sites) + 1e-9, np.arange(n_sites)
+        return NestedProducts(
+            gram[None], counts[None], 0 * gram[None, :, 0], each, each, flat=False
+        )
+
+    @cached_property
+    def reml(self) -> tuple[MixedLikelihood, MixedFit]:
+        gram = self.cells.within[0]
+        gram = gram + prior_products(gram.shape, self.places["bend"])
+        # A trace of a prior lets a column that is left out, or says nothing new, stay in its place.
+        sizes = np.einsum("jaa->a", gram)[:-1]
+        gram[0, *np.diag_indices(len(sizes))] += np.where(sizes, 1e-10 * sizes, 1)
+        likelihood = MixedLikelihood(gram, len(self.random), self._df)
+        return likelihood, fit_mixed(likelihood)
+
+    def estimate(self, effects: Callable[[Parameters], Any]) -> tuple[np.ndarray, np.ndarray]:
+        """By REML, with standard errors. `effects` are linear in the effect's coefficients."""
+        loadings, fit = self.loadings(effects), self.reml[1]
+        return loadings @ fit.coefficients, np.sqrt(np.vecdot(loadings @ fit.covariance, loadings))
+
+    def loadings(self, effects: Callable[[Parameters], Any]) -> np.ndarray:
+        """(effects, columns)."""
+        names, p = [x for x in _OF_EFFECT if x in self._names], self.measured.parameters
+        found = np.transpose([np.atleast_1d(effects(replace(p, **{x: 1.0}))) for x in names])  # type: ignore[arg-type]
+        loadings = np.zeros((len(found), self.columns.shape[1]))
+        loadings[:, [self.places[x].start for x in names]] = found
+        return loadings
+
+    def widening(self, scores: np.ndarray) -> np.ndarray:
+        """At each score, how many times as wide the effect's interval is with far more bend."""
+        effects = partial(self.rows.assignment.ate, scores=scores)
+        return self.with_roughness(MORE_BEND).estimate(effects)[1] / self.estimate(effects)[1]
+
+    def _lines_by_name(self) -> dict[str, np.ndarray]:
+        rows, treated = self.rows, 1.0 * self.rows.treated
+        between = self.measured.site_ability[rows.sites.codes]
+        within = self.measured.ability - between
+        lines = {
+            "ate": treated,
+            "intercept": np.ones(len(treated)),
+            "within_slope": within,
+            "between_slope": between,
+            "effect_between_slope": treated * between,
+            "effect_within_slope": treated * within,
+            "score_effect": rows.running - rows.running.mean(),
+            "covariate_slope": rows.covariates.values,
+        }
+        names = [x for x in lines if x in (*rows.parameter_names, "score_effect")]
+        return {name: lines[name] for name in dict.fromkeys([*self.random, *names])}
+
+    @property
+    def _df(self) -> int:
+        return max(len(self.outcome) - self._lines.shape[1], 1)
+
+    def _by_site(self, table: np.ndarray, times: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(self.rows.sizes), table.shape[1]))
+        found[: self.site.max() + 1] = totals(self.site, table, self.weights * times)
+        return found
+
+    def _nets(self, basis: np.ndarray, shares: np.ndarray) -> list[_Net]:
+        """For each variance of the sites' intercepts."""
+        table, n, q = (
+            np.column_stack([self._lines, basis, self.outcome]),
+            self._ends[-1],
+            len(self.random),
+        )
+        gram, found = (table.T * self.weights) @ table, []
+        own = np.zeros((len(self.rows.sizes), q, len(gram)))
+        for a in range(q):
+            own[:, a] = self._by_site(table, table[:, a])
+        for share in shares:
+            variances = np.array([_ROUGH_VARIANCES.get(x, share) for x in self.random])
+            information = own[..., :q] + np.diag(1 / variances)
+            solved = np.linalg.solve(information, own) if q else own
+            net = gram - np.concatenate(own).T @ np.concatenate(solved)
+            fitted = invert_what_varies(net[:n, :n], np.diag(gram)[:n]) @ net[:n, n:]
+            log_det = np.linalg.slogdet(information * variances)[1].sum()
+            log_det += np.linalg.slogdet(net[:n, :n] + 1e-9 * np.diag(np.diag(gram)[:n] + 1e-99))[1]
+            found.append(_Net(net[n:, n:] - net[n:, :n] @ fitted, fitted, log_det))
+        return found
+
+    def _choose_roughness(self) -> None:
+        shares, even = SHARES[: None if self.random else 1], np.ones(self._curves.shape[1])
+        nets = self._nets(self._curves, shares)
+        posterior = special.softmax(
+            [log_posterior(x.gram, even, self._df)[0] - x.log_det / 2 for x in nets]
+        )
+        best = int(posterior.sum(axis=1).argmax())
+        self._share, self._roughness = shares[best], cautious(posterior.sum(axis=0))
+        gram, fitted, _ = nets[best]
+        curve = np.linalg.solve(gram[:-1, :-1] + np.diag(even) / self._roughness**2, gram[:-1, -1])
+        self._fitted = self._lines @ (fitted @ np.append(-curve, 1)) + self._curves @ curve
+        left = max(gram[-1, -1] - gram[-1, :-1] @ curve, 1e-12 * gram[-1, -1])
+        self.sigma = float(np.sqrt(left / self._df))
+
+    def _weigh(self) -> None:
+        """Each arm's variance is a parabola in ability, as for 0/1 or a score with a ceiling."""
+        residual, used = self.outcome - self._fitted, self.rows.has_outcome
+        if self.random:
+            sums = self._by_site(np.column_stack([residual, self.weights]), np.ones(len(residual)))
+            residual -= (sums[:, 0] / (sums[:, 1] + 1 / self._share))[self.site]
+        parabola = np.vander(self.measured.ability[used], 3)
+        terms = np.hstack([parabola, parabola * self.rows.treated[used, None]])
+        variance = terms @ np.linalg.lstsq(terms, residual**2 / np.mean(residual**2))[0]
+        variance = variance.clip(1 / _MOST_UNEVEN, _MOST_UNEVEN)
+        self.weights = variance.mean() / variance
+
+    def _columns(self, times: float) -> np.ndarray:
+        """The lines and the bends, which also carry what the items' errors do to the outcome."""
+        used = self.rows.has_outcome
+        slope = np.polyfit(self.measured.ability[used], self.outcome, 1)[0]
+        basis = np.hstack([self._curves, self.measured.errors[used]])
+        scale = np.full(basis.shape[1], abs(slope) / self.sigma)
+        scale[: self._curves.shape[1]] = times * self._roughness
+        ((gram, fitted, _),) = self._nets(basis, np.array([self._share]))
+        of_effect = [self._ends[self._names.index(x)] for x in _OF_EFFECT if x in self._names]
+        loadings = few_bends(gram[:-1, :-1], fitted[of_effect, :-1], scale)
+        # The bends give up their own lines, so that the slopes and their priors keep their meaning.
+        tilts = fitted[:, :-1] @ loadings
+        tilts[of_effect] = 0
+        return np.hstack([self._lines, basis @ loadings - self._lines @ tilts])

@@ -1,0 +1,49 @@
+"""The scale of a curve's random coefficients, and the few combinations of them that matter."""
+
+import numpy as np
+from scipy import special
+
+# In residual SDs, for a basis on a range of 1.
+ROUGHNESS = np.geomspace(0.1, 1e5, 61)
+_PRIOR = special.log_softmax(np.log(ROUGHNESS**0.5 / (1 + ROUGHNESS / 100)))
+# The variances that are tried for groups of rows, relative to the residual's.
+SHARES = np.geomspace(0.003, 100, 10)
+# The likeliest roughness is too smooth: a bend that the rows cannot show can still move the jump.
+# So a model uses a multiple of an upper quantile.
+_QUANTILE, _CAUTION = 0.9, 1.5
+_MOST_BENDS = 20
+
+
+def log_posterior(gram: np.ndarray, taper: np.ndarray, df: int) -> np.ndarray:
+    """(responses, roughness), with the curve and the residual variance integrated out.
+
+    `gram` is of the basis, whose columns have the scales `taper`, and then the responses.
+    """
+    n = len(taper)
+    sizes, vectors = np.linalg.eigh(gram[:n, :n] * np.outer(taper, taper))
+    growth, squares = 1 + np.outer(sizes.clip(0), ROUGHNESS**2), np.diag(gram)[n:, None]
+    explained = (gram[n:, :n] * taper @ vectors) ** 2 @ (ROUGHNESS**2 / growth)
+    left = np.maximum(squares - explained, 1e-12 * squares)
+    return _PRIOR - (np.log(growth).sum(axis=0) + df * np.log(left)) / 2
+
+
+def cautious(probabilities: np.ndarray) -> float:
+    """The roughness to use, from its posterior."""
+    below = np.cumsum(probabilities) - probabilities / 2
+    return _CAUTION * np.exp(np.interp(_QUANTILE, below, np.log(ROUGHNESS)))
+
+
+def few_bends(gram: np.ndarray, false_effects: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(basis, bends): loadings that give some effects the same posterior as the whole basis does.
+
+    The bends are the directions that the rows say more of than the prior does, and one for what
+    the others add to each effect. `gram` is net of the other predictors, and `false_effects` is
+    (effects, basis): what each column would pass for if it were left out.
+    """
+    sizes, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    harm = (scale * false_effects) @ vectors / (1 + sizes.clip(0))
+    rest = max(len(scale) - min((sizes > 1).sum(), _MOST_BENDS - len(harm)), len(harm))
+    others = vectors[:, :rest] @ np.linalg.qr(harm[:, :rest].T).Q
+    bends = np.column_stack([vectors[:, rest:][:, ::-1], others])
+    # A sign that does not depend on the order of the rows.
+    return scale[:, None] * bends * np.where((scale * false_effects[0]) @ bends < 0, -1, 1)
