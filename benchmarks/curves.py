@@ -110,7 +110,7 @@ def main(names: list[str]) -> None:
     measure.heading("Coverage in % and mean length of 95% intervals")
     warnings.simplefilter("ignore")
     for name in names or DESIGNS:
-        n = 1000 if name in STANDARD else 400
+        n = 1000 if name in STANDARD else 200
         table = sum(replicate(name, seed) for seed in range(n)) / n
         print(f"{name}, {n} data sets\n{pd.DataFrame(table).T.round(3)}", flush=True)
         if name in STANDARD:

@@ -97,7 +97,7 @@ def test_latent(design):
     frame, truth, arguments = simulated_latent(
         design, sites=30, site_size=12, items=8, site_ability_sd=0.8, intercept_sd=0.4
     )
-    fit = mrdd.LatentRD(frame, **arguments).fit(seed=1, progress=False)
+    fit = mrdd.LatentRD(frame, **arguments).fit("2pl", seed=1, progress=False)
     columns = (frame[name].to_numpy() for name in (truth.items, "outcome", "treated", "site"))
     plain = sample(latent_rd(*columns, design))
     for name in (*fit.priors, "site_ability", "site_effect"):

@@ -31,9 +31,15 @@ COSTS = ROOMS.eval("outcome = takeup * exp(outcome / 2)")
 QUIET = TRIAL.assign(outcome=TRIAL["outcome"].where(TRIAL["site"] > 0, TRIAL["outcome"] / 15))
 
 
-def latent(design, **options):
+def latent(design, points=1, **options):
     frame, _, arguments = simulated_latent(
-        design, sites=24, site_size=10, items=6, site_ability_sd=0.8, intercept_sd=0.4
+        design,
+        points=points,
+        sites=24,
+        site_size=10,
+        items=6,
+        site_ability_sd=0.8,
+        intercept_sd=0.4,
     )
     frame = frame.assign(age=frame.index % 5, outcome=frame["outcome"].mask(frame.index % 17 == 0))
     frame["item1"] = frame["item1"].mask(frame.index % 23 == 0)
@@ -114,6 +120,10 @@ FORMS = {
     "one mrd": (lambda: latent("mrd", site=None), "2pl", "gaussian"),
     "estimates": (estimates, "meta", "gaussian"),
     "mrd": (lambda: latent("mrd", covariates="age", score_effect=True), "2pl", "gaussian"),
+    "graded": (lambda: latent("mrd", [1, 3, 2], site=None), "2pl", "gaussian"),
+    "flexible": (lambda: latent("mrd", [1, 2], covariates="age"), "flexible", "gaussian"),
+    "flexible hrd": (lambda: latent("hrd"), "flexible", "gaussian"),
+    "one flexible": (lambda: latent("mrd", site=None), "flexible", "gaussian"),
     "hrd": (lambda: latent("hrd"), "2pl", "gaussian"),
 }
 SAMPLED = ("firc2", "meta of an RD", "bernoulli trial", "rirc", "fuzzy classrooms", "hrd")

@@ -52,10 +52,10 @@ def test_a_planted_fault_is_found(name):
 @pytest.mark.parametrize(
     ("fit", "n_checks"),
     [
-        (rd, 11),
-        (lambda: rd(slope_sd=0.4), 11),
-        (lambda: rd(name="meta"), 6),
-        (lambda: iv_study(noncompliant("rd", continuous=True)).fit(**QUIET), 13),
+        (rd, 12),
+        (lambda: rd(slope_sd=0.4), 12),
+        (lambda: rd(name="meta"), 7),
+        (lambda: iv_study(noncompliant("rd", continuous=True)).fit(**QUIET), 14),
         (lambda: trial_study(noncompliant(effect_sd=0, compliance_sd=0)).fit("ricc", **QUIET), 8),
     ],
     ids=["firc2", "firc2 with slopes that vary", "meta", "fuzzy", "ricc"],

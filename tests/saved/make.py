@@ -64,8 +64,8 @@ KINDS = {
         kernel="triangular", effect_interval="anderson_rubin"
     ),
     "meta_wald": lambda: pooled().reference(method="reml", interval="wald"),
-    "latent_fit": lambda: mrdd.LatentRD(PEOPLE, **LATENT).fit(**SHORT),
-    "latent_mhrm": lambda: mrdd.LatentRD(PEOPLE, **LATENT).reference(**MHRM),
+    "latent_fit": lambda: mrdd.LatentRD(PEOPLE, **LATENT).fit("2pl", **SHORT),
+    "latent_mhrm": lambda: mrdd.LatentRD(PEOPLE, **LATENT).reference("mhrm", **MHRM),
     "measurement": lambda: mrdd.measurement_model(PEOPLE, items=LATENT["items"], **MHRM),
     "subgroups": lambda: mrdd.by_subgroup(
         mrdd.SharpRD, ROWS.assign(half=ROWS.index % 2), by="half", reference="meta", **RD

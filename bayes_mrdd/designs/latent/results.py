@@ -335,7 +335,7 @@ class LatentFit(LatentResult, Fit):
 
 
 class LatentEstimate(LatentResult, Estimate):
-    """An `Estimate` of a latent RD, by MH-RM or in two stages, with normal intervals by the delta method.
+    """An `Estimate` of a latent RD, with normal intervals by the delta method.
 
     Attributes
     ----------

@@ -13,7 +13,7 @@ SIZES = {"sites": 80, "items": 10}
 
 
 def fitted(frame, arguments):
-    return mrdd.LatentRD(frame, **arguments).reference(seed=1, progress=False, max_cycles=8)
+    return mrdd.LatentRD(frame, **arguments).reference("mhrm", seed=1, progress=False, max_cycles=8)
 
 
 def copied_item(frame, rng):

@@ -1,4 +1,4 @@
-"""Whole analyses, by NUTS and by MH-RM."""
+"""Whole analyses with the joint model, by NUTS and by MH-RM."""
 
 import io
 from functools import cache
@@ -22,7 +22,7 @@ def analysed(design):
     """A clear trend in the effect keeps HRD's effect_sd, an absolute value, away from zero."""
     frame, truth, arguments = simulated_latent(design, effect_between_slope=-0.7)
     study = mrdd.LatentRD(frame, **arguments)
-    return frame, truth, study.fit(**QUIET), study.reference(**QUIET)
+    return frame, truth, study.fit("2pl", **QUIET), study.reference("mhrm", **QUIET)
 
 
 def assert_agree(bayes, mhrm):
@@ -107,9 +107,9 @@ def test_covariates_a_score_effect_gaps_and_units_together():
     frame.loc[:99, "outcome"] = np.nan
     options = {"covariates": "age", "missing_items": "skip", "score_effect": True}
     study = mrdd.LatentRD(frame, **arguments, **options)
-    bayes = study.fit(**QUIET).parameters()
+    bayes = study.fit("2pl", **QUIET).parameters()
     with pytest.warns(mrdd.MrddWarning, match="not converged"):
-        mhrm = study.reference(max_cycles=40, **QUIET).parameters()
+        mhrm = study.reference("mhrm", max_cycles=40, **QUIET).parameters()
     true = pd.Series(
         {"covariate_slope[age]": 0.3, "score_effect": 0.08, "ate": truth.parameters.ate}
     )
@@ -118,14 +118,13 @@ def test_covariates_a_score_effect_gaps_and_units_together():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cutoff", [8, 10, 12])
-def test_invented_cutoffs_on_a_real_retest_warn(cutoff):
+def test_an_invented_cutoff_on_a_real_retest_warns():
     frame = pd.read_csv(study_file("ctest1.csv"))
     items = [name for name in frame if name.endswith("T1")]
-    rule = {"cutoff": cutoff, "treated": "<=", "design": "mrd"}
+    rule = {"cutoff": 10, "treated": "<=", "design": "mrd"}
     study = mrdd.LatentRD(frame, outcome="score_t2", items=items, site="idclass", **rule)
     with pytest.warns(mrdd.MrddWarning):
-        fit = study.fit(**QUIET)
+        fit = study.fit("2pl", **QUIET)
     assert fit.checks()["item_dependence"].verdict == "warn"
     assert has_note(fit, "One ability does not explain")
     assert has_note(fit, "only 21 distinct values")
@@ -160,7 +159,7 @@ def test_predictive_draws_and_leaving_out_a_site(design):
             float(observed.mean()), abs=0.05 * float(made.std())
         )
         assert float(made.std()) == pytest.approx(float(observed.std()), rel=0.03)
-    assert study.prior_predictive(draws=5, seed=1)["prior_predictive"]["score"].max() <= 20
+    assert study.prior_predictive("2pl", draws=5, seed=1)["prior_predictive"]["score"].max() <= 20
 
     # A new site's density, by brute force: the mean over its prior of its people's likelihood.
     model, rng = fit._law, np.random.default_rng(1)

@@ -62,6 +62,8 @@ def test_classrooms_pass_for_variation_until_they_are_named(design):
 @pytest.mark.slow
 @each_design
 @pytest.mark.parametrize("nesting", NESTINGS)
+# This site's straight lines are among the 1% that look bent.
+@pytest.mark.filterwarnings("ignore:The outcome bends")
 def test_a_fit_is_checked_drawn_reported_and_saved(design, nesting, tmp_path):
     one = {
         "sites": 1,
