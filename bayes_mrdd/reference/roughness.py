@@ -27,10 +27,12 @@ def log_posterior(gram: np.ndarray, taper: np.ndarray, df: int) -> np.ndarray:
     return _PRIOR - (np.log(growth).sum(axis=0) + df * np.log(left)) / 2
 
 
-def cautious(probabilities: np.ndarray) -> float:
-    """The roughness to use, from its posterior."""
+def cautious(probabilities: np.ndarray, values: np.ndarray = ROUGHNESS) -> float:
+    """The roughness to use, from its posterior on these `values`."""
+    logs, place = np.unique(np.log(values).round(9), return_inverse=True)
+    probabilities = np.bincount(place.ravel(), probabilities.ravel())
     below = np.cumsum(probabilities) - probabilities / 2
-    return _CAUTION * np.exp(np.interp(_QUANTILE, below, np.log(ROUGHNESS)))
+    return _CAUTION * np.exp(np.interp(_QUANTILE, below, logs))
 
 
 def few_bends(gram: np.ndarray, false_effects: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -163,7 +163,7 @@ def test_the_report_has_no_doubt_that_print_leaves_out(tmp_path):
 def test_a_slight_fault_stays_among_the_checks():
     study = with_false_jump(effect=100)
     assert study.checks()["placebo_cutoffs"].verdict == "warn"
-    assert "Reasons for doubt" not in words(study.reference("firc1"))
+    assert "nothing should happen" not in words(study.reference("firc1"))
 
 
 def test_a_pass_gives_its_level_and_the_size_that_it_saw():

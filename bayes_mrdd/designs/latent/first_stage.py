@@ -36,7 +36,7 @@ class Measured:
     ability, site_ability, site_variance
         Each person's mean, and each site's mean and variance.
     curves
-        Each person's expected `wandering_slopes` of their ability, or in HRD of their site's.
+        Each person's expected `wandering_slopes` of their ability, and in HRD of their site's.
     errors, site_errors : (people or sites, axes)
         How the means move with one standard error along each axis of the items' uncertainty.
     """
@@ -57,7 +57,8 @@ class Measured:
         summed, sd = grids.at(p), p.site_ability_sd
         curves = summed.people @ wandering_slopes((grids.grid / np.hypot(1, sd) / _SPAN + 1) / 2)
         if rows.hierarchical:
-            curves = (summed.sites @ wandering_slopes((grids.z / _SPAN + 1) / 2))[rows.sites.codes]
+            of_sites = summed.sites @ wandering_slopes((grids.z / _SPAN + 1) / 2)
+            curves = np.hstack([curves, of_sites[rows.sites.codes]])
         mean, variance = moments(summed.sites, sd * grids.z)
         by_person, by_site = np.split(errors, [len(curves)])
         return cls(

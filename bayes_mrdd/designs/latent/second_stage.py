@@ -15,7 +15,7 @@ from bayes_mrdd.designs.latent.first_stage import Measured, wandering_slopes
 from bayes_mrdd.designs.latent.parameters import Parameters
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
-from bayes_mrdd.reference.roughness import SHARES, cautious, few_bends, log_posterior
+from bayes_mrdd.reference.roughness import ROUGHNESS, SHARES, cautious, few_bends, log_posterior
 from bayes_mrdd.reference.sandwich import totals
 
 _OF_EFFECT = ("ate", "effect_between_slope", "effect_within_slope")
@@ -23,6 +23,7 @@ _OF_EFFECT = ("ate", "effect_between_slope", "effect_within_slope")
 SDS = {"ate": "residual_effect_sd", "intercept": "intercept_sd", "within_slope": "within_slope_sd"}
 # Their variances while the roughness is found, relative to the residual's.
 _ROUGH_VARIANCES = {"ate": 0.1, "within_slope": 0.02}
+_RATIOS = 10.0 ** np.linspace(-1, 1, 5)
 # How far a row's variance may lie from the mean, as a factor.
 _MOST_UNEVEN = 4.0
 # The multiple of the roughness that shows how much the prior decides.
@@ -172,15 +173,23 @@ class SecondStage:
         return found
 
     def _choose_roughness(self) -> None:
-        shares, even = SHARES[: None if self.random else 1], np.ones(self._curves.shape[1])
-        nets = self._nets(self._curves, shares)
-        posterior = special.softmax(
-            [log_posterior(x.gram, even, self._df)[0] - x.log_det / 2 for x in nets]
+        """The curve in the score has one, and that in ability some ratio of it."""
+        nets, n = (
+            self._nets(self._curves, shares := SHARES[: None if self.random else 1]),
+            self.measured.curves.shape[1],
         )
-        best = int(posterior.sum(axis=1).argmax())
-        self._share, self._roughness = shares[best], cautious(posterior.sum(axis=0))
+        tapers = np.where(np.arange(self._curves.shape[1]) < n, _RATIOS[:, None], 1)
+        posterior = special.softmax(
+            [
+                [log_posterior(x.gram, taper, self._df)[0] - x.log_det / 2 for taper in tapers]
+                for x in nets
+            ]
+        )
+        best, posterior = int(posterior.sum(axis=(1, 2)).argmax()), posterior.sum(axis=0)
+        each = (cautious(posterior, np.outer(taper, ROUGHNESS)) for taper in tapers[:, [0, -1]].T)
+        self._share, self._roughness = shares[best], np.where(np.arange(tapers.shape[1]) < n, *each)
         gram, fitted, _ = nets[best]
-        curve = np.linalg.solve(gram[:-1, :-1] + np.diag(even) / self._roughness**2, gram[:-1, -1])
+        curve = np.linalg.solve(gram[:-1, :-1] + np.diag(self._roughness**-2), gram[:-1, -1])
         self._fitted = self._lines @ (fitted @ np.append(-curve, 1)) + self._curves @ curve
         left = max(gram[-1, -1] - gram[-1, :-1] @ curve, 1e-12 * gram[-1, -1])
         self.sigma = float(np.sqrt(left / self._df))

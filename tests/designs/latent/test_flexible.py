@@ -108,11 +108,19 @@ def test_row_order_item_order_labels_and_units(seed, unit):
     np.testing.assert_allclose(np.array(found) / unit, expected, atol=0.01 * expected[1][0])
 
 
-def test_every_prior_of_the_joint_model_can_be_replaced():
+@pytest.mark.parametrize(
+    "intercept",
+    [
+        preliz.Normal(1, 10),
+        pytest.param(preliz.StudentT(3, 0, 10), marks=[pytest.mark.slow, pytest.mark.long]),
+    ],
+    ids=["normal", "student"],
+)
+def test_every_prior_of_the_joint_model_can_be_replaced(intercept):
     *_, study, fit = bent("mrd")
     assert set(study.priors("2pl")) < set(study.priors())
     tight = {"discrimination": preliz.Uniform(0.99, 1.01), "ate": preliz.Normal(5, 0.001)}
-    tight["intercept"] = preliz.StudentT(3, 0, 10)
+    tight["intercept"] = intercept
     with pytest.warns(mrdd.MrddWarning):
         forced = study.fit(priors=tight, **QUIET)
     assert forced.items().loc["discrimination", "estimate"].between(0.99, 1.01).all()

@@ -77,11 +77,17 @@ def test_the_flexible_fit_is_near_it_and_its_checks_pass(maximum):
     assert len(fit.plot.item_curves().axes[0].lines) == 5
 
 
-def test_a_graded_item_that_copies_another_is_found():
-    copied = FRAME["item2"].where(FRAME.index % 3 == 0, FRAME["item5"])
-    with pytest.warns(mrdd.MrddWarning):
-        fit = mrdd.LatentRD(FRAME.assign(item5=copied), **ARGUMENTS).fit(seed=1, progress=False)
-    assert fit.checks()["item_dependence"].numbers.index[0] == ("item2", "item5")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+def test_a_graded_item_that_copies_another_stands_out_from_standard_normal_pairs():
+    frame, _, arguments = simulated_latent(items=15, points=TOPS, **ALIKE)
+    frame["item7"] = frame["item2"].where(frame.index % 3 == 0, frame["item7"])
+    fit = mrdd.LatentRD(frame, **arguments | {"site": None}).fit(seed=1, progress=False)
+    check = fit._model_checks[1]
+    assert (check.verdict, check.numbers.index[0]) == ("warn", ("item2", "item7"))
+    others = check.numbers.query(
+        "item not in ('item2', 'item7') and other not in ('item2', 'item7')"
+    )
+    assert others["z"].std() == pytest.approx(1, abs=0.2)
 
 
 def test_the_joint_kernel_matches_direct_quadrature():
