@@ -42,8 +42,8 @@ class Discrepancy(ABC):
 
 class ByScore(Discrepancy):
     label = "Mean {}"
-    fault = "the mean of {} by score departs from the fitted lines"
-    harm = "That biases the jump: narrow the bandwidth, or use order=2."
+    fault = "the mean of {} by score departs from the fitted shape"
+    harm = "That biases the jump: leave out bandwidth= for a smooth curve, or narrow it."
 
     def __init__(self, layout: Layout, score_name: str) -> None:
         assert layout.score is not None

@@ -35,6 +35,8 @@ RD = SIMULATED | COLUMNS | {"covariates": "effect"}
 TRIAL = COLUMNS | {"assigned": "assigned"}
 SITES, ROOMS = ROWS[::90], ROWS.assign(room=ROWS.index % 5)
 
+GRADED = awkward(simulated_latent(sites=8, site_size=40, items=5, points=[1, 2])[0])
+
 
 def sharp():
     return mrdd.SharpRD(ROWS, **RD, moderators="size")
@@ -66,6 +68,9 @@ KINDS = {
     "meta_wald": lambda: pooled().reference(method="reml", interval="wald"),
     "latent_fit": lambda: mrdd.LatentRD(PEOPLE, **LATENT).fit("2pl", **SHORT),
     "latent_mhrm": lambda: mrdd.LatentRD(PEOPLE, **LATENT).reference("mhrm", **MHRM),
+    "latent_flexible": lambda: mrdd.LatentRD(GRADED, **LATENT).fit(**SHORT),
+    "latent_two_stage": lambda: mrdd.LatentRD(GRADED, **LATENT).reference(**MHRM),
+    "smooth_b": lambda: mrdd.FuzzyRD(ROWS, **RD | {"bandwidth": None}, takeup="takeup").reference(),
     "measurement": lambda: mrdd.measurement_model(PEOPLE, items=LATENT["items"], **MHRM),
     "subgroups": lambda: mrdd.by_subgroup(
         mrdd.SharpRD, ROWS.assign(half=ROWS.index % 2), by="half", reference="meta", **RD

@@ -21,7 +21,7 @@ from bayes_mrdd.support.text import count, listing, number, p_value
 
 _MIN_PEOPLE = 100
 _MIN_EXPECTED = 10
-OF_ITEMS = ("item_fit", "item_dependence", "score_distribution")
+ITEM_CHECKS = ("item_fit", "item_dependence", "score_distribution")
 _PEOPLE_A_BIN, _SITES_A_BIN = 30, 8
 
 
@@ -29,7 +29,7 @@ def item_checks(rows: LatentRows, states: list[State], p: Parameters) -> list[Ch
     complete = (rows.responses >= 0).all(axis=1)
     if complete.sum() < _MIN_PEOPLE:
         reason = f"Only {complete.sum():,} people answered every item; this needs {_MIN_PEOPLE}."
-        return [Check(name, "skipped", reason, pd.DataFrame()) for name in OF_ITEMS]
+        return [Check(name, "skipped", reason, pd.DataFrame()) for name in ITEM_CHECKS]
     responses, score = rows.responses[complete].astype(float), rows.score[complete]
     model = GivenScore.under(p)
     sizes = np.bincount(rows.sites.codes[complete], minlength=len(rows.sizes))

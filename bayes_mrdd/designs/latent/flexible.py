@@ -10,10 +10,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayes_mrdd.designs.latent.first_stage import ItemPosterior
+from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
 from bayes_mrdd.designs.latent.laws import OutcomesGivenAnswers
 from bayes_mrdd.designs.latent.model import Latent, dims_of
-from bayes_mrdd.designs.latent.priors import OF_ITEMS, latent_priors
+from bayes_mrdd.designs.latent.parameters import OF_ITEMS
+from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
 from bayes_mrdd.multilevel.gaussian import Gaussian
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
@@ -42,7 +43,7 @@ class Flexible(Latent):
         labels = {**priors.labels, "bend": self._coords()["basis"]}
         return Priors({**priors, **more, "bend": bend(stage.sigma)}, labels)
 
-    def law(self) -> OutcomesGivenAnswers:  # type: ignore[override]
+    def law(self) -> OutcomesGivenAnswers:
         return OutcomesGivenAnswers(
             self.stages[1], self.rows, self.outcome, self.family == "bernoulli"
         )
@@ -94,7 +95,7 @@ class Flexible(Latent):
             errors = pm.Normal("item_errors", dims="axis")
             data = {name: stage.columns[:, at] for name, at in stage.places.items()}
             assigned = pm.Data("assigned", data["ate"][:, 0], dims="row")
-            within = pm.Data("ability_within_site", data["within_slope"][:, 0], dims="row")
+            within = pm.Data("expected_within_site", data["within_slope"][:, 0], dims="row")
             level, effect, slope = self._explicit_lines(v, errors)
             site = pm.Data("row_site", stage.site, dims="row") if rows.has_sites else 0
             slope = slope[site] + assigned * v.named_vars.get("effect_within_slope", 0)

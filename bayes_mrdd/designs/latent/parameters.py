@@ -89,6 +89,7 @@ def mean_state(states: list[State]) -> State:
 
 
 NAMES = tuple(x.name for x in fields(Parameters) if x.name != "tops")
+OF_ITEMS = ("discrimination", "easiness", "site_ability_sd")
 BY_SITE = ("site_ability", "site_intercept", "site_effect")
 # What a study without sites lacks.
 OF_SITES = (

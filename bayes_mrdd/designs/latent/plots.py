@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.designs.latent.checks import GivenScore
-from bayes_mrdd.designs.latent.first_stage import ItemPosterior
+from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
 from bayes_mrdd.designs.latent.items import score_moments
 from bayes_mrdd.designs.latent.parameters import Parameters, mean_state
 from bayes_mrdd.designs.latent.priors import latent_priors
@@ -63,7 +64,7 @@ class LatentPlots(Plots):
         The others are the flexible model's second stage by REML, with its roughness multiplied by
         each of `times`. Thin dashes are their intervals.
         """
-        result, context, multiples = self._result, self._result._context, list(np.ravel(times))
+        result, context, multiples = self._result, self._result._context, as_names(times)
         for multiple in multiples:
             check_range("times", multiple, 0)
         rows, curve = result._source.kept.rows, result.ate(level=level)

@@ -4,8 +4,6 @@ from bayes_mrdd.designs.latent.items import step_labels
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.sampling.priors import LKJ, POSITIVE, Prior, Priors, location, spread
 
-OF_ITEMS = ("discrimination", "easiness", "site_ability_sd")
-
 
 def latent_priors(rows: LatentRows) -> Priors:
     outcome, covariates = rows.outcome[rows.has_outcome], rows.covariates.values[rows.has_outcome]

@@ -214,7 +214,7 @@ class LatentResult(Result):
         if not self._context.flexible:
             return failed
         placebo = any(doubt.startswith(FALSE_EFFECT) for doubt in self._doubts())
-        return [x for x in failed if x not in checks.OF_ITEMS] + ["placebo_cutoffs"] * placebo
+        return [x for x in failed if x not in checks.ITEM_CHECKS] + ["placebo_cutoffs"] * placebo
 
     def _check_score_effect(self) -> Check:
         if self._context.outline.score_effect:

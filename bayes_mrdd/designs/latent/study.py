@@ -12,7 +12,7 @@ from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.designs.latent.design import LatentDesign
-from bayes_mrdd.designs.latent.first_stage import ItemPosterior
+from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
 from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.placebo import placebo_cutoffs
 from bayes_mrdd.designs.latent.priors import latent_priors

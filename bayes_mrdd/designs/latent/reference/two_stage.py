@@ -7,8 +7,7 @@ import numpy as np
 
 from bayes_mrdd.designs.latent.abilities import measurement_pilot
 from bayes_mrdd.designs.latent.first_stage import Measured, means
-from bayes_mrdd.designs.latent.parameters import Parameters, State
-from bayes_mrdd.designs.latent.priors import OF_ITEMS
+from bayes_mrdd.designs.latent.parameters import OF_ITEMS, Parameters, State
 from bayes_mrdd.designs.latent.quadrature import Quadrature
 from bayes_mrdd.designs.latent.reference.mhrm import NUDGE, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
