@@ -86,6 +86,7 @@ DESIGNS: dict[str, Callable[[Rng], Sample]] = {
     **{name: partial(polynomials, *sides) for name, sides in STANDARD.items()},
     **{x.__name__: x for x in (wave, kink, long_tail, cusp, faint_bend, noisy_cutoff, heaps)},
 }
+SLOW = ("faint_bend", "noisy_cutoff", "heaps")
 
 
 def replicate(name: str, seed: int) -> pd.DataFrame:
@@ -110,7 +111,7 @@ def main(names: list[str]) -> None:
     measure.heading("Coverage in % and mean length of 95% intervals")
     warnings.simplefilter("ignore")
     for name in names or DESIGNS:
-        n = 1000 if name in STANDARD else 200
+        n = 1000 if name in STANDARD else 100 if name in SLOW else 200
         table = sum(replicate(name, seed) for seed in range(n)) / n
         print(f"{name}, {n} data sets\n{pd.DataFrame(table).T.round(3)}", flush=True)
         if name in STANDARD:

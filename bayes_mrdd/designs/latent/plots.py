@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,8 @@ class LatentPlots(Plots):
         The others are the flexible model's second stage by REML, with its roughness multiplied by
         each of `times`. Thin dashes are their intervals.
         """
-        result, context, multiples = self._result, self._result._context, as_names(times)
+        result, context = self._result, self._result._context
+        multiples: tuple[Any, ...] = as_names(times)
         for multiple in multiples:
             check_range("times", multiple, 0)
         rows, curve = result._source.kept.rows, result.ate(level=level)

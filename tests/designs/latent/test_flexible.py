@@ -65,14 +65,18 @@ def test_the_two_stage_reference_agrees():
         lambda x: x.summary().drop(["share_negative", "effect_var"]),
         lambda x: x.items(),
         lambda x: x.ate(),
-        lambda x: x.sites(),
         lambda x: x.site_abilities(),
         lambda x: x.move_cutoff(8).to_frame().T,
         lambda x: x.effect_quantiles(6),
     ):
         bayes, classical = table(fit), table(estimate)
         assert (abs(bayes["estimate"] - classical["estimate"]) < 0.5 * bayes["se"]).all()
-        assert (classical["se"] / bayes["se"]).between(0.7, 1.3).all()
+        assert (classical["se"] / bayes["se"]).between(0.7, 1.3).all(), (
+            classical["se"] / bayes["se"]
+        )
+    # REML's correlations between sites lie on the boundary here, so it shrinks the sites otherwise.
+    assert study._stages[1].reml[1].boundary
+    assert estimate.sites()["estimate"].corr(fit.sites()["estimate"]) > 0.95
     assert list(estimate.parameters().index) == list(fit.parameters().index)
 
 
