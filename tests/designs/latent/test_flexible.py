@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.designs.latent.quadrature import Quadrature
 from tests.support import simulated_latent, study_file
 
 QUIET = {"seed": 1, "progress": False}
@@ -71,9 +70,7 @@ def test_the_two_stage_reference_agrees():
     ):
         bayes, classical = table(fit), table(estimate)
         assert (abs(bayes["estimate"] - classical["estimate"]) < 0.5 * bayes["se"]).all()
-        assert (classical["se"] / bayes["se"]).between(0.7, 1.3).all(), (
-            classical["se"] / bayes["se"]
-        )
+        assert (classical["se"] / bayes["se"]).between(0.7, 1.3).all()
     # REML's correlations between sites lie on the boundary here, so it shrinks the sites otherwise.
     assert study._stages[1].reml[1].boundary
     assert estimate.sites()["estimate"].corr(fit.sites()["estimate"]) > 0.95
@@ -84,17 +81,6 @@ def test_the_outcome_has_no_say_in_the_items():
     frame, _, study, _ = bent("mrd")
     other = mrdd.LatentRD(frame.assign(outcome=frame["outcome"] ** 3), **study._arguments)
     np.testing.assert_array_equal(*(x._stages[0].measured.ability for x in (study, other)))
-
-
-def test_the_sums_over_abilities_match_brute_force():
-    frame, truth, _ = simulated_latent(sites=3, site_size=[2, 40, 9], items=5, site_ability_sd=0.8)
-    p, answers, t = truth.parameters, frame[truth.items].to_numpy(), np.arange(-10, 10, 0.05)
-    right = special.expit(np.outer(p.discrimination, t) + p.easiness[:, None])
-    by_ability = stats.bernoulli.pmf(answers[..., None], right).prod(axis=1)
-    by_site_ability = pd.DataFrame(by_ability @ stats.norm.pdf(t[:, None], t) * 0.05)
-    by_site = by_site_ability.groupby(frame["site"]).prod() @ stats.norm.pdf(t, 0, 0.8) * 0.05
-    found = Quadrature(answers, frame["site"].to_numpy(), p).at(p)
-    assert found.log_likelihood == pytest.approx(np.log(by_site).sum(), abs=1e-4)
 
 
 @settings(max_examples=3)

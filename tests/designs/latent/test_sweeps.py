@@ -6,7 +6,7 @@ from hypothesis import given
 from scipy import fft, special, stats
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.designs.latent import measurement
+from bayes_mrdd.designs.latent.quadrature import Quadrature
 from tests.support import simulated_latent
 from tests.sweeps import PERCENTILES, SITE_ABILITY_SDS, SIZES, item_banks
 
@@ -101,7 +101,7 @@ def test_marginal_likelihood_of_the_answers(bank, site_sd, size):
     by_site = np.log(np.exp(given_ability) @ people).reshape(3, size, -1).sum(axis=1)
     log_prior = special.log_softmax(-0.5 * np.linspace(-7, 7, 701) ** 2)
     expected = special.logsumexp(by_site + log_prior, axis=1).sum()
-    found = measurement.log_likelihood(truth.parameters, answers, frame["site"].to_numpy())
+    found = Quadrature(answers, frame["site"].to_numpy(), truth.parameters).at(truth.parameters)[0]
     assert found == pytest.approx(expected, abs=1e-4 * len(frame))
 
 
