@@ -1,6 +1,7 @@
 """The flexible model's second stage: a linear mixed model on expectations given the answers."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -73,8 +74,9 @@ class SecondStage:
 
     def with_roughness(self, times: float) -> "SecondStage":
         """With none, it has lines in ability alone, as the joint model does."""
-        other = object.__new__(SecondStage)
-        vars(other).update({k: x for k, x in vars(self).items() if k not in ("cells", "reml")})
+        other = copy(self)
+        for cached in ("cells", "reml"):
+            vars(other).pop(cached, None)
         other.columns = self._columns(times)
         if not times and not self.rows.score_effect:
             other.columns[:, self.places["score_effect"]] = 0
