@@ -18,7 +18,7 @@ from bayes_mrdd.designs.latent.parameters import Parameters, mean_state
 from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
-from bayes_mrdd.designs.latent.second_stage import MORE_BEND, SecondStage
+from bayes_mrdd.designs.latent.second_stage import SecondStage
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.style import (
@@ -55,7 +55,7 @@ class LatentPlots(Plots):
 
     def extrapolation(
         self,
-        times: Iterable[float] = (0.1, MORE_BEND),
+        times: Iterable[float] = (0.1, 5),
         *,
         level: float = 0.95,
         ax: Axes | None = None,

@@ -20,7 +20,7 @@ from bayes_mrdd.designs.latent.reference.local_rd import LocalRD, fit_local_rd
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
-from bayes_mrdd.designs.latent.second_stage import MORE_BEND, SecondStage
+from bayes_mrdd.designs.latent.second_stage import SecondStage
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result, Sample
 from bayes_mrdd.results.checks import Check, Checks, skipped
@@ -278,10 +278,10 @@ def _assumed(context: LatentContext) -> str:
         spans = (f"{x[0]:g}" + f" to {x[-1]:g}" * (len(x) > 1) for x in runs)
         where = f"at {'scores' if len(scores) > 1 else 'a score'} of {' and '.join(spans)}"
     return (
-        f"The data, more than the prior on the outcome's curve, decide the effect {where}: there, "
-        f"allowing {MORE_BEND} times the bend would not double the interval. All of this assumes "
-        "that the untreated outcome is smooth in ability and in the score, and that the effect is "
-        "a straight line in ability; see plot.extrapolation()."
+        f"The data, more than the prior on the outcome's curve, decide the effect {where}. "
+        "Elsewhere, going from a third of the bend to three times it would double the interval. "
+        "All of this assumes that the untreated outcome is smooth in ability and in the score, and "
+        "that the effect is a straight line in ability; see plot.extrapolation()."
     )
 
 

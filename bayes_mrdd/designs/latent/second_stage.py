@@ -27,8 +27,6 @@ _ROUGH_VARIANCES = {"ate": 0.1, "within_slope": 0.02}
 _RATIOS = 10.0 ** np.linspace(-1, 1, 5)
 # How far a row's variance may lie from the mean, as a factor.
 _MOST_UNEVEN = 4.0
-# The multiple of the roughness that shows how much the prior decides.
-MORE_BEND = 5
 
 
 class _Net(NamedTuple):
@@ -122,9 +120,10 @@ class SecondStage:
         return loadings
 
     def widening(self, scores: np.ndarray) -> np.ndarray:
-        """At each score, how many times as wide the effect's interval is with far more bend."""
+        """At each score, the effect's SE with three times the roughness, over that with a third."""
         effects = partial(self.rows.assignment.ate, scores=scores)
-        return self.with_roughness(MORE_BEND).estimate(effects)[1] / self.estimate(effects)[1]
+        more, less = (self.with_roughness(times).estimate(effects)[1] for times in (3, 1 / 3))
+        return more / less
 
     def _lines_by_name(self) -> dict[str, np.ndarray]:
         rows, treated = self.rows, 1.0 * self.rows.treated
