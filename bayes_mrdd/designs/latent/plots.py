@@ -4,13 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.designs.latent.checks import GivenScore
 from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
 from bayes_mrdd.designs.latent.items import score_moments
@@ -66,7 +64,7 @@ class LatentPlots(Plots):
         each of `times`. Thin dashes are their intervals.
         """
         result, context = self._result, self._result._context
-        multiples: tuple[Any, ...] = as_names(times)
+        multiples = tuple(times) if isinstance(times, Iterable) else (times,)
         for multiple in multiples:
             check_range("times", multiple, 0)
         rows, curve = result._source.kept.rows, result.ate(level=level)
