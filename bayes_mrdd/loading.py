@@ -11,11 +11,11 @@ from bayes_mrdd.designs.sharp.study import SharpRD
 from bayes_mrdd.designs.trial.study import Trial
 from bayes_mrdd.results.base import Archive, SubgroupArchive
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.sampling.compat import let_arviz_read_trees
 from bayes_mrdd.schema import RECORDS
 from bayes_mrdd.storage import container
 from bayes_mrdd.storage.codec import register
-from bayes_mrdd.study.subgroups import Subgroups
 from bayes_mrdd.support.errors import DataError, listening
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import listing
@@ -54,7 +54,11 @@ def load(path: PathLike, *, data: Any = None, model: Any = None) -> Any:
         raise DataError(f"data= is for one fit or estimate, and '{path}' holds something else.")
     if isinstance(saved, SubgroupArchive):
         results = {label: _reopen(archive, None) for label, archive in saved.archives.items()}
-        return Subgroups(saved.by, results, saved.notes)
+        models = {
+            label: {name: _reopen(x, None) if x else results[label] for name, x in each.items()}
+            for label, each in saved.models.items()
+        }
+        return Subgroups(saved.by, results, saved.notes, models)
     return saved
 
 

@@ -41,7 +41,7 @@ from bayes_mrdd.simulate.performance import Simulation
 from bayes_mrdd.study.rowless.summaries import Summaries
 from bayes_mrdd.study.rowless.tally import Tally
 
-_RESULT = "notes settings versions _digest _pictures _design_doubts "
+_RESULT = "notes settings versions _digest _pictures _design_doubts _outcome_sd "
 _FIT = _RESULT + "_spec _sampler _predictive_checks _diagnostics _claims "
 _LATENT = "_model_checks _score_check"
 _POSTERIOR = "name estimator sample idata priors"
@@ -126,7 +126,7 @@ RECORDS: dict[str, tuple] = {
         "coefficients covariance df site_effect site_se effect_sd boundary deviance aic others",
     ),
     "spec": (Spec, "name family priors"),
-    "subgroups": (SubgroupArchive, "by archives notes"),
+    "subgroups": (SubgroupArchive, "by archives notes models"),
     "summaries": (Summaries, "study design tally notes applied"),
     "tally": (Tally, "cells seen counts gaps reach scores doses"),
     "trial_estimate": (TrialEstimate, "name estimator sample solution interval estimand", _RESULT),

@@ -1,6 +1,7 @@
 """The commands that analyse a file."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 from bayes_mrdd.cli import options as o
@@ -14,6 +15,8 @@ from bayes_mrdd.designs.trial.study import Trial
 from bayes_mrdd.reference.sandwich import VCOVS
 from bayes_mrdd.results import display
 from bayes_mrdd.results.export import export
+from bayes_mrdd.sampling.settings import resolve_seed
+from bayes_mrdd.study.subgroups import by_subgroup
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import bullets
 
@@ -123,11 +126,12 @@ def trial(
         return
     files = {"report": output.report, "save": output.save}
     bayesian = {"model": model, "family": family, "draws": sampling.draws, "tune": sampling.tune}
-    if unused := given(sites=output.by_site or None, **files, **bayesian) | classical:
+    flags = {"sites": output.by_site or None, "standardised": output.standardised or None}
+    if unused := given(by=sampling.by, **flags, **files, **bayesian) | classical:
         raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
-    table = study.estimators(output.level)
+    table = (made := study()).estimators(output.level)
     show_table(table.reset_index(), output.form, display.table(table.drop(columns="note")))
-    say(bullets("\nNotes", [*study.notes, *dict.fromkeys(filter(None, table["note"]))]))
+    say(bullets("\nNotes", [*made.notes, *dict.fromkeys(filter(None, table["note"]))]))
     if output.export:
         export(table, output.export)
 
@@ -146,14 +150,7 @@ def meta(
     interval: o.Interval = None,
 ) -> None:
     """Pool estimates that were made elsewhere, from one row a site."""
-    study = SiteEstimates(
-        source.data,
-        estimate=estimate,
-        se=se,
-        site=site,
-        moderators=moderator,
-        missing=source.codes,
-    )
+    study = source.study(SiteEstimates, estimate=estimate, se=se, site=site, moderators=moderator)
     classical = given(method=method, interval=interval)
     show(run_estimator(study, model, reference, sampling, classical), output)
 
@@ -163,7 +160,7 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def run_estimator(
-    study: Any,
+    study: "partial[Any]",
     model: str | None,
     reference: str | None,
     sampling: Sampling,
@@ -172,14 +169,25 @@ def run_estimator(
 ) -> Any:
     """Fit or estimate. An option of the other kind is refused, so that none is ignored."""
     seed, bayesian = sampling.seed, given(family=family, draws=sampling.draws, tune=sampling.tune)
-    if reference is not None:
-        if unused := given(model=model, **bayesian):
-            raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
-        result = study.reference(reference, **classical)
-    elif classical:
+    both = sampling.by and model
+    if reference is not None and not both and (unused := given(model=model, **bayesian)):
+        raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
+    if reference is None and classical:
         raise DataError(f"--{next(iter(classical)).replace('_', '-')} needs --reference.")
+    if sampling.by:
+        seed = resolve_seed(seed)
+        models, references = (x and x.replace(" ", "").split(",") for x in (model, reference))
+        options = {k: v for k, v in (bayesian | classical).items() if k != "seed"}
+        plan = {"by": sampling.by, "model": models, "reference": references, "options": options}
+        result = by_subgroup(study.func, *study.args, seed=seed, **plan | study.keywords)  # type: ignore[arg-type]
+        each = [x for models in result.models.values() for x in models.values()]
+        used = seed if any(hasattr(x, "seed") for x in each) else None
     else:
-        result = study.fit(model, seed=seed, **bayesian)
-    if seed is None and hasattr(result, "seed"):
-        say(f"To repeat this result, add --seed {result.seed}.")
+        if reference is None:
+            result = study().fit(model, seed=seed, **bayesian)
+        else:
+            result = study().reference(reference, **classical)
+        used = getattr(result, "seed", None)
+    if sampling.seed is None and used is not None:
+        say(f"To repeat this result, add --seed {used}.")
     return result

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,6 +64,10 @@ class Input:
             header_row=self.header_row,
         )
 
+    def study(self, kind: type, **design: Any) -> "partial[Any]":
+        """Not yet made, since it may be wanted for each subgroup."""
+        return partial(kind, self.data, missing=self.codes, **design)
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -73,15 +77,13 @@ class Roles:
     covariate: o.Covariates = None
     moderator: o.Moderators = None
 
-    def study(self, kind: type, source: Input, **design: Any) -> Any:
+    def study(self, kind: type, source: Input, **design: Any) -> "partial[Any]":
         design |= {
             "cluster": self.cluster,
             "covariates": self.covariate,
             "moderators": self.moderator,
         }
-        return kind(
-            source.data, outcome=self.outcome, site=self.site, missing=source.codes, **design
-        )
+        return source.study(kind, outcome=self.outcome, site=self.site, **design)
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,10 @@ class Rule:
 
 @dataclass(frozen=True)
 class Sampling:
+    by: Annotated[
+        list[str] | None,
+        o.design("Analyse its subgroups apart; repeat for more. Models may then be a list: a,b."),
+    ] = None
     seed: o.Seed = None
     draws: Annotated[int | None, o.estimator("Draws to keep in each chain.", "N")] = None
     tune: Annotated[int | None, o.estimator("Warm-up steps in each chain.", "N")] = None
@@ -124,12 +130,15 @@ class Output:
     by_site: Annotated[bool, o.output("Print each site's effect, not the summary.", "--sites")] = (
         False
     )
+    standardised: Annotated[bool, o.output("Give effects in SDs.", "--standardised")] = False
     export: Annotated[Path | None, _writing("Also write the table: .csv, .xlsx, .md, .tex.")] = None
     report: Annotated[Path | None, _writing("Also write a self-contained HTML page.")] = None
     save: Annotated[Path | None, _writing("Also save the result, without rows, as netCDF.")] = None
 
     def __post_init__(self) -> None:
         check_level(self.level)
+        if self.standardised and self.by_site:
+            raise DataError("--standardised cannot be used with --sites.")
         if self.export:
             form_of(self.export)
 
@@ -158,6 +167,8 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
                 given.get("columns"), "site", given.get("site")
             ):
                 raise DataError("--sites needs --site.")
+            if given["output"].by_site and given["sampling"].by:
+                raise DataError("--sites cannot be used with --by.")
         command(**given)
 
     run.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in parameters])  # type: ignore[attr-defined]

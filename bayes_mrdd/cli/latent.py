@@ -38,10 +38,11 @@ def latent(
     curve: Annotated[bool, o.output("Print only the effect by score.", "--curve")] = False,
 ) -> None:
     """Analyse a cutoff on a test score, and extrapolate the effect, from one row a person."""
-    if curve and output.by_site:
-        raise DataError("--curve cannot be used with --sites.")
-    study = LatentRD(
-        source.data,
+    others = {"sites": output.by_site, "by": sampling.by, "standardised": output.standardised}
+    for flag in filter(others.get, others if curve else []):
+        raise DataError(f"--curve cannot be used with --{flag}.")
+    study = source.study(
+        LatentRD,
         outcome=outcome,
         items=_item_names(source.data, items, [outcome, *as_names(site)]),
         site=site,
@@ -52,10 +53,12 @@ def latent(
         treatment=treatment,
         missing_items=missing_items,
         score_effect=score_effect,
-        missing=source.codes,
     )
     classical = given(seed=sampling.seed) if reference else {}
     result = run_estimator(study, model, reference, sampling, classical, family)
+    if sampling.by:
+        show(result, output)
+        return
 
     def check_and_choose() -> pd.DataFrame | None:
         say("Checking what the extrapolation rests on.")
@@ -63,7 +66,7 @@ def latent(
         return result.ate(level=output.level) if curve else None
 
     show(result, output, check_and_choose)
-    if output.form == "table" and not (curve or output.by_site):
+    if output.form == "table" and not (curve or output.by_site or output.standardised):
         print(f"\nMean effect by score\n{display.table(result.ate(level=output.level))}")
 
 

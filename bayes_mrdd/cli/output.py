@@ -15,6 +15,7 @@ from bayes_mrdd.designs.iv.results import IVResult
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.export import as_text, export
+from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.support.errors import listening
 from bayes_mrdd.support.text import bullets
 
@@ -50,7 +51,9 @@ def _unsaid(sentences: list[str]) -> list[str]:
 
 
 def show(
-    result: Result, output: Output, table: Callable[[], pd.DataFrame | None] = lambda: None
+    result: Result | Subgroups,
+    output: Output,
+    table: Callable[[], pd.DataFrame | None] = lambda: None,
 ) -> None:
     """Print `table()`, by default the summary or the sites, and write the files asked for."""
     try:
@@ -67,15 +70,21 @@ def show(
             result.save(output.save)
 
 
-def _print(result: Result, output: Output, table: pd.DataFrame | None) -> pd.DataFrame:
+def _print(result: Any, output: Output, table: pd.DataFrame | None) -> pd.DataFrame:
     form, level = output.form, output.level
-    table = result.sites(level, robust=result.name == "moments") if output.by_site else table
+    if output.by_site:
+        table = result.sites(level, robust=result.name == "moments")
+    if output.standardised:
+        table = result.summary(level, standardised=True)
+        say(table.columns.name if form != "table" else "")
     rows = result.summary(level) if table is None else table
     if form == "table":
         _said.append(result.describe(level) if table is None else display.table(table))
         print(_said[-1])
-    elif form == "json":
+    elif form == "json" and isinstance(result, Result):
         print(json.dumps(_record(result, rows, level), indent=2, allow_nan=False, default=str))
+    elif form == "json":
+        show_table(rows.reset_index(allow_duplicates=True), form, "")
     else:
         print(as_text(rows, form), end="")
     return rows
@@ -88,7 +97,7 @@ def show_table(table: pd.DataFrame, form: str, rounded: str) -> None:
     elif form == "json":
         finite = table.notna() & ~table.isin([math.inf, -math.inf])
         rows = table.astype(object).where(finite, None).to_dict("records")
-        print(json.dumps({"rows": rows}, indent=2, allow_nan=False))
+        print(json.dumps({"rows": rows}, indent=2, allow_nan=False, default=str))
     else:
         print(as_text(table, form), end="")
 
@@ -110,6 +119,7 @@ def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:
             {"label": label, **{name: finite(value) for name, value in row.items()}}
             for label, row in zip(rows.index.tolist(), rows.to_dict("records"), strict=True)
         ],
+        **({"outcome_sd": rows.attrs["sd"]} if rows.attrs else {}),
         "heterogeneity": tests,
         "notes": list(result.notes),
     } | ({"assumptions": list(result.assumptions)} if isinstance(result, IVResult) else {})

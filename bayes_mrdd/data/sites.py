@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,6 +91,16 @@ def nest(blocks: Sites, sites: Sites) -> Sites:
         both = [f"{a}/{b}" for a, b in zip(sites.labels[site], labels, strict=True)]
         labels = pd.Index(both, name=labels.name)
     return Sites(codes, labels)
+
+
+def crossed(groups: Sequence[Sites]) -> Sites:
+    """A label for each combination that some row has, or none where the row lacks a part."""
+    codes = np.column_stack([group.codes for group in groups])
+    complete, combined = (codes >= 0).all(axis=1), np.full(len(codes), -1)
+    found, position = np.unique(codes[complete], axis=0, return_inverse=True)
+    combined[complete] = position.ravel()
+    labels = [group.labels[x] for group, x in zip(groups, found.T, strict=True)]
+    return Sites(combined, pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0])
 
 
 def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> None:

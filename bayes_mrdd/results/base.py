@@ -4,11 +4,12 @@ import platform
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.kept import Kept
@@ -17,6 +18,7 @@ from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results import display
 from bayes_mrdd.results.checks import Check, Checks, Remedies
 from bayes_mrdd.results.display import COLUMNS, DOUBTS
+from bayes_mrdd.results.effect_sizes import in_sds
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
@@ -59,9 +61,12 @@ class Archive:
 
 @dataclass(frozen=True)
 class SubgroupArchive:
+    """`archives` are of the chosen results. In `models`, None stands for the chosen one."""
+
     by: Any
     archives: dict[Any, Archive]
     notes: list[str]
+    models: dict[Any, dict[str, Archive | None]] = field(default_factory=dict)
 
 
 @cache
@@ -126,6 +131,7 @@ class Source:
     reference: Callable[[], "Result"]
     doubts: Callable[[], tuple[str, ...]]
     remedies: Remedies
+    outcome_sd: Callable[[], float | None]
 
 
 class Result(ABC):
@@ -158,6 +164,7 @@ class Result(ABC):
     _digest: str | None = None
     _design_doubts: tuple[str, ...] = ()
     _pictures: Mapping[int, Any] = {}
+    _outcome_sd: float | None = None
 
     def __init__(self, name: str, estimator: str, sample: Sample) -> None:
         self.name = name
@@ -173,13 +180,17 @@ class Result(ABC):
         """Figures of this result."""
         return self._PLOTS(self)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, standardised: bool | float = False) -> pd.DataFrame:
         """The main quantities, in the outcome's units.
 
         Parameters
         ----------
         level
             The intervals' probability.
+        standardised
+            True gives effect sizes: the rows that are in the outcome's units, divided by its SD
+            within arms among all complete rows, whatever their scores. Or give an SD of your own,
+            such as a test's national one. The table's heading names it, and ``attrs["sd"]`` has it.
 
         Returns
         -------
@@ -189,10 +200,13 @@ class Result(ABC):
         """
         check_level(level)
         table = self._summary(level).rename_axis("quantity")
-        if not self._sample.confounded:
+        if self._sample.confounded:
+            kept = ~table.index.str.partition("[").get_level_values(0).isin(_OF_VARIATION)
+            table = table[kept].rename(lambda name: re.sub("^effect_sd", "combined_sd", name))
+        if standardised is False or standardised is np.False_:
             return table
-        kept = ~table.index.str.partition("[").get_level_values(0).isin(_OF_VARIATION)
-        return table[kept].rename(lambda name: re.sub("^effect_sd", "combined_sd", name))
+        sd = self._attached.outcome_sd() if self._attached else self._outcome_sd
+        return in_sds(table, standardised, sd, self._sample.outcome)
 
     def sites(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Each site's effect, indexed by the site's label.
@@ -261,7 +275,10 @@ class Result(ABC):
         check_flag("rows", rows)
         if self._attached is not None:
             self._digest, self._design_doubts = self._attached.kept.digest(), self._source.doubts()
-            self._pictures = self.plot._pictures_to_keep()
+            self._pictures, self._outcome_sd = (
+                self.plot._pictures_to_keep(),
+                self._source.outcome_sd(),
+            )
         return Archive(self, self._source.kept.frame() if rows else None)
 
     def _attach(self, source: Source, settings: dict[str, Any], doubts: Sequence[str]) -> None:

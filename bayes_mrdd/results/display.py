@@ -21,20 +21,25 @@ _FORMATS = {
     "n": "{:,.0f}",
     "weight": "{:.4f}",
     "n_sites": "{:,.0f}",
+    "outcome_sd": "{:.4g}",
+    "p": "{:.3f}",
 }
 
 
 def table(summary: pd.DataFrame) -> str:
-    return cells(summary).rename_axis([None] * summary.index.nlevels).to_string()
+    shown = cells(summary).rename_axis(index=[None] * summary.index.nlevels, columns=None)
+    return "\n".join(filter(None, [summary.columns.name, shown.to_string()]))
 
 
 def cells(summary: pd.DataFrame) -> pd.DataFrame:
     """Each row rounded to suit its own uncertainty."""
 
     def cell(quantity: object, row: pd.Series, column: str) -> str:
+        if isinstance(row[column], str):
+            return row[column]
         if math.isnan(row[column]):
             return "-"
-        if column == "observed":
+        if column in ("observed", "chosen"):
             return "yes" if row[column] else "no"
         if column in _FORMATS:
             return _FORMATS[column].format(row[column])
@@ -85,7 +90,9 @@ def variation(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[
             size += ", which that test contradicts"
         sentences.append(f"{size}.")
     if not sample.clusters and (varies or sd is not None):
-        sentences.append("Any classroom or teacher effects count as such variation.")
+        sentences.append(
+            "Shocks that groups within a site share, such as classrooms, count as such variation."
+        )
     if (new_site := rows.get("new_site_effect")) is not None:
         sentences.append(
             f"For a new site{' with average moderators' if beyond else ''}, it predicts an effect "
@@ -124,11 +131,15 @@ def _precision(row: pd.Series) -> float:
     return (row["upper"] - row["lower"]) / 4 if math.isnan(row["se"]) else row["se"]
 
 
-def side_by_side(results: Mapping[Any, Any], level: float) -> pd.DataFrame:
-    tables = {
-        label: result.summary(level)[COLUMNS].assign(n=result.n, n_sites=result.n_sites)
-        for label, result in results.items()
-    }
+def side_by_side(
+    results: Mapping[Any, Any], level: float, standardised: bool | float = False
+) -> pd.DataFrame:
+    tables = {}
+    for label, result in results.items():
+        summary = result.summary(level, standardised=standardised)
+        unit = {"outcome_sd": summary.attrs["sd"]} if summary.attrs else {}
+        table = summary[COLUMNS].rename_axis(columns=None)
+        tables[label] = table.assign(n=result.n, n_sites=result.n_sites, **unit)
     stacked = pd.concat(tables, names=["result", "quantity"]).swaplevel()
     first_seen = pd.factorize(stacked.index.get_level_values("quantity"))[0]
     return stacked.iloc[first_seen.argsort(kind="stable")]

@@ -92,18 +92,6 @@ def effect_sd_plot(
 
 
 @any_script
-def comparison_plot(table: pd.DataFrame, label: str, level: float, ax: Axes | None) -> Figure:
-    table = table[::-1]
-    figure, ax, _ = site_canvas(ax, table.index, "label")
-    y = np.arange(len(table))
-    ax.hlines(y, table["lower"], table["upper"], color=BLUE)
-    ax.plot(table["estimate"], y, "o", color=BLUE)
-    ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
-    ax.set_xlabel(f"{literal(label)}, with {100 * level:g}% intervals")
-    return figure
-
-
-@any_script
 def influence_plot(
     shifts: pd.DataFrame, unreliable: np.ndarray, outcome: str | None, ax: Axes | None
 ) -> Figure:

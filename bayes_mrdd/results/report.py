@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from html import escape
 from typing import Any
@@ -24,6 +24,12 @@ _FIGURES = {
     "effect_sd": "The posterior and the prior of the cross-site SD",
     "forest": "Each site's effect",
 }
+
+_FOR_EVALUATORS = {"attrition": "Attrition", "balance": "Balance, as standardised differences"}
+_BOUNDARIES = (
+    "The boundaries are those of the What Works Clearinghouse Standards Handbook 4.1. This is not "
+    "a Clearinghouse rating, and people who have no row in the data are not counted."
+)
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -52,29 +58,62 @@ def render(result: Any, level: float) -> str:
         return _render(result, level)
 
 
-def _render(result: Any, level: float) -> str:
-    bayesian, summary = hasattr(result, "idata"), result.summary(level)
+def page(heading: str, parts: Iterable[str]) -> str:
+    body = "\n".join(filter(None, [html.element("h1", heading), *parts]))
+    return _PAGE.format(title=escape(heading), body=body)
+
+
+def title(result: Any) -> str:
+    outcome = result._sample.outcome
+    return f"The effect on {outcome}" if outcome else "The pooled effect"
+
+
+def doubts(reasons: Sequence[str]) -> str:
+    return f'<div class="doubts">{html.bullets(display.DOUBTS, reasons)}</div>' if reasons else ""
+
+
+def in_brief(result: Any, models: Mapping[str, Any], level: float) -> str:
+    """A subgroup's part of a page, without figures. `result` is the chosen one of the `models`."""
+    checks = _all_checks(result)
+    parts = [
+        html.paragraph(" ".join(result._meaning(result.summary(level), level))),
+        html.paragraph(result._sample.description),
+        *(html.bullets(heading, items) for heading, items in result._lists().items()),
+        html.bullets("Estimators", [f"{label}: {x.estimator}." for label, x in models.items()]),
+        _effect_sizes(result, level),
+        *(html.element("h3", name) + each._repr_html_() for name, each in checks.items()),
+        *_for_evaluators(checks["The design"], drawn=False),
+        html.element("h3", "To repeat this"),
+        _provenance(result, hasattr(result, "idata")),
+    ]
+    return "".join(parts)
+
+
+def _all_checks(result: Any) -> dict[str, Checks]:
     try:
         checks = {"The design": result._source.checks()}
     except NeedsRows as cause:
         checks = {"The design": Checks([skipped("design", str(cause))])}
     if hasattr(result, "checks"):
         checks["The model and its computation"] = result.checks()
-    doubts, warned = result._doubts(), (c for each in checks.values() for c in each.values())
-    further = [c.name for c in warned if c.verdict == "warn" and c.message not in doubts]
-    title = (
-        f"The effect on {result._sample.outcome}" if result._sample.outcome else "The pooled effect"
-    )
+    return checks
+
+
+def _render(result: Any, level: float) -> str:
+    bayesian, checks, reasons = hasattr(result, "idata"), _all_checks(result), result._doubts()
+    warned = (c for each in checks.values() for c in each.values() if c.verdict == "warn")
+    further = [c.name for c in warned if c.message not in reasons]
     parts = [
-        html.element("h1", title),
-        f'<div class="doubts">{html.bullets(display.DOUBTS, doubts)}</div>' if doubts else "",
-        html.paragraph(" ".join(result._meaning(summary, level))),
+        doubts(reasons),
+        html.paragraph(" ".join(result._meaning(result.summary(level), level))),
         html.paragraph(f"These checks below also warn: {', '.join(further)}.") if further else "",
         html.element("h2", "Design and sample"),
         html.paragraph(result._sample.description),
         *(html.bullets(heading, items) for heading, items in result._lists().items()),
+        *_for_evaluators(checks["The design"], drawn=True),
         html.element("h2", f"Estimates, with {100 * level:g}% intervals"),
         _estimates(result, level, bayesian),
+        _effect_sizes(result, level),
         html.element("h2", "Figures"),
         *_figures(result, level),
         html.element("h2", "Checks"),
@@ -84,7 +123,30 @@ def _render(result: Any, level: float) -> str:
         html.element("h2", "To repeat this"),
         _provenance(result, bayesian),
     ]
-    return _PAGE.format(title=escape(title), body="\n".join(filter(None, parts)))
+    return page(title(result), parts)
+
+
+def _for_evaluators(checks: Checks, drawn: bool) -> Iterable[str]:
+    for name, heading in _FOR_EVALUATORS.items():
+        if name not in checks or checks[name].verdict == "skipped":
+            continue
+        check = checks[name]
+        yield html.element("h3", heading) + html.paragraph(check.message)
+        if name == "balance":
+            yield html.table(display.cells(check.numbers))
+        elif check.label:
+            yield html.paragraph(_BOUNDARIES)
+            yield figure(check.plot, "The loss against the boundaries") if drawn else ""
+
+
+def _effect_sizes(result: Any, level: float) -> str:
+    try:
+        sizes = result.summary(level, standardised=True)
+    except NeedsRows:
+        return ""
+    rows = sizes.loc[~sizes.index.str.match("sigma|effect_var"), display.COLUMNS]
+    heading = html.element("h3", "Effect sizes") + html.paragraph(f"{sizes.columns.name}.")
+    return heading + html.table(display.cells(rows))
 
 
 def _estimates(result: Any, level: float, bayesian: bool) -> str:
@@ -112,7 +174,7 @@ def _sites(result: Any, level: float) -> str:
         )
     except DataError as error:
         return html.paragraph(str(error))
-    return _folded(f"All {result.n_sites:,} sites", table)
+    return folded(f"All {result.n_sites:,} sites", table)
 
 
 def _figures(result: Any, level: float) -> Iterable[str]:
@@ -120,37 +182,37 @@ def _figures(result: Any, level: float) -> Iterable[str]:
     for name, caption in _FIGURES.items():
         choices = [{"takeup": x} for x in several] if len(several) > 1 and name != "rd" else [{}]
         for choice in choices if hasattr(result.plot, name) else []:
-            yield _figure(partial(getattr(result.plot, name), level=level, **choice), caption)
+            yield figure(partial(getattr(result.plot, name), level=level, **choice), caption)
 
 
 def _checks(heading: str, checks: Checks) -> str:
     drawn = {"warn": "", "pass": "", "skipped": ""}
     for check in checks.values():
-        if check.label:
-            drawn[check.verdict] += _figure(check.plot, check.name)
-    passed = _folded("Figures of the checks that passed", drawn["pass"]) if drawn["pass"] else ""
+        if check.label and check.name != "attrition":
+            drawn[check.verdict] += figure(check.plot, check.name)
+    passed = folded("Figures of the checks that passed", drawn["pass"]) if drawn["pass"] else ""
     return html.element("h3", heading) + checks._repr_html_() + drawn["warn"] + passed
 
 
-def _figure(draw: Callable[[], Figure], caption: str) -> str:
+def figure(draw: Callable[[], Figure], caption: str) -> str:
     """As an image, or nothing where the design has no such figure."""
     plt = pyplot()
     try:
         with plt.ioff():
-            figure = draw()
+            drawn = draw()
     except DataError:
         return ""
     image = io.BytesIO()
     try:
-        figure.savefig(image, format="png", dpi=120)
+        drawn.savefig(image, format="png", dpi=120)
     finally:
-        plt.close(figure)
+        plt.close(drawn)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     picture = f'<img alt="{escape(caption)}" src="{source}">'
     return f"<figure>{html.element('figcaption', caption)}{picture}</figure>"
 
 
-def _folded(heading: str, content: str) -> str:
+def folded(heading: str, content: str) -> str:
     return f"<details>{html.element('summary', heading)}{content}</details>"
 
 

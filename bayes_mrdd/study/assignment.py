@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.least_squares import KERNELS
 from bayes_mrdd.reference.solution import Solution
@@ -17,6 +18,7 @@ from bayes_mrdd.results.style import local_label
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study import peer, pooling
 from bayes_mrdd.study.arguments import Arguments, open_columns
+from bayes_mrdd.study.attrition import attrition_at_cutoff, trial_attrition
 from bayes_mrdd.study.base import FitT, Study
 from bayes_mrdd.study.checks import trial_balance
 from bayes_mrdd.study.rd_checks import bend_check, rd_checks
@@ -108,7 +110,15 @@ class RDStudy(AssignedStudy[FitT]):
         if not self._kept.has_rows:
             return super()._design_checks(quick)
         own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped, quick)
-        return [*own, *self._shape_checks, *super()._design_checks(quick)]
+        scores = (self._table.everyone or self._table).scores
+        inside = scores.within(*self.bandwidth) & scores.outside_donut(self._design.donut)
+        lost = attrition_at_cutoff(
+            self._roster().take(inside), self._rows.terms, self._design.smooth
+        )
+        return [*own, *self._shape_checks, lost, *super()._design_checks(quick)]
+
+    def _roster(self) -> Roster:
+        return self._table.roster(self._design.rule.comparison)
 
     @cached_property
     def _shape_checks(self) -> tuple[Check, ...]:
@@ -150,5 +160,10 @@ class TrialStudy(AssignedStudy[FitT]):
         return notes
 
     def _design_checks(self, quick: bool) -> list[Check]:
-        own = [trial_balance(self._rows)] if self._kept.has_rows else []
-        return own + super()._design_checks(quick)
+        if not self._kept.has_rows:
+            return super()._design_checks(quick)
+        lost = trial_attrition(self._roster(), self._outcome)
+        return [trial_balance(self._rows), lost, *super()._design_checks(quick)]
+
+    def _roster(self) -> Roster:
+        return self._design.roster(self._kept.columns)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_mrdd.data.kept import NO_ROWS, Kept
 from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results.base import Sample, Source
@@ -316,7 +317,23 @@ class Study(ABC, Generic[FitT]):
         reference = self._reference_for(model.name, settings) if model and settings else {}
         remedies = self._remedies(model) if model and self._kept.has_rows else Remedies()
         estimate = partial(self.reference, **reference)
-        return Source(self._kept, self.checks, model, estimate, lambda: self._doubts, remedies)
+        return Source(
+            self._kept,
+            self.checks,
+            model,
+            estimate,
+            lambda: self._doubts,
+            remedies,
+            self._outcome_sd,
+        )
+
+    def _roster(self) -> Roster | None:
+        """None in a design whose rows are not people."""
+        return None
+
+    def _outcome_sd(self) -> float | None:
+        roster = self._roster() if self._kept.has_rows else None
+        return roster.outcome_sd() if roster else None
 
     @cached_property
     def _doubts(self) -> tuple[str, ...]:

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.roster import sd_within_arms
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.blocks import OneEffect
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.check_figures import BALANCE_LIMITS
 from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
 from bayes_mrdd.study.nesting import CONFOUNDED, too_few_clusters
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing, p_value
 
-# In SDs of the covariate.
-_SLIGHT_IMBALANCE = 0.05
+_SLIGHT, _LARGE = BALANCE_LIMITS
 
 
 def site_count(n_sites: int) -> Check:
@@ -52,33 +52,35 @@ def jump_table(solutions: Mapping[object, Solution], what: str) -> pd.DataFrame:
     return pd.DataFrame(columns | {"p": p}, pd.Index(list(solutions), name=what))
 
 
-def balance(covariates: Predictors, jump: Callable[[np.ndarray], Solution]) -> Check:
+def balance(rows: Rows, jump: Callable[[np.ndarray], Solution]) -> Check:
     """`jump` estimates the effect of assignment on a column. Bonferroni's bound joins the tests."""
-    if not covariates.names:
+    names, values = rows.covariates.names, rows.covariates.values
+    if not names:
         return skipped("balance", "The study has no covariates.")
-    standard = (covariates.values - covariates.values.mean(axis=0)) / covariates.values.std(axis=0)
+    standard = (values - values.mean(axis=0)) / sd_within_arms(values, rows.treated)
     try:
-        numbers = jump_table(
-            dict(zip(covariates.names, map(jump, standard.T), strict=True)), "covariate"
-        )
+        numbers = jump_table(dict(zip(names, map(jump, standard.T), strict=True)), "covariate")
     except DataError as error:
         return skipped("balance", str(error))
-    unbalanced, p = (
-        numbers.index[numbers["p"] < ALPHA / len(numbers)],
-        min(numbers["p"].min() * len(numbers), 1),
-    )
-    sizes = numbers["estimate"].abs()
+    unbalanced = numbers.index[numbers["p"] < ALPHA / len(names)]
+    p, sizes = min(numbers["p"].min() * len(names), 1), numbers["estimate"].abs()
+    bands = [f"up to {_SLIGHT}", f"{_SLIGHT} to {_LARGE}", f"over {_LARGE}"]
+    numbers["size"] = np.take(bands, np.searchsorted(BALANCE_LIMITS, sizes.round(9)))
     message = no_clear_evidence(
-        f"the arms differ in {count(len(numbers), 'covariate')} ({p_value(p)}). The largest "
-        f"difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}."
+        f"the arms differ in {count(len(names), 'covariate')} ({p_value(p)})."
     )
     if len(unbalanced):
         message = (
             f"The arms differ in {listing(unbalanced)} ({p_value(p)}). Assignment may not be as "
             "good as random, or it may have affected the covariate."
         )
+    tally = ", ".join(f"{band}: {(numbers['size'] == band).sum()}" for band in bands)
+    message += (
+        f" The largest difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}. "
+        f"Covariates by size of difference, {tally}."
+    )
     label = "Treated minus control, in SDs of the covariate"
-    serious = bool((sizes[unbalanced] > _SLIGHT_IMBALANCE).any())
+    serious = bool((sizes[unbalanced] > _SLIGHT).any())
     return Check("balance", verdict(len(unbalanced) > 0), message, numbers, label, serious=serious)
 
 
@@ -88,4 +90,4 @@ def trial_balance(rows: Rows) -> Check:
         fit = OneEffect(alone.deviations())
         return fit.robust(fit.df)
 
-    return balance(rows.covariates, jump)
+    return balance(rows, jump)

@@ -88,7 +88,7 @@ def rd_checks(
 
 def rd_balance(rows: Rows) -> Check:
     plain = replace(rows, covariates=rows.covariates.none())
-    return balance(rows.covariates, lambda y: jump(afresh(replace(plain, outcome=y))).solution)
+    return balance(rows, lambda y: jump(afresh(replace(plain, outcome=y))).solution)
 
 
 def distinct_scores(control: int, treated: int) -> Check:

@@ -1,15 +1,16 @@
 """From the user's frame to the checked rows of a regression discontinuity."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
 from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
+from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
 from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
@@ -37,7 +38,10 @@ _CHOSEN = {
 
 @dataclass(frozen=True)
 class RDTable:
-    """The complete rows, whatever their scores. `rows` are their places in the other columns."""
+    """The complete rows, whatever their scores. `rows` are their places in the other columns.
+
+    `everyone` has every row with a score and a cutoff, if some of those are not complete.
+    """
 
     rows: np.ndarray
     scores: Scores
@@ -47,6 +51,16 @@ class RDTable:
     takeup: dict[str, np.ndarray]
     covariates: dict[str, Predictor]
     moderators: dict[str, Predictor]
+    everyone: "RDTable | None" = None
+
+    def roster(self, rule: str) -> Roster:
+        listed = self.everyone or self
+        rows, scores = listed.rows, listed.scores
+        outcome = np.where(np.isin(rows, self.rows), self.outcome[rows], np.nan)
+        sites, clusters = (
+            x and Sites(x.codes[rows], x.labels) for x in (self.sites, self.clusters)
+        )
+        return Roster(outcome, scores.x, scores.assigned(rule), cast(Sites, sites), clusters)
 
 
 @dataclass(frozen=True)
@@ -142,12 +156,14 @@ class RDDesign:
 
     def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
         scores = centre_scores(read[self.running][rows], self.rule.cutoffs(columns)[rows])
-        by_role = (
+        takeup, covariates, moderators = (
             {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
         )
         clusters = None if self.cluster is None else read[self.cluster]
         sites = sites_of(read, self.site, len(columns))
-        return RDTable(rows, scores, read[self.outcome], sites, clusters, *by_role)
+        return RDTable(
+            rows, scores, read[self.outcome], sites, clusters, takeup, covariates, moderators
+        )
 
     def _read(self, columns: Columns, notes: Notes) -> RDTable:
         read = self.read_columns(columns)
@@ -155,7 +171,10 @@ class RDDesign:
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         table = self.table(columns, read, rows)
         self.rule.require_both_sides(table.scores, read[self.running][rows])
-        return table
+        scored = np.flatnonzero(~np.isnan(read[self.running] - self.rule.cutoffs(columns)))
+        if len(scored) == len(rows):
+            return table
+        return replace(table, everyone=self.table(columns, read, scored))
 
     def sample(self, table: RDTable) -> WholeSample:
         rows, scores = self._beyond_donut(table, self.donut, Notes())

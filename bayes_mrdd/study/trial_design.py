@@ -1,5 +1,6 @@
 """From the user's frame to the checked rows of a trial."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,8 +9,16 @@ import numpy as np
 from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
 from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import encode, site_moderators, stack
+from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import NO_SCORE, Rows
-from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
+from bayes_mrdd.data.sites import (
+    Sites,
+    crossed,
+    in_both_arms,
+    nest,
+    note_lost_sites,
+    require_two_sites,
+)
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
 from bayes_mrdd.support.errors import DataError, Notes, check_flag
@@ -83,6 +92,17 @@ class TrialDesign:
         own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
         selected = Rows(*own, sites, blocks, covariates, moderators, NO_SCORE, takeup, rows)
         return with_clusters(selected, None if self.cluster is None else read[self.cluster], notes)
+
+    def roster(self, read: Mapping[Any, Any]) -> Roster:
+        """From the columns as they were read."""
+        assigned, incomplete = read[self.assigned], np.any(list(find_gaps(read).values()), axis=0)
+        blocks = sites_of(read, self.site, len(assigned))
+        if self.block is not None:
+            blocks = crossed([blocks, read[self.block]])
+        clusters = None if self.cluster is None else read[self.cluster]
+        outcome = np.where(incomplete, np.nan, read[self.outcome])
+        everyone = Roster(outcome, np.zeros(len(outcome)), assigned == 1, blocks, clusters)
+        return everyone.take(~np.isnan(assigned))
 
     def with_both_arms(
         self,

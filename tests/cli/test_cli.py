@@ -214,3 +214,17 @@ def test_a_date_as_the_cutoff(run, frame):
         f"sharp rows.csv {DESIGN} --cutoff 2001-09-01 --bandwidth 90 --reference llr"
     )
     assert (status, "in days" in err) == (0, True)
+
+
+def test_subgroups_and_effect_sizes(run, frame):
+    frame.assign(a=frame.index % 2, b=frame["age"] > 10).to_csv("rows.csv")
+    command = f"sharp rows.csv {DESIGN} --by a --by b --reference firc1,llr"
+    status, out, _ = run(f"{command} --format csv --standardised --report r.html --save r.nc")
+    table = pd.read_csv(io.StringIO(out)).query("quantity == 'effect' and a == 1 and chosen")
+    expected = sharp(frame[1::2].query("age > 10")).reference("firc1").summary(standardised=True)
+    assert (status, len(mrdd.load("r.nc")), Path("r.html").exists()) == (0, 4, True)
+    assert table["estimate"].iloc[-1] == pytest.approx(expected.iloc[0, 0])
+    assert json.loads(run(f"{command} --format json")[1])["rows"][1]["model"] == "llr"
+    assert "no test of a difference" in " ".join(run(command)[1].split())
+    assert "cannot be used with --by" in run(f"{command} --sites")[2]
+    assert "within arms" in run(f"sharp rows.csv {DESIGN} --reference llr --standardised")[1]

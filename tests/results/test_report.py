@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import bayes_mrdd as mrdd
-from tests.support import SIMULATED, has_note, iv_study, noncompliant, sharp, trial_study
+from bayes_mrdd.results import display
+from tests.support import SIMULATED, has_note, iv_study, noncompliant, sharp, simulated, trial_study
 
 QUIET = {"seed": 1, "progress": False}
 AWKWARD = ["<script>alert(1)</script>", "$x_1$", "a & b", '"quoted"']
@@ -136,3 +137,50 @@ def test_subgroups_by_two_columns(frame, tmp_path):
         assert found.summary().loc[("effect", 2001, "a"), "se"] == expected.loc["effect", "se"]
         assert "Dropped 5 rows" in repr(found)
         assert found.plot().axes[0].get_yticklabels()[0].get_text() == "2001, b"
+
+
+def test_a_report_has_attrition_balance_and_effect_sizes(tmp_path):
+    frame = noncompliant()
+    frame.loc[::9, "outcome"] = None
+    result = trial_study(frame, covariates="age").reference("FE")
+    result.report(tmp_path / "page.html")
+    text = Page((tmp_path / "page.html").read_text()).text
+    effect = display.cells(result.summary(standardised=True)).iloc[0, 0]
+    for expected in ("cautious boundary", "Lee's bounds", "not a Clearinghouse rating", "0.05 to"):
+        assert expected in text
+    assert effect in text.partition("the SD of 'outcome' within arms")[2]
+
+
+def test_several_models_in_each_subgroup(tmp_path):
+    cohorts = [simulated(seed=1, slope_sd=x, site_size=200).assign(year=x) for x in (0, 0.5)]
+    frame = pd.concat([*cohorts, simulated(sites=30).groupby("site").head(4).assign(year=1)])
+    names = ["firc1", "firc2", "meta", "auto"]
+    with pytest.warns(mrdd.MrddWarning):
+        groups = mrdd.by_subgroup(mrdd.SharpRD, frame, by="year", reference=names, **SIMULATED)
+    assert has_note(groups, "is 1.0: Left out 'meta'")
+    groups.save(tmp_path / "groups.nc")
+    for found in (groups, mrdd.load(tmp_path / "groups.nc")):
+        table = found.summary().loc["effect_sd"]
+        for year, rows in zip((0, 0.5), cohorts, strict=True):
+            chosen = table.loc[year].query("chosen").index
+            assert list(chosen) == [sharp(rows).reference().name] == [found[year].name]
+            expected = sharp(rows).reference("meta").summary(0.8).loc["effect_sd"]
+            assert found.models[year]["meta"].summary(0.8).loc["effect_sd"].equals(expected)
+        ax = found.plot(["effect", "effect_sd"]).axes[0]
+        bars = {x[0, 0] for lines in ax.collections for x in lines.get_segments() if len(x)}
+        assert bars == {x for p in (0.8, 0.95) for x in found.summary(p).loc["effect", "lower"]}
+        filled = {x for y in ax.lines[:-1] if y.get_mfc() != "white" for x in y.get_xdata()}
+        assert filled == {x.summary().iloc[0, 0] for x in found.values()}
+        plt.close("all")
+        found.report(tmp_path / "page.html")
+        assert "The auto rule chose" in Page((tmp_path / "page.html").read_text()).text
+
+
+def test_fits_beside_references_take_their_own_options(frame):
+    plan = {"by": "half", "model": "firc1", "reference": "firc1", "seed": 1, **SIMULATED}
+    frame["half"], options = frame.index % 2, {"progress": False, "method": "ml"}
+    groups = mrdd.by_subgroup(mrdd.SharpRD, frame, options=options, **plan)
+    assert groups[0] is groups.models[0]["Bayesian firc1"]
+    assert groups.models[0]["firc1"].settings["options"]["method"] == "ml"
+    with pytest.raises(mrdd.DataError, match="options has 'drows'"):
+        mrdd.by_subgroup(mrdd.SharpRD, frame, options={"drows": 1}, **plan)

@@ -10,6 +10,9 @@ import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.roster import Roster
+from bayes_mrdd.data.rows import ScoreTerms
+from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.designs.latent.design import LatentDesign
 from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
@@ -26,6 +29,7 @@ from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
+from bayes_mrdd.study.attrition import attrition_at_cutoff
 from bayes_mrdd.study.base import FROM_THE_OUTCOME, Study, remembers_study
 from bayes_mrdd.study.cutoff import CutoffRule
 from bayes_mrdd.study.density import binomial
@@ -230,7 +234,13 @@ class LatentRD(Study[LatentFit]):
     def _design_checks(self, quick: bool) -> list[Check]:
         rows = self._rows
         sorting = binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])
-        return [sorting, self._placebo]
+        terms = ScoreTerms(1, True, float(np.abs((roster := self._roster()).x).max()))
+        return [sorting, self._placebo, attrition_at_cutoff(roster, terms, smooth=True)]
+
+    def _roster(self) -> Roster:
+        rows = self._rows
+        labels = (Sites.one(self.n), rows.sites) if rows.hierarchical else (rows.sites, None)
+        return Roster(rows.outcome, rows.running - rows.cutoff, rows.treated == 1, *labels)
 
     def _sample(self, name: str) -> Sample:
         rows = self._rows

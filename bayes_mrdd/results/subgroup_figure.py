@@ -1,0 +1,81 @@
+"""Several subgroups and models in one figure."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.results.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    Axes,
+    Figure,
+    any_script,
+    canvas,
+    literal,
+    pyplot,
+)
+
+_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PINK, "black"), "osD^vP"
+
+
+@any_script
+def subgroup_plot(
+    tables: Mapping[float, pd.DataFrame],
+    quantities: Sequence[str],
+    outcome: str | None,
+    ax: Axes | None,
+) -> Figure:
+    """`tables` are the subgroups' summaries by level. Each subgroup has a row."""
+    table = next(iter(tables.values()))
+    several = "chosen" in table
+    levels = table.index.to_frame(index=False, allow_duplicates=True).to_numpy(object)[:, 1:]
+    by = slice(None, -1 if several else None)
+    group, groups = pd.factorize(pd.Index([tuple(row[by]) for row in levels], tupleize_cols=False))
+    model, models = pd.factorize(levels[:, -1] if several else np.full(len(table), ""))
+    y = len(groups) - 1 - group - 0.8 * ((model + 0.5) / len(models) - 0.5)
+    chosen = table["chosen"].to_numpy() if several else np.ones(len(table), dtype=bool)
+
+    panels = [ax]
+    if ax is None:
+        size = 3.5 + 3 * len(quantities), 2 + len(groups) * (0.12 + 0.13 * len(models))
+        grid = pyplot().subplots(
+            1, len(quantities), figsize=size, layout="constrained", sharey=True
+        )
+        panels = list(np.ravel(grid[1]))
+    for quantity, given in zip(quantities, panels, strict=True):
+        figure, panel = canvas(given)
+        shown = table.index.get_level_values(0) == quantity
+        for k, colour, marker in zip(range(len(models)), cycle(_COLOURS), cycle(_MARKERS)):
+            own = shown & (model == k)
+            for level, width in zip(sorted(tables, reverse=True), (1, 3), strict=False):
+                limits = tables[level].loc[own, ["lower", "upper"]].to_numpy().T
+                panel.hlines(y[own], *limits, color=colour, linewidth=width)
+            for rows, face in ((own & chosen, colour), (own & ~chosen, "white")):
+                at = table["estimate"].to_numpy()[rows][::-1], y[rows][::-1]
+                panel.plot(*at, marker, color=colour, markerfacecolor=face, markersize=6.5)
+            panel.plot([], [], marker, color=colour, markerfacecolor="white", label=models[k])
+        for row in range(0, len(groups) * several, 2):
+            panel.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
+        panel.axvline(0, color="black", linewidth=0.6, linestyle=":")
+        bars = " and ".join(f"{100 * level:g}%" for level in sorted(tables))
+        unit = f" ({literal(outcome)})" if outcome else ""
+        panel.set_xlabel(f"{literal(quantity)}{unit},\nwith {bars} intervals")
+        if given is panels[0]:
+            labels = [literal(", ".join(map(str, label))) for label in groups[::-1]]
+            panel.set_yticks(range(len(groups)), labels)
+            panel.set_ylim(-0.5, len(groups) - 0.5)
+            panel.set_ylabel(literal(", ".join(map(str, table.index.names[1:][by]))))
+    if several:
+        panel.plot([], [], "o", color=GREY, label="filled: the chosen model")
+        legend: dict[str, Any] = {"ncols": min(len(models) + 1, 3), "frameon": False}
+        if ax is None:
+            figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", **legend)
+        else:
+            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), **legend)
+    return figure
