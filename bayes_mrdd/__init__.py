@@ -1,24 +1,29 @@
 """Bayesian analysis of programmes that run at many sites and assign by a cutoff or a lottery."""
 
 from importlib.metadata import version as _version
+from typing import TYPE_CHECKING
 
-from bayes_mrdd import datasets, power, simulate
-from bayes_mrdd.data.files.source import DataFile
-from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
-from bayes_mrdd.designs.latent.measurement import measurement_model
-from bayes_mrdd.designs.latent.study import LatentRD
-from bayes_mrdd.designs.meta.study import SiteEstimates
-from bayes_mrdd.designs.sharp.study import SharpRD
-from bayes_mrdd.designs.trial.study import Trial
-from bayes_mrdd.loading import load
-from bayes_mrdd.results.checks import Checks
-from bayes_mrdd.results.compare import compare, compare_models
-from bayes_mrdd.results.estimate import Estimate
-from bayes_mrdd.results.export import export
-from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.study.rowless.summaries import Summaries, combine, summarise
-from bayes_mrdd.study.subgroups import by_subgroup
-from bayes_mrdd.support.errors import DataError, MrddWarning
+from bayes_mrdd.support.home import do_without_a_home
+from bayes_mrdd.support.lazy import on_demand
+
+if TYPE_CHECKING:
+    from bayes_mrdd import datasets, power, simulate
+    from bayes_mrdd.data.files.source import DataFile
+    from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+    from bayes_mrdd.designs.latent.measurement import measurement_model
+    from bayes_mrdd.designs.latent.study import LatentRD
+    from bayes_mrdd.designs.meta.study import SiteEstimates
+    from bayes_mrdd.designs.sharp.study import SharpRD
+    from bayes_mrdd.designs.trial.study import Trial
+    from bayes_mrdd.loading import load
+    from bayes_mrdd.results.checks import Checks
+    from bayes_mrdd.results.compare import compare, compare_models
+    from bayes_mrdd.results.estimate import Estimate
+    from bayes_mrdd.results.export import export
+    from bayes_mrdd.results.fit import Fit
+    from bayes_mrdd.study.rowless.summaries import Summaries, combine, summarise
+    from bayes_mrdd.study.subgroups import by_subgroup
+    from bayes_mrdd.support.errors import DataError, MrddWarning
 
 __version__ = _version("bayes-mrdd")
 
@@ -48,3 +53,38 @@ __all__ = [
     "simulate",
     "summarise",
 ]
+
+_HOMES = {
+    "Checks": "results.checks",
+    "DataError": "support.errors",
+    "DataFile": "data.files.source",
+    "Estimate": "results.estimate",
+    "Fit": "results.fit",
+    "FuzzyRD": "designs.iv.study",
+    "LatentRD": "designs.latent.study",
+    "MrddWarning": "support.errors",
+    "SharpRD": "designs.sharp.study",
+    "SiteEstimates": "designs.meta.study",
+    "Summaries": "study.rowless.summaries",
+    "Trial": "designs.trial.study",
+    "TrialIV": "designs.iv.study",
+    "by_subgroup": "study.subgroups",
+    "combine": "study.rowless.summaries",
+    "compare": "results.compare",
+    "compare_models": "results.compare",
+    "datasets": "datasets",
+    "export": "results.export",
+    "load": "loading",
+    "measurement_model": "designs.latent.measurement",
+    "power": "power",
+    "simulate": "simulate",
+    "summarise": "study.rowless.summaries",
+}
+__getattr__ = on_demand(_HOMES, globals())
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+do_without_a_home()

@@ -13,9 +13,7 @@ from bayes_mrdd.results.base import Archive, SubgroupArchive
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.sampling.compat import let_arviz_read_trees
-from bayes_mrdd.schema import RECORDS
 from bayes_mrdd.storage import container
-from bayes_mrdd.storage.codec import register
 from bayes_mrdd.support.errors import DataError, listening
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import listing
@@ -23,8 +21,6 @@ from bayes_mrdd.support.text import listing
 STUDIES: dict[str, Any] = {
     kind.__name__: kind for kind in (SharpRD, FuzzyRD, LatentRD, Trial, TrialIV, SiteEstimates)
 }
-
-register(RECORDS)
 
 
 def load(path: PathLike, *, data: Any = None, model: Any = None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import nutpie
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.sampling.native import compile_model
+from bayes_mrdd.sampling.graphs import compile_graph
 from benchmarks import measure
 from models.latent import latent_rd
 
@@ -45,7 +45,7 @@ def sampling_rate() -> None:
 
 
 def gradient_seconds(site_size: int) -> float:
-    native = compile_model(simulated_study("mrd", seed=1, site_size=site_size)[0].model("2pl"))
+    native = compile_graph(simulated_study("mrd", seed=1, site_size=site_size)[0].model("2pl"))
     return measure.median_seconds(native, np.random.default_rng(1).normal(size=(2000, native.size)))
 
 

@@ -118,3 +118,33 @@ def assert_same_posterior(first, second):
         error = np.hypot(array_stats.mcse(a), array_stats.mcse(b))
         assert np.abs((a.mean(axis=(-2, -1)) - b.mean(axis=(-2, -1))) / error).max() < 4.5, moment
         assert np.all(error < 0.15 * a.std(axis=(-2, -1))), "too few draws to tell"
+
+
+def assert_compiled_density_is_pymcs(study, name=None, family="gaussian", priors=None):
+    """The density, and the variables that follow from a position. Returns the compiled model."""
+    from bayes_mrdd.sampling.graphs import draws_of
+    from bayes_mrdd.sampling.native import compile_form
+
+    chosen = study._choose(name, family, priors)
+    form, model = chosen.form(), chosen.fast()
+    native = compile_form(form)
+    position = np.random.default_rng(1).normal(0, 0.3, native.size)
+    steps = 1e-5 * np.eye(native.size)
+    slopes = [(native(position + h)[0] - native(position - h)[0]) / 2e-5 for h in steps]
+    np.testing.assert_allclose(native(position)[1], slopes, rtol=1e-5, atol=1e-4)
+
+    values = native.values(position[None])
+    point = {v.name: x[0] for v, x in zip(model.value_vars, values, strict=True)}
+    moved, back = (
+        np.hstack([x.reshape(native.size, -1) for x in native.values(position + h)])
+        for h in (steps, -steps)
+    )
+    jacobian = np.diag(moved - back) / 2e-5 / native.layout[1]
+    expected = model.compile_logp(mode="FAST_COMPILE")(point) + np.log(jacobian).sum()
+    assert native(position)[0] == pytest.approx(expected, abs=1e-6)
+    ours, theirs = form.draws(values), draws_of(model, values)
+    assert list(ours) == list(theirs)
+    for key, (dims, x) in theirs.items():
+        assert ours[key][0] == dims
+        np.testing.assert_allclose(ours[key][1], x)
+    return native

@@ -19,7 +19,7 @@ from bayes_mrdd.support.text import bullets, read_value
 
 
 def _running(text: str, metavar: str) -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Sampling")
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Running")
 
 
 def simulate(

@@ -4,18 +4,18 @@
 ``1 / Q^2``. That is the gamma law where Q is sigma, and the log-normal where Q is zero.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from bayes_mrdd.multilevel.densities import LOG_NORMAL, SMALL_Q
 from bayes_mrdd.sampling.laws import Law
+from bayes_mrdd.sampling.lazy import pm, pt
 
 # Nearer to zero, Q changes nothing that rounding does not.
 _LEAST_Q = 1e-4
@@ -66,14 +66,14 @@ class TwoPartLaw(Law):
         return _log_density(values, *parts, np, special.gammaln)
 
 
-def observe(outcome: np.ndarray, *parameters: TensorVariable) -> None:
+def observe(outcome: np.ndarray, *parameters: pt.TensorVariable) -> None:
     """Add `outcome` to the model in context, given the logit, location, sigma and Q."""
 
-    def dist(logit: Any, location: Any, sigma: Any, q: Any, size: Any) -> TensorVariable:
+    def dist(logit: Any, location: Any, sigma: Any, q: Any, size: Any) -> pt.TensorVariable:
         w = pt.log(q**2 * pm.Gamma.dist(q**-2, 1, size=size)) / q
         return pm.Bernoulli.dist(logit_p=logit, size=size) * pt.exp(location + sigma * w)
 
-    def logp(value: Any, *parts: Any) -> TensorVariable:
+    def logp(value: Any, *parts: Any) -> pt.TensorVariable:
         return _log_density(value, *parts, pt, pt.gammaln)
 
     named = {"class_name": "TwoPart", "observed": outcome, "dims": "row"}

@@ -1,13 +1,12 @@
 """Every model of the multisite regression, row by row."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel.dims import DIMS
@@ -21,11 +20,14 @@ from bayes_mrdd.sampling.explicit import (
     weighted,
 )
 from bayes_mrdd.sampling.laws import Draw, Draws, Values
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, pair_labels
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
 
 # Each row's site, block and assignment, and the score's terms.
-Inputs = tuple[TensorVariable, TensorVariable, TensorVariable, list[TensorVariable]]
+Inputs = tuple[
+    "pt.TensorVariable", "pt.TensorVariable", "pt.TensorVariable", list["pt.TensorVariable"]
+]
 
 
 def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -> pm.Model:
@@ -58,7 +60,7 @@ def model_with_data(
     return model, (site, block, assigned, terms)
 
 
-def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorVariable:
+def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> pt.TensorVariable:
     """Add the variables to the model in context, which may be a part of the one with the data."""
     model, rows, name = pm.modelcontext(None), law.rows, partial(linked, family=law.family)
     (site, block, assigned, terms), data = inputs, model.root
@@ -89,7 +91,7 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorV
     slopes: Any = model["slope"] if "slope" in priors else None
     slopes = pt.concatenate([slopes, model["bend"]]) if "bend" in priors else slopes
 
-    def line(site: Any, assigned: Any, terms: Any, centred: Any) -> TensorVariable:
+    def line(site: Any, assigned: Any, terms: Any, centred: Any) -> pt.TensorVariable:
         total = effect[site] * assigned
         for a, term in enumerate(terms):
             total += (model["site_slope"][a][site] if a < n_slopes else slopes[a]) * term
@@ -111,7 +113,7 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> TensorV
     return mean
 
 
-def residual_sd(inputs: Inputs) -> TensorVariable:
+def residual_sd(inputs: Inputs) -> pt.TensorVariable:
     model, (site, _, assigned, _) = pm.modelcontext(None), inputs
     if "sigma" in model.named_vars:
         return model["sigma"]
@@ -135,7 +137,9 @@ def add_effects_on_the_mean(
     add_computed(of_one_draw, **dims)
 
 
-def _random_levels(law: LinearRows, normals: list[TensorVariable], partials: Any) -> TensorVariable:
+def _random_levels(
+    law: LinearRows, normals: list[pt.TensorVariable], partials: Any
+) -> pt.TensorVariable:
     assert law.means
     model, rows, dim = pm.modelcontext(None), law.rows, "block" if law.rows.nested else "site"
     if len(rows.blocks.labels) == 1:
@@ -146,7 +150,7 @@ def _random_levels(law: LinearRows, normals: list[TensorVariable], partials: Any
     return pm.Deterministic(f"{dim}_intercept", level, dims=dim)
 
 
-def _flat_levels(rows: Rows, line: Callable[..., TensorVariable]) -> TensorVariable:
+def _flat_levels(rows: Rows, line: Callable[..., pt.TensorVariable]) -> pt.TensorVariable:
     """Unlike the intercept, the mean outcome is nearly independent of the rest."""
     dim, several = "block" if rows.nested else "site", len(rows.blocks.labels) > 1
     prefix, centre = f"{dim}_" if several else "", rows.covariates.values.mean(axis=0)

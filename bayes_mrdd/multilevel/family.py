@@ -1,10 +1,11 @@
 """The Bayesian models of a Bernoulli or Student-t outcome, or of amounts."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
 from bayes_mrdd.multilevel import family_kernel
@@ -14,7 +15,9 @@ from bayes_mrdd.multilevel.family_data import FamilyRegression
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows, linked
 from bayes_mrdd.multilevel.outcome_units import Part, effects_on_the_mean
 from bayes_mrdd.sampling.coordinates import Start
+from bayes_mrdd.sampling.form import Form, Variable
 from bayes_mrdd.sampling.laws import Draws, Values, values_of
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
@@ -29,12 +32,6 @@ from bayes_mrdd.sampling.priors import (
     pair_labels,
     slope_spread,
     spread,
-)
-from bayes_mrdd.sampling.variables import (
-    add_likelihood,
-    free_variable,
-    partial_correlations,
-    with_coords,
 )
 
 _LOG_SPREAD = Prior("HalfNormal", {"sigma": 0.5}, POSITIVE)
@@ -88,34 +85,34 @@ class Family(Model):
         )
         return LinearRows(self.data.rows, self.outcome, means, self.data.family)
 
-    def fast(self) -> pm.Model:
-        with with_coords(**self.coords) as model:
-            self.add_shared()
-            self.add_local()
-            add_likelihood(family_kernel.log_likelihood, **self.data.arrange())
-        return model
+    def form(self) -> Form:
+        form = Form(**self.coords)
+        self.add_shared(form)
+        self.add_local(form)
+        form.set_likelihood(family_kernel.log_likelihood, **self.data.arrange())
+        return form
 
-    def add_shared(self) -> None:
-        """Add the variables that have priors to the model in context."""
+    def add_shared(self, form: Form, prefix: str = "") -> None:
+        """Add the variables that have priors."""
         starts = self._starts()
         for name, prior in self.priors.items():
             if name == "correlation":
-                partial_correlations(prior, self.data.n_random + 1)
-                continue
-            centre, unit = starts[name]
-            variable = free_variable(name, prior, centre=centre, unit=unit, dims=DIMS.get(name, ()))
-            if name == "nu":
+                form.add_correlations(prior, self.data.n_random + 1, prefix + name)
+            elif name == "nu":
                 # Its posterior has a long right tail, so the sampler does best on the log scale.
-                variable.tag.start = Start(np.log(10.0))
+                form.variables[prefix + name] = Variable(prior, (), Start(np.log(10.0)))
+            else:
+                centre, unit = starts[name]
+                form.add(prefix + name, prior, centre=centre, unit=unit, dims=DIMS.get(name, ()))
 
-    def add_local(self) -> None:
+    def add_local(self, form: Form, prefix: str = "") -> None:
         if self.data.n_random:
-            free_variable("site_raw", STANDARD, unit=1.0, dims=("random", "site"))
+            form.add(f"{prefix}site_raw", STANDARD, unit=1.0, dims=("random", "site"))
         if "intercept_sd" in self.priors:
-            free_variable("intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
+            form.add(f"{prefix}intercept_raw", STANDARD, unit=1.0, dims=(self._block_dim,))
         if shocks := self.data.rows.shocks:
-            pm.modelcontext(None).add_coord("cluster", list(shocks.labels))
-            free_variable("cluster_raw", STANDARD, unit=1.0, dims=("cluster",))
+            form.coords["cluster"] = list(shocks.labels)
+            form.add(f"{prefix}cluster_raw", STANDARD, unit=1.0, dims=("cluster",))
 
     def explicit(self) -> pm.Model:
         with explicit_model(self.law(), self.priors, self.coords) as model:

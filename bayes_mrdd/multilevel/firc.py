@@ -1,16 +1,19 @@
 """The Bayesian FIRC model, with site intercepts and coefficients integrated out."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
 from bayes_mrdd.multilevel.laws import LinearRows
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
@@ -22,12 +25,6 @@ from bayes_mrdd.sampling.priors import (
     pair_labels,
     slope_spread,
     spread,
-)
-from bayes_mrdd.sampling.variables import (
-    add_derived,
-    free_variable,
-    partial_correlations,
-    with_coords,
 )
 
 
@@ -66,28 +63,28 @@ class Firc(Model):
     def law(self) -> LinearRows:
         return LinearRows(self.kept.rows, self.outcome)
 
-    def fast(self) -> pm.Model:
+    def form(self) -> Form:
         regression, priors = self.regression, self.priors
         pooled, residual_sd = regression.least_squares()
         unit = residual_sd / regression.products.total_sd()[:-1]
         unit[regression.places["bend"]] = residual_sd / 4
         pairs = pair_labels(("effect", *regression.slopes)[: self.n_random])
-        with with_coords(**coords_of(regression, self.n_random), pair=pairs) as model:
-            for name, at in regression.places.items():
-                if name in priors:
-                    dims = DIMS.get(name, ())
-                    free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
-            sigma = regression.sigmas[0]
-            free_variable(sigma, priors[sigma], unit=residual_sd)
-            if self.n_random:
-                effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
-                add_derived(model["effect"], effect_sd)
-            if self.n_random > 1:
-                dims = ("random_term",)
-                free_variable("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
-                partial_correlations(priors["correlation"], self.n_random)
-            self._gaussian.add_likelihood(priors, residual_sd)
-        return model
+        form = Form(**coords_of(regression, self.n_random), pair=pairs)
+        for name, at in regression.places.items():
+            if name in priors:
+                dims = DIMS.get(name, ())
+                form.add(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
+        sigma = regression.sigmas[0]
+        form.add(sigma, priors[sigma], unit=residual_sd)
+        if self.n_random:
+            form.add("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
+            form.add_variation()
+        if self.n_random > 1:
+            dims = ("random_term",)
+            form.add("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
+            form.add_correlations(priors["correlation"], self.n_random)
+        self._gaussian.add_likelihood(form, priors, residual_sd)
+        return form
 
     def explicit(self) -> pm.Model:
         coords = coords_of(self.regression, self.n_random)

@@ -1,18 +1,23 @@
 """What a Bayesian model asks of the Gaussian kernel."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 
 from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.regression import SiteRegression
-from bayes_mrdd.multilevel import kernel, site_noise
+from bayes_mrdd.multilevel import kernel, meta_kernel, site_noise
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws
+from bayes_mrdd.sampling.lazy import pm
+from bayes_mrdd.sampling.native import compile_density
 from bayes_mrdd.sampling.priors import STANDARD, Priors
-from bayes_mrdd.sampling.variables import add_likelihood, free_variable
+from bayes_mrdd.support.compiling import ahead_of_time
+from bayes_mrdd.support.helper import Job
 from bayes_mrdd.support.text import count, listing
 
 # The last of the kernel's parameters, of which a model has some.
@@ -39,10 +44,21 @@ class Gaussian:
     cells: NestedProducts
     n_random: int
 
-    def add_likelihood(self, priors: Priors, residual_sd: float) -> None:
+    def add_likelihood(self, form: Form, priors: Priors, residual_sd: float) -> None:
         """With the last of its parameters."""
-        self._add_noise(priors, residual_sd)
-        add_likelihood(kernel.log_likelihood, **kernel.arrange(self.cells, self.n_random)._asdict())
+        units = {"sigma_treated": residual_sd, "cluster_sd": residual_sd / 4, "log_noise_sd": 0.3}
+        for name in filter(priors.__contains__, units):
+            form.add(name, priors[name], unit=units[name])
+        if "log_noise_sd" in priors:
+            form.add("site_noise_raw", STANDARD, unit=1.0, dims=("site",))
+        own, data, vector = self._of_noise(), kernel.arrange(self.cells, self.n_random), np.zeros(0)
+        form.set_likelihood(site_noise.log_likelihood, **own, **data._asdict())
+        form.ahead = [
+            *compiled_with_reml(),
+            ahead_of_time(site_noise.noises, vector, own["pilot"], data.site_products),
+            ahead_of_time(site_noise.divided, vector, own["within"], own["owner"], data),
+            partial(compile_density, meta_kernel.log_likelihood, meta_kernel.TYPES),
+        ]
 
     @property
     def notes(self) -> list[str]:
@@ -66,10 +82,9 @@ class Gaussian:
         data = kernel.arrange(self.cells.take(site), self.n_random)
         return [kernel.log_likelihood(row, *data)[0] for row in parameters]
 
-    def _add_noise(self, priors: Priors, residual_sd: float) -> None:
-        units = {"sigma_treated": residual_sd, "cluster_sd": residual_sd / 4, "log_noise_sd": 0.3}
-        for name in filter(priors.__contains__, units):
-            free_variable(name, priors[name], unit=units[name])
+    def _of_noise(self) -> dict[str, np.ndarray]:
+        """Empty, so that one compiled kernel serves with sites' noises and without."""
+        return {"within": np.zeros((0,) * 4), "owner": np.zeros(0, "u4"), "pilot": np.zeros((3, 0))}
 
     def _normals(self, draws: int, rng: np.random.Generator) -> Completed:
         cells, sites = self.cells, self.cells.within.shape[1]
@@ -85,7 +100,7 @@ class SiteGaussian(Gaussian):
     regression: SiteRegression
 
     @classmethod
-    def of(cls, cells: NestedProducts, n_random: int, regression: SiteRegression) -> "Gaussian":
+    def of(cls, cells: NestedProducts, n_random: int, regression: SiteRegression) -> Gaussian:
         """Sites that are too quiet get the squares that they lack."""
         bare, within = cls(cells, n_random, regression), cells.within.copy()
         for arm, counts in zip(within, cells.counts, strict=True):
@@ -111,12 +126,8 @@ class SiteGaussian(Gaussian):
             pm.Potential("least_noise", -squares.sum() / 2, model=explicit)
         return explicit
 
-    def add_likelihood(self, priors: Priors, residual_sd: float) -> None:
-        self._add_noise(priors, residual_sd)
-        free_variable("site_noise_raw", STANDARD, unit=1.0, dims=("site",))
-        own = {"within": self._within, "owner": self._owner, "pilot": self._pilot}
-        usual = kernel.arrange(self.cells, self.n_random)._asdict()
-        add_likelihood(site_noise.log_likelihood, **own, **usual)
+    def _of_noise(self) -> dict[str, np.ndarray]:
+        return {"within": self._within, "owner": self._owner, "pilot": self._pilot}
 
     def draw(self, parameters: np.ndarray, rng: np.random.Generator) -> Completed:
         varying, intercepts, _ = self._normals(len(parameters), rng)
@@ -186,3 +197,9 @@ def gaussian(
     cells: NestedProducts, n_random: int, regression: SiteRegression, by_site: bool
 ) -> Gaussian:
     return SiteGaussian.of(cells, n_random, regression) if by_site else Gaussian(cells, n_random)
+
+
+def compiled_with_reml() -> list[Job]:
+    """A fit with clusters needs REML, and so does the reference that most users ask for next."""
+    data = kernel.arrange(NestedProducts.of_gram(np.eye(2)[None]), 1)
+    return [ahead_of_time(kernel.collapse, np.eye(1), 1.0, 0.0, np.eye(1), *data)]

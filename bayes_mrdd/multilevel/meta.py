@@ -1,19 +1,22 @@
 """Bayesian meta-analysis of site estimates, with the true site effects integrated out."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import stats
 
 from bayes_mrdd.data.regression import SiteEffects, SiteRegression
+from bayes_mrdd.multilevel import meta_kernel
 from bayes_mrdd.multilevel.dims import DIMS, those_with_entries
 from bayes_mrdd.sampling.explicit import add_priors, weighted
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, vector
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.model import Model
-from bayes_mrdd.sampling.priors import Priors, location, spread
-from bayes_mrdd.sampling.variables import add_derived, free_variable, with_coords
+from bayes_mrdd.sampling.priors import STANDARD, Priors, location, spread
+from bayes_mrdd.sampling.variables import with_coords
 
 
 @dataclass(frozen=True)
@@ -45,36 +48,44 @@ class Meta(Model):
     def law(self) -> DataModel:
         return SiteRows(self.effects, self.outcome)
 
-    def fast(self) -> pm.Model:
-        effects, priors = self.effects, self.priors
-        unit = float(np.median(effects.se))
+    def form(self) -> Form:
+        effects, priors, shared = self.effects, self.priors, self.effects.shared_error
+        moderators, unit = effects.moderators, float(np.median(effects.se))
+        form = Form(
+            site=effects.sites, moderator=moderators.names, pooled_slope=range(shared.shape[1])
+        )
+        form.add("effect_sd", priors["effect_sd"], unit=unit)
         centre = np.average(effects.estimate, weights=1 / effects.se**2)
-        with pm.Model(coords={"site": list(effects.sites)}) as model:
-            effect = free_variable("effect", priors["effect"], centre=centre, unit=unit)
-            effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=unit)
-            mean = effect
+        form.add("effect", priors["effect"], centre=centre, unit=unit)
+        if moderators.names:
+            own = unit / moderators.values.std(axis=0)
+            form.add("moderator_effect", priors["moderator_effect"], unit=own, dims=("moderator",))
+        if shared.size:
+            form.add("shared_error", STANDARD, unit=1.0, dims=("pooled_slope",))
+        form.add_variation()
+        data = {"estimate": effects.estimate, "variance": effects.variance}
+        form.set_likelihood(
+            meta_kernel.log_likelihood, design=np.c_[effects.design, shared], **data
+        )
+        return form
+
+    def fast(self) -> pm.Model:
+        """It needs no kernel, and so the estimates can be an observed variable."""
+        effects = self.effects
+        with self.form().priors_in_pymc() as model:
+            mean = model["effect"]
             if effects.moderators.names:
-                model.add_coord("moderator", effects.moderators.names)
-                slopes = free_variable(
-                    "moderator_effect",
-                    priors["moderator_effect"],
-                    unit=unit / effects.moderators.values.std(axis=0),
-                    dims=("moderator",),
-                )
                 values = pm.Data(
                     "moderators", effects.moderators.values, dims=("site", "moderator")
                 )
-                mean += (values * slopes).sum(axis=1)
+                mean += weighted(values, model["moderator_effect"])
             if effects.shared_error.size:
-                model.add_coord("pooled_slope", range(effects.shared_error.shape[1]))
-                errors = pm.Normal("shared_error", dims="pooled_slope")
                 loadings = pm.Data("loadings", effects.shared_error, dims=("site", "pooled_slope"))
-                mean += (loadings * errors).sum(axis=1)
+                mean += weighted(loadings, model["shared_error"])
             variance = pm.Data("variance", effects.variance, dims="site")
             estimates = pm.Data("estimates", effects.estimate, dims="site")
-            spread = pt.sqrt(variance + effect_sd**2)
+            spread = pt.sqrt(variance + model["effect_sd"] ** 2)
             pm.Normal("estimate", mean, spread, observed=estimates, dims="site")
-            add_derived(effect, effect_sd)
         return model
 
     def explicit(self) -> pm.Model:

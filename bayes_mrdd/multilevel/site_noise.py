@@ -73,6 +73,9 @@ def log_likelihood(
     pilot: np.ndarray,
     *usual: np.ndarray,
 ) -> tuple[float, np.ndarray]:
+    """With no sites in `pilot`, this is the usual kernel."""
+    if not pilot.shape[1]:
+        return kernel.log_likelihood(parameters, *usual)
     n, gradient = pilot.shape[1], np.zeros(len(parameters))
     shared, sd = parameters[: -n - 1], parameters[-n - 1]
     noise, t, seen, value = noises(parameters, pilot, usual[0])

@@ -4,24 +4,26 @@ A logit model says whether a row has an amount, and a model of logarithms how la
 multilevel regression of its own, whose variables are named "chance::..." or "amount::...".
 """
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from bayes_mrdd.multilevel import amounts, explicit, family_kernel
 from bayes_mrdd.multilevel.family import Family
 from bayes_mrdd.multilevel.family_data import FamilyRegression
 from bayes_mrdd.multilevel.laws import LinearRows
 from bayes_mrdd.multilevel.outcome_units import effects_on_the_mean
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, values_of, vector
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors
-from bayes_mrdd.sampling.variables import add_likelihood, with_coords
 
 
 def family_model(data: FamilyRegression, **more: Any) -> Model:
@@ -42,27 +44,25 @@ class TwoPart(Model):
         priors = {name: part.priors for name, part in self._defaults.items()}
         return Priors(_joined(priors), _joined({name: x.labels for name, x in priors.items()}))
 
-    def law(self) -> "TwoPartRows":
+    def law(self) -> TwoPartRows:
         return TwoPartRows({name: part.law() for name, part in self._parts.items()})
 
-    def fast(self) -> pm.Model:
+    def form(self) -> Form:
         parts = self._parts
-        with with_coords(**parts["amount"].coords) as model:
-            # The sampler's coordinates want the shared variables first.
-            for add in (Family.add_shared, Family.add_local):
-                for name, part in parts.items():
-                    with pm.Model(name):
-                        add(part)
-            arrays = _joined({name: part.data.arrange() for name, part in parts.items()})
-            if len(parts) == 1:
-                add_likelihood(family_kernel.log_likelihood, **arrays)
-                return model
-            dims = [model.named_vars_to_dims.get(x.name, ()) for x in model.free_RVs]
-            sizes = [np.prod([len(model.coords[dim]) for dim in own], dtype=int) for own in dims]
-            owner = np.repeat([x.name.partition("::")[0] for x in model.free_RVs], sizes)
+        form = Form(**parts["amount"].coords)
+        # The sampler's coordinates want the shared variables first.
+        for add in (Family.add_shared, Family.add_local):
+            for name, part in parts.items():
+                add(part, form, f"{name}::")
+        arrays = _joined({name: part.data.arrange() for name, part in parts.items()})
+        if len(parts) == 1:
+            form.set_likelihood(family_kernel.log_likelihood, **arrays)
+        else:
+            sizes = [math.prod(shape) for shape in form.shapes]
+            owner = np.repeat([name.partition("::")[0] for name in form.variables], sizes)
             places = {f"of_{x}": np.flatnonzero(owner == x).astype(np.uint32) for x in parts}
-            add_likelihood(family_kernel.two_part_log_likelihood, **places, **arrays)
-        return model
+            form.set_likelihood(family_kernel.two_part_log_likelihood, **places, **arrays)
+        return form
 
     def explicit(self) -> pm.Model:
         amount, predictors = self._parts["amount"], {"chance": pt.constant(amounts.CERTAIN)}

@@ -360,8 +360,10 @@ class Fit(Result):
         return [*self._claims, *self._computation_checks()]
 
     def _computation_checks(self) -> list[Check]:
-        variables = self.idata["posterior"].data_vars
-        broken = [str(name) for name, x in variables.items() if not np.isfinite(x.values).all()]
+        # Those that are drawn on demand would have to be drawn for this.
+        variables = self.idata["posterior"].to_dataset().variables
+        kept = {k: x for k, x in variables.items() if "draw" in x.dims and x._in_memory}
+        broken = [str(name) for name, x in kept.items() if not np.isfinite(x.values).all()]
         # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
         unjudged = [*broken, "share_negative"]
         judged = [name.partition("[")[0] not in unjudged for name in self._diagnostics.index]
@@ -407,6 +409,9 @@ class Fit(Result):
 def describe_draws(draws: np.ndarray, level: float) -> pd.DataFrame:
     """One row for each entry of the last axis; the others run over draws."""
     flat = draws.reshape(-1, draws.shape[-1])
-    limits = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    rows = np.column_stack([flat.mean(axis=0), flat.std(axis=0, ddof=1), *limits])
-    return pd.DataFrame(rows, columns=COLUMNS)
+    rows = []
+    # In parts, since each of these copies what it is given.
+    for part in np.array_split(flat, flat.shape[1] // 1000 + 1, axis=1):
+        limits = np.quantile(part, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        rows.append(np.column_stack([part.mean(axis=0), part.std(axis=0, ddof=1), *limits]))
+    return pd.DataFrame(np.vstack(rows), columns=COLUMNS)

@@ -18,6 +18,9 @@ _ADVICE = (
     ".*Cannot cache",
 )
 
+# Each look-up reads a file.
+installed_version = cache(version)
+
 
 @contextmanager
 def quiet_compiler() -> Iterator[None]:
@@ -35,12 +38,6 @@ def quiet_compiler() -> Iterator[None]:
             yield
     finally:
         logger.removeFilter(is_news)
-
-
-def load_pytensor() -> None:
-    """Import it before PyMC does, since that is when it asks for a C compiler."""
-    with quiet_compiler():
-        import pytensor  # noqa: F401
 
 
 @cache

@@ -8,11 +8,12 @@ alone. Each entry then becomes a value variable by its `Start`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from bayes_mrdd.support.compiling import compiled
+from bayes_mrdd.support.compiling import inner
 
 # A positive variable moves linearly down to about 1 / _KNEE of its starting size.
 _KNEE = 5.0
@@ -33,6 +34,12 @@ class Start:
     centre: np.ndarray | float = 0.0
     unit: np.ndarray | float = 1.0
     positive: bool = False
+
+    @classmethod
+    def of(cls, support: tuple[float, float], centre: Any, unit: Any) -> "Start":
+        """PyMC takes a variable with no bound as it is, with one as a log, with two as a logit."""
+        bounds = np.isfinite(support).sum()
+        return (cls(centre, unit), cls(np.log(unit), positive=True), cls())[bounds]
 
 
 def layout(starts: list[Start], shapes: list[tuple[int, ...]]) -> np.ndarray:
@@ -74,7 +81,7 @@ def whiten(
     layout[_OFFSET, :mixed] = mode
 
 
-@compiled
+@inner
 def to_values(
     position: np.ndarray, layout: np.ndarray, mixing: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
@@ -93,7 +100,7 @@ def to_values(
     return mixed
 
 
-@compiled
+@inner
 def pull_back(
     mixed: np.ndarray, layout: np.ndarray, mixing: np.ndarray, gradient: np.ndarray, out: np.ndarray
 ) -> float:
@@ -116,14 +123,16 @@ def pull_back(
     return log_jacobian
 
 
-@compiled
 def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    values = np.empty_like(positions)
-    for i in range(len(positions)):
-        to_values(positions[i], layout, mixing, values[i])
-    return values
+    """`to_values` of each row. It runs once, which would not repay compiling it."""
+    entries, positive = positions + layout[_OFFSET], layout[_POSITIVE] > 0
+    entries[:, : len(mixing)] = (
+        positions[:, : len(mixing)] @ mixing.T + layout[_OFFSET, : len(mixing)]
+    )
+    entries[:, positive] = np.log(np.logaddexp(entries[:, positive] + _KNEE, 0) / _KNEE)
+    return layout[_CENTRE] + layout[_UNIT] * entries
 
 
-@compiled
+@inner
 def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))

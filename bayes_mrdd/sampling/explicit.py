@@ -1,16 +1,15 @@
 """The parts of a model in which every row and site is in the open."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph import Apply, Op
-from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.sampling.laws import Draw
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.variables import free_variable
 
@@ -22,7 +21,9 @@ def add_priors(priors: Priors, dims: Callable[[str], tuple[str, ...]]) -> None:
             free_variable(name, prior, dims=dims(name))
 
 
-def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[TensorVariable]]:
+def add_predictors(
+    rows: Rows,
+) -> tuple[pt.TensorVariable, pt.TensorVariable, list[pt.TensorVariable]]:
     """Add the data. Returns each row's site, its assignment, and the score's terms.
 
     The lines are computed in the model, so that they follow a change to `assigned`. Any bends come
@@ -45,12 +46,12 @@ def add_predictors(rows: Rows) -> tuple[TensorVariable, TensorVariable, list[Ten
     return site, assigned, terms
 
 
-def weighted(columns: TensorVariable, weights: TensorVariable) -> TensorVariable:
+def weighted(columns: pt.TensorVariable, weights: pt.TensorVariable) -> pt.TensorVariable:
     """``columns @ weights``, without the BLAS library that PyTensor would look for."""
     return (columns * weights).sum(axis=-1)
 
 
-def correlate(normals: Sequence[TensorVariable], partials: Any) -> list[TensorVariable]:
+def correlate(normals: Sequence[pt.TensorVariable], partials: Any) -> list[pt.TensorVariable]:
     """Give independent standard variables these partial correlations. The first stays as it is."""
     mixed = []
     for a, own in enumerate(normals):
@@ -63,7 +64,9 @@ def correlate(normals: Sequence[TensorVariable], partials: Any) -> list[TensorVa
     return mixed
 
 
-def flat_intercepts(name: str, values: np.ndarray, group: np.ndarray, dim: str) -> TensorVariable:
+def flat_intercepts(
+    name: str, values: np.ndarray, group: np.ndarray, dim: str
+) -> pt.TensorVariable:
     """A flat prior cannot be drawn from, so forward sampling draws each near its observed mean."""
     n = np.bincount(group)
     variable = pm.CustomDist(
@@ -81,23 +84,11 @@ def flat_intercepts(name: str, values: np.ndarray, group: np.ndarray, dim: str) 
 
 def add_computed(function: Callable[[Draw], Draw], **dims: tuple[str, ...]) -> None:
     """Add deterministics that NumPy computes from one draw of the model's variables so far."""
+    from bayes_mrdd.sampling.ops import Computed
+
     model = pm.modelcontext(None)
     given = [*model.free_RVs, *model.deterministics]
     shapes = {name: tuple(len(model.coords[dim]) for dim in own) for name, own in dims.items()}
-    found = _Computed(function, [x.name for x in given], shapes)(*given, return_list=True)
+    found = Computed(function, [x.name for x in given], shapes)(*given, return_list=True)
     for (name, own), value in zip(dims.items(), found, strict=True):
         pm.Deterministic(name, value, dims=own or None)
-
-
-class _Computed(Op):
-    def __init__(self, function: Callable[[Draw], Draw], given: list[str], shapes: dict) -> None:
-        self.function, self.given, self.shapes = function, given, shapes
-
-    def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes.values()]
-        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], outputs)
-
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        found = self.function(dict(zip(self.given, inputs, strict=True)))
-        for (name, shape), out in zip(self.shapes.items(), output_storage, strict=True):
-            out[0] = np.array(found[name], dtype=float).reshape(shape)

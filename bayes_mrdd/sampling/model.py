@@ -1,33 +1,32 @@
 """What every Bayesian model answers for, and how it is sampled."""
 
+from __future__ import annotations
+
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor
-import xarray as xr
-from pytensor.graph import vectorize_graph
 
 from bayes_mrdd.data.kept import Kept
-from bayes_mrdd.sampling.compat import let_arviz_read_trees, quiet_compiler
-from bayes_mrdd.sampling.coordinates import whiten
+from bayes_mrdd.sampling.compat import installed_version, let_arviz_read_trees, quiet_compiler
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Draws, Values, values_of
-from bayes_mrdd.sampling.native import NativeModel, compile_model
-from bayes_mrdd.sampling.nuts import run_nuts
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.sampling.priors import Priors, Spec
+from bayes_mrdd.sampling.samplers import Sampler, sampler
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.support.progress import Progress
 
-# From a seed and a target acceptance rate to draws and the sampler's statistics.
-Sampler = Callable[[int, float], tuple[Draws, Values]]
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Tried in turn until a run has no divergences, unless the user sets a target.
 _TARGET_ACCEPTS = (0.8, 0.99)
 
@@ -80,9 +79,16 @@ class Model(ABC):
     @abstractmethod
     def default_priors(self) -> Priors: ...
 
-    @abstractmethod
+    def form(self) -> Form | None:
+        """The model for NUTS, with the sites' own parameters integrated out.
+
+        None if it is more than priors and a kernel. Then the model has a `fast` of its own.
+        """
+        return None
+
     def fast(self) -> pm.Model:
-        """The model for NUTS, with the sites' own parameters integrated out."""
+        """That model in PyMC."""
+        return cast(Form, self.form()).in_pymc()
 
     @abstractmethod
     def explicit(self) -> pm.Model:
@@ -101,33 +107,28 @@ class Model(ABC):
         """The data that the model expects."""
 
     def sample(self, settings: Settings) -> xr.DataTree:
-        let_arviz_read_trees()
-        model, rng = self.fast(), np.random.default_rng(settings.seed)
-        run = self._sampler(model, settings)
-        started = time.perf_counter()
-        targets = [settings.target_accept] if settings.target_accept else _TARGET_ACCEPTS
-        for target in targets:
-            draws, statistics = run(int(rng.integers(2**63)), target)
-            if not statistics["diverging"].any():
-                break
-            if target != targets[-1]:
-                Progress(settings.progress)(
-                    "Some transitions diverged. Sampling again with smaller steps."
-                )
-        for further in filter(None, [self.complete, self.estimands]):
-            draws |= further(values_of(draws), rng)
+        rng = np.random.default_rng(settings.seed)
+        with ExitStack() as stack:
+            run, labels = self._sampler(settings, stack)
+            started = time.perf_counter()
+            draws, statistics, target = _until_none_diverges(run, settings, rng)
+            draws |= self._completed(values_of(draws), len(labels.get("site", ())), settings, rng)
+            seconds = time.perf_counter() - started
         attributes = {
             "seed": int(settings.seed),
             "tuning_steps": int(settings.tune),
             "target_accept": target,
-            "sampling_time": time.perf_counter() - started,
+            "sampling_time": seconds,
             "inference_library": "nutpie",
-            "inference_library_version": version("nutpie"),
+            "inference_library_version": installed_version("nutpie"),
         }
-        return _tree(self._labels(model), draws, statistics, attributes)
+        let_arviz_read_trees()
+        return _tree(labels, draws, statistics, attributes)
 
     def draw_priors(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """The variables that all sites share, as one chain."""
+        import xarray as xr
+
         let_arviz_read_trees()
         model = self.fast()
         dims = {v: tuple(model.named_vars_to_dims.get(v.name, ())) for v in model.free_RVs}
@@ -145,24 +146,26 @@ class Model(ABC):
         labels = {dim: list(model.coords[dim]) for v in shared for dim in dims[v]}
         return xr.Dataset(variables, labels | {"chain": [0], "draw": np.arange(draws)})
 
-    def _labels(self, model: pm.Model) -> Mapping[str, Any]:
-        return model.coords
+    def _sampler(self, settings: Settings, stack: ExitStack) -> tuple[Sampler, Mapping[str, Any]]:
+        """With the labels of the dimensions."""
+        form, in_pymc = self.form(), cache(self.fast)
+        return sampler(form, in_pymc, settings, stack), (form or in_pymc()).coords
 
-    def _sampler(self, model: pm.Model, settings: Settings) -> Sampler:
-        say = Progress(settings.progress)
-        native = compile_model(
-            model, lambda: say("Compiling this form of model, once for all fits.")
+    def _completed(
+        self, given: Values, n_sites: int, settings: Settings, rng: np.random.Generator
+    ) -> Draws:
+        from bayes_mrdd.sampling import on_demand
+
+        if n_sites * settings.chains * settings.draws <= on_demand.MOST_KEPT:
+            return self._complete_with_estimands(given, rng)
+        batches = on_demand.Batches(self._complete_with_estimands, given, int(rng.integers(2**63)))
+        return batches.all(settings.chains, Progress(settings.progress, wait=True))
+
+    def _complete_with_estimands(self, given: Values, rng: np.random.Generator) -> Draws:
+        draws = self.complete(given, rng)
+        return draws | (
+            self.estimands({**given, **values_of(draws)}, rng) if self.estimands else {}
         )
-        # Once, and within the time that is recorded.
-        prepare = cache(lambda: whiten(native, native.layout, native.mixing))
-
-        def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
-            prepare()
-            found, statistics = run_nuts(native, settings, seed, target_accept)
-            positions = found["position"].values.reshape(-1, native.size)
-            return _model_variables(model, native, positions), statistics
-
-        return run
 
     def simulate_from_priors(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Draw]:
         """The kept rows with simulated responses, and the parameters behind them."""
@@ -173,19 +176,19 @@ class Model(ABC):
         return frame, law.with_estimands(draw)
 
 
-def _model_variables(model: pm.Model, native: NativeModel, positions: np.ndarray) -> Draws:
-    """Free variables and deterministics in their own units, for all draws at once."""
-    values = map(pytensor.tensor.as_tensor, native.values(positions))
-    batched = dict(zip(model.value_vars, values, strict=True))
-    variables = [*model.free_RVs, *model.deterministics]
-    outputs = vectorize_graph(model.replace_rvs_by_values(variables), batched)
-    # These are a few NumPy calls, which would take far longer to compile than to run.
-    interpreted = pytensor.compile.Mode(linker="py", optimizer=None)
-    results = pytensor.function([], outputs, mode=interpreted)()
-    return {
-        variable.name: (tuple(model.named_vars_to_dims.get(variable.name, ())), result)
-        for variable, result in zip(variables, results, strict=True)
-    }
+def _until_none_diverges(
+    run: Sampler, settings: Settings, rng: np.random.Generator
+) -> tuple[Draws, Values, float]:
+    targets = [settings.target_accept] if settings.target_accept else _TARGET_ACCEPTS
+    for target in targets:
+        draws, statistics = run(int(rng.integers(2**63)), target)
+        if not statistics["diverging"].any():
+            break
+        if target != targets[-1]:
+            Progress(settings.progress)(
+                "Some transitions diverged. Sampling again with smaller steps."
+            )
+    return draws, statistics, target
 
 
 def _tree(
@@ -194,6 +197,8 @@ def _tree(
     statistics: Mapping[str, np.ndarray],
     attributes: Mapping[str, object],
 ) -> xr.DataTree:
+    import xarray as xr
+
     sample_dims = ("chain", "draw")
     sample_shape = statistics["diverging"].shape
     labels = {dim: pd.Index(values, tupleize_cols=False) for dim, values in coords.items()}
@@ -204,9 +209,13 @@ def _tree(
         coords = {dim: np.asarray(index) for dim, index in labels.items() if dim in used}
         return xr.Dataset(variables, coords, attributes)
 
+    def by_chain(values: Any) -> Any:
+        """Draws that are made on demand have that shape already."""
+        is_array = isinstance(values, np.ndarray)
+        return values.reshape(sample_shape + values.shape[1:]) if is_array else values
+
     posterior = {
-        name: (sample_dims + dims, values.reshape(sample_shape + values.shape[1:]))
-        for name, (dims, values) in draws.items()
+        name: (sample_dims + dims, by_chain(values)) for name, (dims, values) in draws.items()
     }
     return xr.DataTree.from_dict(
         {

@@ -1,58 +1,28 @@
-"""Compile a model's log density to C functions that nutpie calls without the interpreter.
+"""A model's log density as a C function, which nutpie calls without the interpreter.
 
-`nutpie.compile_pymc_model` does the same, but takes many seconds on every call. Here the
-machine code is kept in memory and on disk under the graph's fingerprint, and arrays reach it
-through a table of addresses and shapes, so it serves every data set with that form of model.
+Arrays reach it through a table of addresses and shapes. So one compiled kernel serves every data
+set, every option of its model and every tabled prior.
 """
 
-from collections.abc import Callable, Sequence
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import takewhile
+from itertools import count, takewhile
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 from filelock import FileLock
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
-from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph import Variable, clone_replace, rewrite_graph
-from pytensor.link.numba.cache import compile_numba_function_src
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
-from bayes_mrdd.sampling import coordinates
-from bayes_mrdd.sampling.compat import quiet_compiler
-from bayes_mrdd.sampling.kernel_op import fingerprint
+from bayes_mrdd.sampling import coordinates, prior_kernel
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import LOCAL
-from bayes_mrdd.sampling.variables import flat_density
-
-# The table starts with the coordinates' layout and mixing. nutpie reads a positive status as a
-# divergence, and carries on.
-_SOURCE = """
-def log_density(size, position_address, gradient_address, logp_address, table_address):
-    table = carray(pointer(table_address), ({table_size},), np.int64)
-    layout = carray(pointer(table[0]), (4, size), np.float64)
-    mixing = carray(pointer(table[1]), (table[2], table[2]), np.float64)
-    position = carray(pointer(position_address), (size,), np.float64)
-    # The gradient's memory holds the model's values until the gradient is known.
-    out = carray(pointer(gradient_address), (size,), np.float64)
-    mixed = to_values(position, layout, mixing, out)
-    arrays = {arrays}
-    try:
-        logp, gradient = graph(arrays)
-    except Exception:
-        return 1
-    total = logp.item() + pull_back(mixed, layout, mixing, gradient, out)
-    carray(pointer(logp_address), (1,), np.float64)[0] = total
-    for i in range(size):
-        total += out[i]
-    return 0 if np.isfinite(total) else 2
-"""
-
-_compiled: dict[str, Any] = {}
+from bayes_mrdd.support.compiling import OPTIONS, digest_of, inner
+from bayes_mrdd.support.lazy import no_collection
 
 
 @dataclass(frozen=True)
@@ -76,6 +46,23 @@ class NativeModel:
     table: np.ndarray
     arrays: list[np.ndarray]
 
+    @classmethod
+    def bound(
+        cls,
+        log_density: Any,
+        dims: Sequence[Sequence[str]],
+        shapes: list[tuple[int, ...]],
+        starts: list[coordinates.Start],
+        arrays: list[np.ndarray],
+    ) -> "NativeModel":
+        """The table has the layout, the mixing and the arrays; then each variable's offset."""
+        layout, sizes = coordinates.layout(starts, shapes), [math.prod(x) for x in shapes]
+        leading = len(list(takewhile(LOCAL.isdisjoint, dims)))
+        mixing = np.eye(sum(sizes[:leading]))
+        entries = [(x.ctypes.data, *x.shape) for x in (layout, mixing, *arrays)]
+        entries += [(8 * sum(sizes[:k]), *shape) for k, shape in enumerate(shapes)]
+        return cls(log_density, shapes, layout, mixing, np.concatenate(entries, dtype="i8"), arrays)
+
     @property
     def size(self) -> int:
         return self.layout.shape[1]
@@ -97,98 +84,125 @@ class NativeModel:
         return float(value[0]), gradient
 
 
-def compile_model(model: pm.Model, announce: Callable[[], None] = lambda: None) -> NativeModel:
-    """Compile `model`, whose free variables have named dims. `announce` precedes slow work."""
-    dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
-    shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
-    starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
-    layout = coordinates.layout(starts, shapes)
-    if flat := flat_density(model, shapes):
-        logp, values, value_shapes = flat[0], [flat[1]], [layout.shape[1:]]
-    else:
-        logp, values, value_shapes = model.logp(), model.value_vars, shapes
-    key, data = fingerprint([logp], values)
-    if key not in _compiled:
-        # Of two processes that start at once, one compiles and the other loads what it stored.
-        with FileLock(pytensor.config.base_compiledir / f"bayes_mrdd-{key}.lock"), quiet_compiler():
-            _compiled[key] = _compile(key, logp, values, data, announce)
-
-    arrays = [np.array(variable.get_value(), order="C") for variable in data]
-    leading = takewhile(lambda pair: not LOCAL & set(pair[0]), zip(dims, shapes, strict=True))
-    mixing = np.eye(sum(int(np.prod(shape)) for _, shape in leading))
-    table, offset = [layout.ctypes.data, mixing.ctypes.data, len(mixing)], 0
-    for shape in value_shapes:
-        table += [offset, *shape]
-        offset += 8 * int(np.prod(shape))
-    for array in arrays:
-        table += [array.ctypes.data, *array.shape]
-    return NativeModel(
-        _compiled[key], shapes, layout, mixing, np.array(table, dtype=np.int64), arrays
+def compile_form(form: Form, on_a_miss: Callable[[], None] = lambda: None) -> NativeModel | None:
+    """None if a prior is not tabled. `on_a_miss` precedes slow work."""
+    if (priors := form.prior_table()) is None:
+        return None
+    data, (_, dims, starts, _) = (
+        list(form.data.values()),
+        zip(*form.variables.values(), strict=True),
     )
+    density = compile_density(form.kernel, types_of(data), on_a_miss)
+    return NativeModel.bound(density, dims, form.shapes, list(starts), [priors, *data])
 
 
-def _compile(
-    key: str,
-    logp: Variable,
-    values: Sequence[Variable],
-    data: Sequence[Variable],
-    announce: Callable[[], None],
-) -> Any:
-    def graph(arrays: tuple[np.ndarray, ...]) -> None:
-        """Stands for the PyTensor function, which is built only if the disk cache misses."""
-
-    @cache
-    def build() -> Any:
-        announce()
-        return _pytensor_function(logp, values, data)
-
-    @overload(graph)
-    def _(arrays: Any) -> Any:
-        function = build()
-
-        def call(arrays: Any) -> Any:
-            return function(*arrays)
-
-        return call
-
-    arguments, slot = [], 3
-    for i, variable in enumerate([*values, *data]):
-        base = "gradient_address + " if i < len(values) else ""
-        shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.type.ndim))
-        dtype = variable.type.dtype.replace("bool", "bool_")
-        arguments.append(f"carray(pointer({base}table[{slot}]), ({shape}), np.{dtype})")
-        slot += 1 + variable.type.ndim
-    # Python builds a tuple of over 30 items through a list, which numba can take minutes to undo.
-    tuples = [f"({', '.join(arguments[i : i + 20])},)" for i in range(0, len(arguments), 20)]
-    function = compile_numba_function_src(
-        _SOURCE.format(table_size=slot, arrays=" + ".join(tuples)),
-        "log_density",
-        {
-            **vars(coordinates),
-            **globals(),
-            "carray": numba.carray,
-            "pointer": _pointer,
-            "graph": graph,
-        },
-        cache_key=key,
-    )
-    return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=pytensor.config.numba__cache)(
-        function
-    )
+def types_of(arrays: Iterable[np.ndarray]) -> str:
+    return " ".join(f"{x.dtype.name}:{x.ndim}" for x in arrays)
 
 
-def _pytensor_function(logp: Variable, values: Sequence[Variable], data: Sequence[Variable]) -> Any:
-    stand_ins = [variable.type() for variable in data]
-    logp = clone_replace(logp, dict(zip(data, stand_ins, strict=True)))
-    logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
-    gradient = pt.concatenate([part.ravel() for part in pt.grad(logp, list(values))])
-    inputs = [*values, *stand_ins]
-    return compile_pymc(inputs, [logp, gradient], mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+_densities: dict[tuple[Any, str], Any] = {}
+
+
+def compile_density(kernel: Any, types: str, on_a_miss: Callable[[], None] | None = None) -> Any:
+    """`types` are those of the kernel's data."""
+    if (kernel, types) not in _densities:
+        function = _log_density(kernel, "float64:2 " * 3 + types)
+        # numba watches only this file, but it names the cache after the function.
+        called = kernel, coordinates.to_values, prior_kernel.evaluate
+        function.__qualname__ = key = "_".join(
+            [kernel.__name__, *(digest_of(x)[:8] for x in called)]
+        )
+        compile_c = numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)
+        listening = event.install_listener("numba:run_pass", _Once(on_a_miss))
+        with one_at_a_time(key), no_collection(), listening:
+            _densities[kernel, types] = compile_c(function)
+    return _densities[kernel, types]
+
+
+def _log_density(kernel: Any, types: str) -> Callable[..., int]:
+    def log_density(size: int, position: int, gradient: int, logp: int, table: int) -> int:
+        arrays = _read_arrays(table, types)
+        layout, mixing, priors = arrays[:3]
+        # The gradient's memory holds the model's values until the gradient is known.
+        out, total = _floats(gradient, size), _floats(logp, 1)
+        # An exception would leave this, and be taken for success.
+        total[0] = math.nan
+        mixed = coordinates.to_values(_floats(position, size), layout, mixing, out)
+        parts = np.zeros((3, size))
+        value = prior_kernel.evaluate(out, priors, parts)
+        likelihood, slopes = kernel(parts[0], *arrays[3:])
+        for i in range(size):
+            parts[2, i] += parts[1, i] * slopes[i]
+        value += likelihood + coordinates.pull_back(mixed, layout, mixing, parts[2], out)
+        total[0] = value
+        for i in range(size):
+            value += out[i]
+        # nutpie reads a positive status as a divergence, and carries on.
+        return 0 if math.isfinite(value) else 2
+
+    return log_density
+
+
+def one_at_a_time(key: str) -> FileLock:
+    """Of two processes that start at once, one compiles and the other loads what it stored."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_mrdd"
+    folder.mkdir(parents=True, exist_ok=True)
+    return FileLock(folder / f"{key}.lock")
+
+
+class _Once(event.Listener):
+    """numba runs no pass of its compiler if it finds the machine code on disk."""
+
+    def __init__(self, action: Callable[[], None] | None) -> None:
+        self._action = action
+
+    def on_start(self, _: Any) -> None:
+        action, self._action = self._action, None
+        if action:
+            action()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@inner
+def _floats(address: int, size: int) -> np.ndarray:
+    return numba.carray(pointer(address), (size,), np.float64)
 
 
 @intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
+def pointer(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], cgutils.voidptr_t)
 
     return numba.types.voidptr(address), generate
+
+
+@intrinsic(prefer_literal=True)
+def _read_arrays(typing_context: Any, address: Any, types: Any) -> Any:
+    """A tuple of the arrays that a table describes, each by its address and then its shape."""
+    pairs = (each.split(":") for each in types.literal_value.split())
+    arrays = [numba.types.Array(getattr(numba, name), int(ndim), "C") for name, ndim in pairs]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table, slots, found = (
+            builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer()),
+            count(),
+            [],
+        )
+        for kind in arrays:
+            start, *shape = (
+                builder.load(cgutils.gep(builder, table, next(slots))) for _ in range(1 + kind.ndim)
+            )
+            strides = [cgutils.intp_t(kind.dtype.bitwidth // 8)]
+            for length in shape[:0:-1]:
+                strides.insert(0, builder.mul(strides[0], length))
+            array = context.make_array(kind)(context, builder)
+            data = builder.inttoptr(start, array.data.type)
+            context.populate_array(
+                array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+            )
+            found.append(array._getvalue())
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return numba.types.Tuple(arrays)(address, types), generate

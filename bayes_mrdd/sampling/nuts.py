@@ -1,4 +1,6 @@
-"""Run nutpie on a compiled model. Only this file knows nutpie's internals."""
+"""Run nutpie. Only this file knows its internals, and it needs none for a PyMC model."""
+
+from __future__ import annotations
 
 import dataclasses
 from functools import cache
@@ -7,9 +9,10 @@ from typing import Any
 import numba
 import numpy as np
 import nutpie
-import pymc as pm
-from nutpie.compile_pymc import CompiledPyMCModel
+import pyarrow
 
+from bayes_mrdd.sampling.laws import Values
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.native import NativeModel
 from bayes_mrdd.sampling.settings import Settings
 
@@ -26,12 +29,38 @@ _STATISTICS = {
 }
 
 
-def run_nuts(
-    model: NativeModel | CompiledPyMCModel, settings: Settings, seed: int, target_accept: float
-) -> tuple[Any, dict[str, np.ndarray]]:
-    """The draws, of a native model as `position`, and the statistics as (chains, draws)."""
+def sample_native(
+    model: NativeModel, settings: Settings, seed: int, target_accept: float
+) -> tuple[np.ndarray, Values]:
+    """The positions, with the chains end to end, and the statistics as (chains, draws)."""
+    # nutpie's own conversion to ArviZ would take a fifth of the time of a usual fit.
+    trace = _run(_for_nutpie(model), settings, seed, target_accept, return_raw_trace=True)
+    draws, statistics = trace.get_arrow_trace()
+
+    def column(chains: list[Any], name: str) -> list[Any]:
+        return [pyarrow.array(chain.column(name))[-settings.draws :] for chain in chains]
+
+    positions = np.concatenate([x.flatten() for x in column(draws, "position")])
+    return positions.reshape(-1, model.size), {
+        ours: np.array([x.to_numpy(False) for x in column(statistics, name)])
+        for name, ours in _STATISTICS.items()
+    }
+
+
+def sample_compiled(
+    compiled: Any, settings: Settings, seed: int, target_accept: float
+) -> tuple[Any, Values]:
+    """Of a model from `compile_any`: the draws by name, and the statistics."""
+    trace = _run(compiled, settings, seed, target_accept)
+    found = trace["sample_stats"]
+    return trace["posterior"], {
+        x: found[name].values for name, x in _STATISTICS.items() if name in found
+    }
+
+
+def _run(model: Any, settings: Settings, seed: int, target_accept: float, **more: Any) -> Any:
     sampler = nutpie.sample(
-        _for_nutpie(model) if isinstance(model, NativeModel) else model,
+        model,
         draws=int(settings.draws),
         tune=int(settings.tune),
         chains=int(settings.chains),
@@ -42,32 +71,35 @@ def run_nuts(
         save_warmup=False,
         # A blocking call would answer Ctrl-C with a partial trace, as if it had finished.
         blocking=False,
+        **more,
     )
     try:
-        trace = sampler.wait()
+        return sampler.wait()
     except KeyboardInterrupt:
         sampler.cancel()
         raise
-    statistics = {ours: trace["sample_stats"][name].values for name, ours in _STATISTICS.items()}
-    return trace["posterior"], statistics
 
 
-def compile_any(model: pm.Model) -> CompiledPyMCModel:
-    """By nutpie, for the free variables. It cannot take every kind of label, so gets none."""
+def compile_any(model: pm.Model, names: list[str], start: dict[str, Any] | None = None) -> Any:
+    """By nutpie, to record the variables `names`. It cannot take every label, so gets none."""
     # A slope in the user's units can be far under 1, and a chain jittered by that may never return.
     dims = model.named_vars_to_dims
     jittered = {
         x for x in model.free_RVs if not {"covariate", "moderator"} & {*dims.get(x.name, ())}
     }
-    names = [x.name for x in model.free_RVs]
-    compiled = nutpie.compile_pymc_model(model, var_names=names, jitter_rvs=jittered)
+    options = {"initial_points": start, "jitter_rvs": set()} if start else {"jitter_rvs": jittered}
+    compiled = nutpie.compile_pymc_model(model, var_names=names, **options)
+    if "_coords" not in vars(compiled):
+        return compiled
     numbered = {
         dim: [str(i) for i in range(len(labels))] for dim, labels in compiled.coords.items()
     }
     return dataclasses.replace(compiled, _coords=numbered)
 
 
-def _for_nutpie(model: NativeModel) -> CompiledPyMCModel:
+def _for_nutpie(model: NativeModel) -> Any:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
     size = model.size
     known = {
         "compiled_logp_func": model.log_density,

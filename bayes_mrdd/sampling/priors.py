@@ -181,6 +181,16 @@ def pair_labels(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(f"{names[b]} & {names[a]}" for a in range(len(names)) for b in range(a))
 
 
+def lkj_parts(prior: Prior, size: int) -> Prior:
+    """Stretched over (-1, 1), these independent variables are the partial correlations.
+
+    See Lewandowski, Kurowicka and Joe (2009).
+    """
+    n_given = np.tril_indices(size, -1)[1]
+    shapes = np.squeeze(prior.parameters["eta"] + (size - 2 - n_given) / 2)
+    return Prior("Beta", {"alpha": shapes, "beta": shapes}, (0.0, 1.0))
+
+
 @dataclass(frozen=True)
 class Spec:
     name: str

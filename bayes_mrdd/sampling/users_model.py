@@ -1,6 +1,7 @@
 """A PyMC model that a user wrote or edited, in the place of one of a study's own."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,10 @@ from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.sampling.compat import quiet_compiler
 from bayes_mrdd.sampling.laws import DataModel, Draws, Values
-from bayes_mrdd.sampling.model import Model, Sampler
-from bayes_mrdd.sampling.nuts import compile_any, run_nuts
+from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.nuts import compile_any, sample_compiled
 from bayes_mrdd.sampling.priors import Prior, Priors
+from bayes_mrdd.sampling.samplers import Sampler
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.sampling.users_rows import UsersRows, evaluator
 from bayes_mrdd.support.errors import DataError, needs_sites
@@ -158,22 +160,24 @@ class UsersModel(Model):
                     f"{variable.name!r} must have the shape {shape}, not {np.shape(value)}."
                 )
 
-    def _sampler(self, model: pm.Model, settings: Settings) -> Sampler:
+    def _sampler(self, settings: Settings, stack: ExitStack) -> tuple[Sampler, Mapping[str, Any]]:
+        model = self.fast()
+        names = [x.name for x in model.free_RVs]
         Progress(settings.progress)("Compiling your model.")
         with quiet_compiler():
-            compiled = None if model.discrete_value_vars else compile_any(model)
+            compiled = None if model.discrete_value_vars else compile_any(model, names)
 
         def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
             if compiled is None:
                 found, statistics = _with_discrete_steps(model, settings, seed, target_accept)
             else:
-                found, statistics = run_nuts(compiled, settings, seed, target_accept)
+                found, statistics = sample_compiled(compiled, settings, seed, target_accept)
             return {
                 x.name: (self._dims(x), np.concatenate(found[x.name].values))
                 for x in model.free_RVs
             }, statistics
 
-        return run
+        return run, self._labels(model)
 
 
 def _with_discrete_steps(

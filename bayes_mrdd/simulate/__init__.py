@@ -1,13 +1,18 @@
 """Simulated data whose truth is known, and studies of how estimators do on them."""
 
-from bayes_mrdd.designs.iv.simulate import noncompliance
-from bayes_mrdd.designs.latent.simulate import latent_rd
-from bayes_mrdd.designs.sharp.simulate import sharp_rd
-from bayes_mrdd.designs.trial.simulate import trial
-from bayes_mrdd.simulate.calibration import Calibration, calibrate
-from bayes_mrdd.simulate.performance import Simulation
-from bayes_mrdd.simulate.runner import run
-from bayes_mrdd.simulate.scenarios import grid
+from typing import TYPE_CHECKING
+
+from bayes_mrdd.support.lazy import on_demand
+
+if TYPE_CHECKING:
+    from bayes_mrdd.designs.iv.simulate import noncompliance
+    from bayes_mrdd.designs.latent.simulate import latent_rd
+    from bayes_mrdd.designs.sharp.simulate import sharp_rd
+    from bayes_mrdd.designs.trial.simulate import trial
+    from bayes_mrdd.simulate.calibration import Calibration, calibrate
+    from bayes_mrdd.simulate.performance import Simulation
+    from bayes_mrdd.simulate.runner import run
+    from bayes_mrdd.simulate.scenarios import grid
 
 __all__ = [
     "Calibration",
@@ -20,3 +25,20 @@ __all__ = [
     "sharp_rd",
     "trial",
 ]
+
+_HOMES = {
+    "Calibration": "simulate.calibration",
+    "Simulation": "simulate.performance",
+    "calibrate": "simulate.calibration",
+    "grid": "simulate.scenarios",
+    "latent_rd": "designs.latent.simulate",
+    "noncompliance": "designs.iv.simulate",
+    "run": "simulate.runner",
+    "sharp_rd": "designs.sharp.simulate",
+    "trial": "designs.trial.simulate",
+}
+__getattr__ = on_demand(_HOMES, globals())
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cache
+from importlib import import_module
 from typing import Any
 from uuid import UUID
 
@@ -77,13 +79,12 @@ def _names(listed: str) -> dict[str, str]:
     return {entry.split("=")[0]: entry.split("=")[-1] for entry in listed.split()}
 
 
-def register(records: Mapping[str, tuple]) -> None:
-    for name, (kind, *fields) in records.items():
-        BY_NAME[name] = BY_CLASS[kind] = Record(name, kind, *fields)
-
-
-BY_NAME: dict[str, Record] = {}
-BY_CLASS: dict[type, Record] = {}
+@cache
+def _records() -> dict[str | type, Record]:
+    """By name and by class. The schema names every design, so it is imported on first use."""
+    listed = import_module("bayes_mrdd.schema").RECORDS
+    records = [Record(name, *fields) for name, fields in listed.items()]
+    return {key: record for record in records for key in (record.name, record.kind)}
 
 
 class Encoder:
@@ -103,7 +104,7 @@ class Encoder:
             value = pd.Index([value])[0]
         elif isinstance(value, np.generic):
             value = value.item()
-        if record := BY_CLASS.get(type(value)):
+        if record := _records().get(type(value)):
             return ["record", record.name, self.encode(record.take_apart(value))]
         match value:
             case float() if not math.isfinite(value):
@@ -164,7 +165,7 @@ class Decoder:
     def decode(self, node: Any) -> Any:
         match node:
             case ["record", name, parts]:
-                return BY_NAME[name].put_together(self.decode(parts))
+                return _records()[name].put_together(self.decode(parts))
             case ["float", text]:
                 return float(text)
             case ["tuple", *items]:

@@ -19,7 +19,6 @@ from bayes_mrdd.results.base import Sample, Source
 from bayes_mrdd.results.checks import Check, Checks, Remedies, skipped
 from bayes_mrdd.results.estimate import Estimate
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.sampling.compat import load_pytensor
 from bayes_mrdd.sampling.predictive import predictive_tree
 from bayes_mrdd.sampling.priors import FAMILIES, Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
@@ -296,7 +295,6 @@ class Study(ABC, Generic[FitT]):
                     f"{name if name == 'meta' else family!r}, make the study without it."
                 )
             shocks += "; a partly pooled residual variance for each site"
-        load_pytensor()
         own = replace(
             self._model(name, family),
             name=name,
@@ -374,7 +372,7 @@ class Study(ABC, Generic[FitT]):
 
     @abstractmethod
     def _model(self, name: str, family: str) -> "Model":
-        """Its module loads PyMC, and so is imported only here."""
+        """Its module loads the sampler, and so is imported only here."""
 
     @abstractmethod
     def _describe(self) -> str: ...

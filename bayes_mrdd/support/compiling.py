@@ -1,32 +1,68 @@
 """How numerical functions are compiled, and where their machine code is kept."""
 
-import ast
-import atexit
 import hashlib
-import os
-import shutil
-import sys
-import tempfile
+import inspect
+import re
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import overload
+
+from bayes_mrdd.support import linking
+from bayes_mrdd.support.lazy import no_collection
 
 _PACKAGE = Path(__file__).parents[1]
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_IMPORT = re.compile(r"^from bayes_mrdd\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, **linking.AS_WHOLE}
 
-# For functions that only compiled code calls. It saves much of the time to compile them.
-inner = register_jitable(**_OPTIONS)
+
+def inner(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled code calls."""
+    return _stands_for(function, function)
+
+
+def _stands_for(name: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    overload(name, jit_options=OPTIONS | linking.AS_PART, strict=False)(lambda *_: function)
+    return name
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on the first call, and keep the result on disk."""
-    # numba watches only the function's own file, but it names the cache after the function.
-    function.__qualname__ += f"_{source_digest(function.__code__.co_filename)[:8]}"
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    """For one that Python calls too. The first such call compiles it, and keeps it on disk."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if (dispatcher := _dispatcher(call)).signatures:
+            return dispatcher(*arguments)
+        with no_collection():
+            return dispatcher(*arguments)
+
+    return _stands_for(call, function)
+
+
+def ahead_of_time(function: Any, *examples: Any) -> Callable[[], Any]:
+    """A job that compiles a `compiled` function for arguments of these types."""
+    return partial(_compile, function, tuple(map(numba.typeof, examples)))
+
+
+def _compile(function: Any, types: tuple[Any, ...]) -> None:
+    _dispatcher(function).compile((numba.types.BaseTuple.from_types(types),))
+
+
+@cache
+def _dispatcher(function: Callable[..., Any]) -> Any:
+    def entry(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    # numba watches only this file, but it names the cache after the function.
+    entry.__qualname__ = f"{function.__name__}_{digest_of(function)[:8]}"
+    return numba.njit(cache=True, no_cfunc_wrapper=True, nogil=True, **OPTIONS)(entry)
+
+
+def digest_of(function: Callable[..., Any]) -> str:
+    return source_digest(inspect.getfile(inspect.unwrap(function)))
 
 
 @cache
@@ -38,31 +74,7 @@ def source_digest(file: str) -> str:
 
 
 def _imports(source: bytes) -> Iterator[Path]:
-    for node in ast.parse(source).body:
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("bayes_mrdd."):
-            module = _PACKAGE.joinpath(*str(node.module).split(".")[1:])
-            candidates = [module, *(module / alias.name for alias in node.names)]
-            yield from filter(Path.is_file, (path.with_suffix(".py") for path in candidates))
-
-
-def _do_without_a_home() -> None:
-    """numba, PyTensor, ArviZ and Matplotlib all write under the home folder, or fail."""
-    home, flags = os.path.expanduser("~"), os.environ.get("PYTENSOR_FLAGS", "")  # noqa: PTH111
-    if Path(home).is_dir() and os.access(home, os.W_OK):
-        return
-    scratch = tempfile.mkdtemp(prefix="bayes_mrdd-")
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    if not (numba.config.CACHE_DIR and "compiledir" in flags):
-        print(
-            "The home folder cannot be written, so nothing is cached and each run compiles its "
-            "models afresh. To keep them, set HOME to a folder that can be written.",
-            file=sys.stderr,
-        )
-    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "MPLCONFIGDIR"):
-        os.environ.setdefault(variable, scratch)
-    numba.config.reload_config()
-    if "compiledir" not in flags:
-        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir='{scratch}'".lstrip(",")
-
-
-_do_without_a_home()
+    for dotted, names in _IMPORT.findall(source.decode()):
+        module = _PACKAGE.joinpath(*dotted.split("."))
+        candidates = [module, *(module / name for name in re.findall(r"\w+", names))]
+        yield from filter(Path.is_file, (path.with_suffix(".py") for path in candidates))

@@ -6,8 +6,7 @@ import pytest
 from scipy import special
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.sampling.native import compile_model
-from tests.support import sharp, simulated, trial_study
+from tests.support import assert_compiled_density_is_pymcs, sharp, simulated, trial_study
 
 QUIET = {"seed": 1, "progress": False}
 BINARY = {"family": "bernoulli", **QUIET}
@@ -98,15 +97,10 @@ def test_students_t_finds_its_tails_and_is_sharper_than_the_gaussian_model():
     assert (fit.checks()["tails"].verdict, gaussian.checks()["tails"].verdict) == ("pass", "warn")
 
 
-def test_the_compiled_density_is_that_of_the_pymc_model():
-    model = sharp(simulated(), covariates="age", moderators="size").model(family="student_t")
-    native = compile_model(model)
-    # With no variable marked positive, the sampler's coordinates add no Jacobian.
-    native.layout[2] = 0
-    position = np.random.default_rng(1).normal(0, 0.3, native.size)
-    values = zip(model.value_vars, native.values(position[None]), strict=True)
-    expected = model.compile_logp(mode="FAST_COMPILE")({v.name: x[0] for v, x in values})
-    assert native(position)[0] == pytest.approx(expected, abs=1e-6)
+@pytest.mark.parametrize("family", ["student_t", "two_part"])
+def test_the_compiled_density_is_that_of_the_pymc_model(family):
+    frame = simulated().eval("outcome = (age > 9) * exp(outcome / 2)")
+    assert_compiled_density_is_pymcs(sharp(frame, moderators="size"), family=family)
 
 
 @pytest.mark.parametrize(

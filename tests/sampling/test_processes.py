@@ -69,9 +69,10 @@ def test_a_fit_and_a_plot_where_neither_the_install_nor_home_can_be_written(inst
 
 def test_a_change_to_a_shared_kernel_reaches_the_caches_of_its_callers(installed):
     script = (
+        "from bayes_mrdd.support.compiling import digest_of\n"
         "from bayes_mrdd.designs.iv import kernel as iv\n"
         "from bayes_mrdd.designs.latent import kernel as latent\n"
-        "print(iv.log_likelihood.__qualname__, latent.log_likelihood.__qualname__)"
+        "print(digest_of(iv.log_likelihood), digest_of(latent.log_likelihood))"
     )
     before = start(script, cwd=installed.parent).communicate()[0].split()
     with (installed / "sampling" / "matrices.py").open("a") as source:

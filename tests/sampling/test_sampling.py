@@ -12,8 +12,16 @@ import pytest
 import xarray as xr
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.sampling.native import compile_model
-from tests.support import assert_same_posterior, has_note, real_rd, sharp
+from tests.support import (
+    assert_compiled_density_is_pymcs,
+    assert_same_posterior,
+    has_note,
+    noncompliant,
+    real_rd,
+    sharp,
+    simulated_latent,
+    trial_study,
+)
 
 QUIET = {"seed": 1, "progress": False}
 
@@ -43,23 +51,24 @@ def test_plain_pm_sample_gives_the_fits_posterior(house, house_fit):
 
 
 def test_compiled_code_is_the_models_density_for_each_data_set_and_form(house, frame):
-    compiled = []
     adjusted = sharp(frame, covariates="age", moderators="size")
-    for model in (house.model(), adjusted.model("firc1"), adjusted.model("firc3")):
-        native = compile_model(model)
-        position = np.random.default_rng(1).normal(size=native.size)
-        values = zip(model.value_vars, native.values(position[None]), strict=True)
-        expected = model.compile_logp(mode="FAST_COMPILE")({v.name: x[0] for v, x in values})
-        value, gradient = native(position)
-        steps = 1e-5 * np.eye(native.size)
-        moved = np.hstack([x.reshape(native.size, -1) for x in native.values(position + steps)])
-        back = np.hstack([x.reshape(native.size, -1) for x in native.values(position - steps)])
-        jacobian = np.diag(moved - back) / 2e-5 / native.layout[1]
-        assert value == pytest.approx(expected + np.log(jacobian).sum(), abs=1e-7)
-        slopes = [(native(position + h)[0] - native(position - h)[0]) / 2e-5 for h in steps]
-        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
-        compiled.append(native.log_density)
-    assert compiled[0] is compiled[1] is compiled[2]
+    noisy, latent = sharp(frame, separate_variances="site"), simulated_latent(sites=20)
+    cases = [(house,), (adjusted, "firc1"), (noisy, "firc3"), (trial_study(noncompliant()), "rirc")]
+    cases.append((mrdd.LatentRD(latent[0], **latent[2]),))
+    assert len({assert_compiled_density_is_pymcs(*case).log_density for case in cases}) == 1
+    assert_compiled_density_is_pymcs(adjusted, "meta")
+
+
+def test_tabled_priors_are_pymcs(frame):
+    study = sharp(frame, covariates="age")
+    priors = {
+        "effect": preliz.StudentT(3, 0.2, 0.5),
+        "slope": preliz.Cauchy([0.1, 0.3], 2),
+        "effect_sd": preliz.HalfCauchy(0.3),
+        "slope_sd": preliz.LogNormal(-1, 0.5),
+    }
+    for sigma in (preliz.Exponential(3), preliz.Gamma(2, 5), preliz.Gamma(mu=0.5, sigma=0.2)):
+        assert_compiled_density_is_pymcs(study, priors=priors | {"sigma": sigma})
 
 
 def test_an_unguarded_script_reuses_compiled_code_and_prints_no_warning(house_fit, tmp_path):

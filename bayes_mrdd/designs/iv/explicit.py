@@ -1,14 +1,14 @@
 """The random-coefficient IV model, row by row."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.data.rows import Rows, takeup_names
 from bayes_mrdd.sampling.explicit import add_predictors, correlate, flat_intercepts, weighted
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors
 
 
@@ -16,7 +16,7 @@ def add_sites_and_rows(
     model: pm.Model,
     rows: Rows,
     priors: Priors,
-    partials: Mapping[str, TensorVariable],
+    partials: Mapping[str, pt.TensorVariable],
     dims: tuple[str, ...],
 ) -> None:
     """Add the sites and the rows to a `model` that has its shared variables.
@@ -29,16 +29,16 @@ def add_sites_and_rows(
     assigned, *terms = (x - mean for x, mean in zip([assigned, *terms], means.T, strict=False))
     k, n_slopes = len(rows.takeup.names), (rows.terms.n_local - 1) * rows.has_sites
 
-    def each(name: str) -> TensorVariable:
+    def each(name: str) -> pt.TensorVariable:
         """With the kinds of take-up along the last axis."""
         return model[name].reshape((-1, k))
 
-    def normals(name: str, own: tuple[str, ...], size: int) -> list[TensorVariable]:
+    def normals(name: str, own: tuple[str, ...], size: int) -> list[pt.TensorVariable]:
         size *= rows.has_sites
         values = pm.Normal(f"{name}_raw", dims=(*own, "site")).reshape((size, -1)) if size else []
         return [values[i] for i in range(size)]
 
-    def by_site(name: str, departures: list[TensorVariable]) -> TensorVariable:
+    def by_site(name: str, departures: list[pt.TensorVariable]) -> pt.TensorVariable:
         if not rows.has_sites:
             return model[name].reshape((k, 1))
         values = model[name].reshape((k, 1)) + model[f"{name}_sd"].reshape((k, 1)) * pt.stack(
@@ -64,7 +64,7 @@ def add_sites_and_rows(
 
     # Each response is regressed on how far those before it fall from their pooled lines.
     responses = [*rows.takeup.values.T, rows.outcome]
-    residuals: list[TensorVariable] = []
+    residuals: list[pt.TensorVariable] = []
     on_earlier = [
         model[x].ravel() for x in ("takeup_residual_slope", "as_treated_slope") if x in priors
     ]
@@ -72,7 +72,7 @@ def add_sites_and_rows(
         zip([*takeup_names(k), "outcome"], responses, strict=True)
     ):
 
-        def own(variable: str, e: int = e) -> TensorVariable:
+        def own(variable: str, e: int = e) -> pt.TensorVariable:
             return model[variable] if e == k else each(f"takeup_{variable}")[:, e]
 
         jump = compliance[e] if e < k else (compliance * effect).sum(axis=0)
@@ -103,8 +103,8 @@ def add_sites_and_rows(
 
 
 def _add_shocks(
-    model: pm.Model, partials: Mapping[str, TensorVariable], responses: list[str]
-) -> list[TensorVariable]:
+    model: pm.Model, partials: Mapping[str, pt.TensorVariable], responses: list[str]
+) -> list[pt.TensorVariable]:
     """Each response's, by cluster."""
     model.add_coord("response", responses)
     raw = pm.Normal("cluster_raw", dims=("response", "cluster"))

@@ -1,5 +1,7 @@
 """The Bayesian random-coefficient IV model, with all but the sites' compliance integrated out."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -7,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import special
 
 from bayes_mrdd.data.products import sweep
@@ -15,8 +16,11 @@ from bayes_mrdd.designs.iv import equations, kernel
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.explicit import add_sites_and_rows
 from bayes_mrdd.designs.iv.laws import IVRows
+from bayes_mrdd.multilevel.gaussian import compiled_with_reml
 from bayes_mrdd.sampling.explicit import add_priors
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
@@ -30,12 +34,7 @@ from bayes_mrdd.sampling.priors import (
     slope_spread,
     spread,
 )
-from bayes_mrdd.sampling.variables import (
-    add_likelihood,
-    free_variable,
-    partial_correlations,
-    with_coords,
-)
+from bayes_mrdd.sampling.variables import partial_correlations, with_coords
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import listing
 
@@ -153,22 +152,23 @@ class IV(Model):
     def law(self) -> IVRows:
         return IVRows(self.data, self.kept.rows, self.outcome, self.exact)
 
-    def fast(self) -> pm.Model:
+    def form(self) -> Form:
         data, starts = self.data, self._starts()
-        with with_coords(site=self._sites, **iv_coords(data)) as model:
-            for name, prior in self.priors.items():
-                dims = dims_of(name, data)
-                if prior.family == "LKJ":
-                    partial_correlations(prior, self._matrix_sizes()[name], name, dims)
-                else:
-                    centre, unit = starts[name]
-                    free_variable(name, prior, centre=centre, unit=unit, dims=dims)
-            if data.has_sites:
-                dims = (*dims_of("effect", data), "site")
-                free_variable("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
-            summaries, design, form = self._kernel_data()
-            add_likelihood(kernel.log_likelihood, **summaries._asdict(), design=design, form=form)
-        return model
+        form = Form(site=self._sites, **iv_coords(data))
+        for name, prior in self.priors.items():
+            dims = dims_of(name, data)
+            if prior.family == "LKJ":
+                form.add_correlations(prior, self._matrix_sizes()[name], name, dims)
+            else:
+                centre, unit = starts[name]
+                form.add(name, prior, centre=centre, unit=unit, dims=dims)
+        if data.has_sites:
+            dims = (*dims_of("effect", data), "site")
+            form.add("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
+        summaries, design, shape = self._kernel_data()
+        form.set_likelihood(kernel.log_likelihood, **summaries._asdict(), design=design, form=shape)
+        form.ahead = compiled_with_reml()
+        return form
 
     def explicit(self) -> pm.Model:
         data, rows, partials = self.data, self.kept.rows, {}

@@ -1,13 +1,13 @@
 """The Bayesian flexible model of a latent RD: the items alone, and then the outcome given them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
@@ -18,9 +18,11 @@ from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
 from bayes_mrdd.multilevel.gaussian import Gaussian
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draw, Draws, Values, values_of
+from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, bend, pair_labels, slope_spread
-from bayes_mrdd.sampling.variables import free_variable, partial_correlations, with_coords
+from bayes_mrdd.sampling.variables import partial_correlations, with_coords
 
 
 @dataclass(frozen=True)
@@ -48,37 +50,40 @@ class Flexible(Latent):
             self.stages[1], self.rows, self.outcome, self.family == "bernoulli"
         )
 
-    def fast(self) -> pm.Model:
+    def form(self) -> Form:
         """The second stage. Nothing in it depends on the draws of the items, which come after."""
         stage, priors = self.stages[1], self.priors
         centre = stage.reml[1].coefficients
         unit = stage.sigma / 4 / np.sqrt(np.mean(stage.columns**2, axis=0)).clip(1e-3)
         unit[stage.places["bend"]] = stage.sigma / 4
-        with with_coords(**self._coords()) as model:
-            for name, at in stage.places.items():
-                start: Any = {"centre": centre[at], "unit": unit[at], "dims": self._dims(name)}
-                if name != "intercept":
-                    free_variable(name, priors[name], **start)
-                    continue
-                prior, start["centre"] = priors[name], centre[at] + stage.origin - self._origin
-                if self._origin:
-                    prior = replace(
-                        prior,
-                        parameters={
-                            **prior.parameters,
-                            "mu": prior.parameters["mu"] - self._origin,
-                        },
-                    )
-                pm.Deterministic(
-                    name, self._origin + free_variable("centred_intercept", prior, **start)
+        form = Form(**self._coords())
+        for name, at in stage.places.items():
+            start: Any = {"centre": centre[at], "unit": unit[at], "dims": self._dims(name)}
+            if name != "intercept":
+                form.add(name, priors[name], **start)
+                continue
+            prior, start["centre"] = priors[name], centre[at] + stage.origin - self._origin
+            if self._origin:
+                prior = replace(
+                    prior,
+                    parameters={
+                        **prior.parameters,
+                        "mu": prior.parameters["mu"] - self._origin,
+                    },
                 )
-            free_variable("sigma", priors["sigma"], unit=stage.sigma)
-            for name in (SDS[x] for x in stage.random):
-                free_variable(name, priors[name], unit=stage.sigma / 4)
-            if len(stage.random) > 1:
-                pm.Deterministic("correlation", partial_correlations(priors["correlation"], 3)[0])
-            self._gaussian.add_likelihood(priors, stage.sigma)
-        return model
+            form.add("centred_intercept", prior, **start)
+            form.derived[name] = lambda v: self._origin + v["centred_intercept"]
+        form.add("sigma", priors["sigma"], unit=stage.sigma)
+        for name in (SDS[x] for x in stage.random):
+            form.add(name, priors[name], unit=stage.sigma / 4)
+        if len(stage.random) > 1:
+            form.add_correlations(priors["correlation"], 3)
+            form.derived["correlation"] = lambda v: 2 * v["correlation_raw"][..., 0] - 1
+        self._gaussian.add_likelihood(form, priors, stage.sigma)
+        return form
+
+    def fast(self) -> pm.Model:
+        return self.form().in_pymc()
 
     def explicit(self) -> pm.Model:
         """The rows are those with an outcome. The items follow from `item_errors` alone."""

@@ -1,15 +1,13 @@
 """The Bayesian latent RD model, with people's abilities integrated out."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from bayes_mrdd.designs.latent import kernel
@@ -20,8 +18,8 @@ from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
-from bayes_mrdd.sampling.kernel_op import KernelOp
 from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.lazy import pm, pt, pytensor
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.variables import free_variable, partial_correlations, shared, with_coords
@@ -29,7 +27,7 @@ from bayes_mrdd.sampling.variables import free_variable, partial_correlations, s
 _DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
 # The logit of a point that an item does not have.
 _NEVER = -60.0
-Variables = Mapping[str, TensorVariable]
+Variables = Mapping[str, "pt.TensorVariable"]
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,10 @@ class Latent(Model):
         return LatentPeople(self.rows, self.outcome)
 
     def fast(self) -> pm.Model:
-        rows = self.rows
-        with with_coords(**self._coords()) as model:
+        rows, model = self.rows, with_coords(**self._coords())
+        from bayes_mrdd.sampling.ops import KernelOp
+
+        with model:
             v = {name: self._variable(name) for name in rows.parameter_names}
             slopes = [v[name] for name in ("covariate_slope", "score_effect") if name in v]
             within = [v["within_slope"], v["within_slope"] + v.get("effect_within_slope", 0)]
@@ -104,7 +104,7 @@ class Latent(Model):
             add_computed(self.law().with_estimands, **dict.fromkeys(estimands, ()))
         return v
 
-    def _explicit_sites(self, v: pm.Model) -> list[TensorVariable]:
+    def _explicit_sites(self, v: pm.Model) -> list[pt.TensorVariable]:
         """Each site's ability, mean untreated outcome and mean effect."""
         if not self.rows.has_sites:
             return [pt.atleast_1d(x) for x in (0.0, v["intercept"], v["ate"])]
@@ -148,7 +148,7 @@ class Latent(Model):
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         return self.law().site_log_likelihood(draws)
 
-    def _variable(self, name: str) -> TensorVariable:
+    def _variable(self, name: str) -> pt.TensorVariable:
         prior, rows, rough = self.priors[name], self.rows, self.pilot.parameters
         if name == "correlation":
             return pm.Deterministic(name, partial_correlations(prior, 2)[0])
@@ -181,7 +181,7 @@ def dims_of(name: str, rows: LatentRows) -> tuple[str, ...]:
     return ("point",) if name == "easiness" and rows.tops else _DIMS.get(name, ())
 
 
-def _add_answers(v: pm.Model, rows: LatentRows, ability: TensorVariable) -> None:
+def _add_answers(v: pm.Model, rows: LatentRows, ability: pt.TensorVariable) -> None:
     person, item = np.nonzero(answered := rows.responses >= 0)
     logit, observed = v["discrimination"][item] * ability[person], rows.responses[answered]
     if not rows.tops:
@@ -196,7 +196,7 @@ def _add_answers(v: pm.Model, rows: LatentRows, ability: TensorVariable) -> None
     pm.Categorical("answers", logit_p=logits, observed=observed, dims="answer")
 
 
-def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[TensorVariable]:
+def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[pt.TensorVariable]:
     """Add each site's ability, mean untreated outcome and mean effect to the model in context.
 
     Centred, they mix badly in small sites, and non-centred in large. Here each is its approximate
@@ -248,8 +248,8 @@ def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[TensorVariab
 
 
 def _standard_normal(
-    name: str, score: TensorVariable, information: TensorVariable
-) -> TensorVariable:
+    name: str, score: pt.TensorVariable, information: pt.TensorVariable
+) -> pt.TensorVariable:
     """A N(0, 1) variable a site, whose log likelihood is near ``score x - information x^2 / 2``."""
     variance = 1 / (1 + information)
     value = variance * score + pt.sqrt(variance) * pm.Flat(f"site_{name}_raw", dims="site")
@@ -257,7 +257,7 @@ def _standard_normal(
     return value
 
 
-def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[TensorVariable, TensorVariable]:
+def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[pt.TensorVariable, pt.TensorVariable]:
     """The line that takes the pilot's abilities to those that give the same logits now."""
     rough, now = pilot.parameters, v["discrimination"]
     if rough.tops:
@@ -271,7 +271,7 @@ def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[TensorVariable, TensorV
     return (weight * a).sum() / total, (weight * (d - v["easiness"])).sum() / total
 
 
-def _arm_means(rows: LatentRows, pilot: Pilot, arm: int) -> dict[str, TensorVariable]:
+def _arm_means(rows: LatentRows, pilot: Pilot, arm: int) -> dict[str, pt.TensorVariable]:
     """Each site's count and means over the people in one arm who have an outcome."""
     used = rows.has_outcome & (rows.treated == arm)
     site, n_sites = rows.sites.codes[used], len(rows.sizes)

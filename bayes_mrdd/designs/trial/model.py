@@ -1,9 +1,10 @@
 """The Bayesian models of a multisite trial, and the four estimands that each reports."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.data.regression import SiteRegression
@@ -13,15 +14,11 @@ from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.firc import Firc
 from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows
+from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import LKJ, Priors, location, spread
-from bayes_mrdd.sampling.variables import (
-    add_derived,
-    free_variable,
-    partial_correlations,
-    with_coords,
-)
 
 
 @dataclass(frozen=True)
@@ -58,27 +55,27 @@ class RandomInterceptModel(Model):
         designs["moderator_slope"] = rows.moderators.values[rows.block_site]
         return LinearRows(rows, self.outcome, InterceptMeans(rows.outcome.mean(), designs))
 
-    def fast(self) -> pm.Model:
+    def form(self) -> Form:
         data, priors, regression = self.data, self.priors, self.data.regression
         gram = data.products.gram().sum(axis=0)
         pooled = invert(gram[:-1, :-1]) @ gram[:-1, -1]
         residual_sd = regression.least_squares()[1]
         unit = residual_sd * np.sqrt(data.products.n.sum() / np.diag(gram)[:-1])
-        with with_coords(**coords_of(regression, 1)) as model:
-            for name, at in data.positions.items():
-                dims = DIMS.get(name, ())
-                free_variable(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
-            free_variable("sigma_control", priors["sigma_control"], unit=residual_sd)
-            if data.random_effect:
-                effect_sd = free_variable("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
-                add_derived(model["effect"], effect_sd)
-            between = max(data.intercept_spread(), residual_sd / 4)
-            free_variable("intercept_sd", priors["intercept_sd"], unit=between)
-            if data.random_effect:
-                correlation = partial_correlations(priors["correlation"], 2, dims=())
-                pm.Deterministic("correlation", correlation)
-            self._gaussian.add_likelihood(priors, residual_sd)
-        return model
+        form = Form(**coords_of(regression, 1))
+        for name, at in data.positions.items():
+            dims = DIMS.get(name, ())
+            form.add(name, priors[name], centre=pooled[at], unit=unit[at], dims=dims)
+        form.add("sigma_control", priors["sigma_control"], unit=residual_sd)
+        if data.random_effect:
+            form.add("effect_sd", priors["effect_sd"], unit=residual_sd / 4)
+            form.add_variation()
+        between = max(data.intercept_spread(), residual_sd / 4)
+        form.add("intercept_sd", priors["intercept_sd"], unit=between)
+        if data.random_effect:
+            form.add_correlations(priors["correlation"], 2, dims=())
+            form.derived["correlation"] = lambda v: 2 * v["correlation_raw"] - 1
+        self._gaussian.add_likelihood(form, priors, residual_sd)
+        return form
 
     def explicit(self) -> pm.Model:
         coords = coords_of(self.data.regression, 1)

@@ -11,8 +11,8 @@ import preliz
 import pytest
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.sampling.native import compile_model
 from tests.support import (
+    assert_compiled_density_is_pymcs,
     assert_same_posterior,
     has_note,
     iv_study,
@@ -152,14 +152,9 @@ def test_units_do_not_matter():
 def test_the_compiled_density_is_that_of_the_pymc_model_with_its_priors():
     frame = with_hours(noncompliant("rd", compliance=0.5, compliance_sd=0.3))
     study = iv_study(frame, takeup=["takeup", "hours"], covariates="age", moderators="size")
-    model = study.model("correlated", priors={"effect": preliz.Normal([1, 2], 0.5)})
-    native = compile_model(model)
-    # With no variable marked positive, the sampler's coordinates add no Jacobian.
-    native.layout[2] = 0
-    position = np.random.default_rng(1).normal(0, 0.3, native.size)
-    values = zip(model.value_vars, native.values(position[None]), strict=True)
-    expected = model.compile_logp(mode="FAST_COMPILE")({v.name: x[0] for v, x in values})
-    assert native(position)[0] == pytest.approx(expected, abs=1e-6)
+    assert_compiled_density_is_pymcs(
+        study, "correlated", priors={"effect": preliz.Normal([1, 2], 0.5)}
+    )
 
 
 @pytest.mark.parametrize("design", ["trial", "rd"])

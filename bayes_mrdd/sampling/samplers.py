@@ -1,0 +1,118 @@
+"""The routes from a model to its draws, from the fastest to the one that uses no internals."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache, partial
+
+import numpy as np
+
+from bayes_mrdd.sampling.compat import quiet_compiler
+from bayes_mrdd.sampling.coordinates import Start, whiten
+from bayes_mrdd.sampling.form import Form
+from bayes_mrdd.sampling.laws import Draws, Values
+from bayes_mrdd.sampling.lazy import pm
+from bayes_mrdd.sampling.native import NativeModel, compile_form
+from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.support.errors import MrddWarning
+from bayes_mrdd.support.helper import meanwhile
+from bayes_mrdd.support.lazy import no_collection
+from bayes_mrdd.support.progress import Progress
+
+# From a seed and a target acceptance rate to draws and the sampler's statistics.
+Sampler = Callable[[int, float], tuple[Draws, Values]]
+# What a name, an argument or a field that has gone from another package raises.
+_MOVED = (ImportError, AttributeError, TypeError, KeyError)
+
+
+def sampler(
+    form: Form | None, in_pymc: Callable[[], pm.Model], settings: Settings, stack: ExitStack
+) -> Sampler:
+    """Work on another core goes on the `stack`, which waits for it."""
+
+    def announce() -> None:
+        Progress(settings.progress)("Compiling this kind of model, once for all fits.")
+        if form and settings.cores > 1:
+            stack.enter_context(meanwhile(form.ahead))
+
+    @cache
+    def public(cause: str) -> Sampler:
+        _say_once(cause)
+        return _by_public_route(in_pymc(), settings)
+
+    try:
+        if form and (native := compile_form(form, announce)):
+            fast = _natively(native, form.draws, settings)
+        else:
+            model = in_pymc()
+            from bayes_mrdd.sampling.graphs import compile_graph, draws_of
+
+            fast = _natively(compile_graph(model, announce), partial(draws_of, model), settings)
+    except _MOVED as error:
+        return public(repr(error))
+
+    def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
+        try:
+            return fast(seed, target_accept)
+        except _MOVED as error:
+            return public(repr(error))(seed, target_accept)
+
+    return run
+
+
+def _natively(
+    native: NativeModel, in_own_units: Callable[[list[np.ndarray]], Draws], settings: Settings
+) -> Sampler:
+    with no_collection():
+        from bayes_mrdd.sampling.nuts import sample_native
+
+    # Once, and within the time that is recorded.
+    prepare = cache(lambda: whiten(native, native.layout, native.mixing))
+
+    def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
+        prepare()
+        positions, statistics = sample_native(native, settings, seed, target_accept)
+        return in_own_units(native.values(positions)), statistics
+
+    return run
+
+
+def _by_public_route(model: pm.Model, settings: Settings) -> Sampler:
+    from bayes_mrdd.sampling.nuts import compile_any, sample_compiled
+
+    Progress(settings.progress)("Compiling the model.")
+    dims = {x.name: model.named_vars_to_dims.get(x.name, ()) for x in model.unobserved_RVs}
+    start = {}
+    for variable in model.free_RVs:
+        shape = [len(model.coords[dim]) for dim in dims[variable.name]]
+        centre = np.resize(getattr(variable.tag, "start", Start()).centre, shape) * 1.0
+        transform = model.rvs_to_transforms[variable]
+        start[variable] = (
+            transform.backward(centre, *variable.owner.inputs) if transform else centre
+        )
+    with quiet_compiler():
+        compiled = compile_any(model, list(dims), start)
+
+    def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
+        found, statistics = sample_compiled(compiled, settings, seed, target_accept)
+        return {x: (tuple(dims[x]), np.concatenate(found[x].values)) for x in dims}, statistics
+
+    return run
+
+
+_said: set[str] = set()
+
+
+def _say_once(cause: str) -> None:
+    """It is no doubt about the result, so it is not recorded as one."""
+    if cause not in _said:
+        _said.add(cause)
+        warnings.warn(
+            f"bayes_mrdd cannot use its fast route with these versions of nutpie and PyTensor "
+            f"({cause}). It samples the same model by their public one, which compiles for each "
+            "fit. Please report this.",
+            MrddWarning,
+            stacklevel=2,
+        )
