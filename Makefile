@@ -4,10 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-docs test-lowest test-long notebooks lint benchmark evidence
+.PHONY: demo docs test test-slow test-docs test-lowest test-long notebooks lint benchmark evidence
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
+
+docs: $(VENV)/installed-docs
+	rm -rf docs/_build docs/api
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build/html
+	$(BIN)/python docs/_extensions/verify.py docs/_build/html
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
@@ -30,7 +35,7 @@ test-long: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "hypothesis and not slow or long" --hypothesis-profile long
 
 notebooks: $(VENV)/installed
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace docs/course/*.ipynb
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -39,9 +44,8 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/installed
-	-$(BIN)/pip install --quiet --disable-pip-version-check bambi
 	for name in sharp_rd clusters robust_cost curve_speed whole_script iv trial latent_rd \
-			large_data workers; do \
+			large_data many_sites workers; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 evidence: $(VENV)/installed
@@ -54,4 +58,8 @@ evidence: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test,lint]"
+	touch $@
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[docs]"
 	touch $@

@@ -15,10 +15,6 @@ from benchmarks import measure
 from benchmarks.sharp_rd import DESIGN
 
 SITES, ROWS_A_FILE = 2000, 1_000_000
-MANY_SITES = f"""
-import bayes_mrdd as mrdd
-study = mrdd.SharpRD(mrdd.simulate.sharp_rd(sites=20_000, seed=1), **{DESIGN})
-"""
 
 
 def write(folder: Path, files: int) -> None:
@@ -49,22 +45,10 @@ def from_parquet(root: Path) -> None:
     measure.report("Peak GB of any process", max(peaks), detail, most=2)
 
 
-def many_sites() -> None:
-    """One matrix of sites by sites would take 3.2 GB."""
-    for what, work in {
-        "references": "[study.reference(x).sites() for x in ('llr', 'firc1', 'firc2', 'meta')]",
-        "Bayesian firc1": "study.fit('firc1', seed=1, progress=False).sites()",
-        "Bayesian firc2": "study.fit(seed=1, progress=False).sites()",
-    }.items():
-        seconds, peak = measure.timed(lambda work=work: measure.peak_gigabytes(MANY_SITES + work))
-        print(f"20,000 sites, {what}: {seconds:.0f} s in all, peak {peak:.2f} GB", flush=True)
-
-
 def main() -> None:
     measure.heading("Large data: simulated sharp RDs")
     with tempfile.TemporaryDirectory() as folder:
         from_parquet(Path(folder))
-    many_sites()
 
 
 if __name__ == "__main__":

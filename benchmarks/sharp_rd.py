@@ -4,6 +4,7 @@ Run `python -m benchmarks.sharp_rd`. The lme4 rows need Rscript with lme4.
 """
 
 import shutil
+import statistics
 import subprocess
 import tempfile
 import warnings
@@ -54,10 +55,12 @@ def sampling_rate(rows: pd.DataFrame) -> None:
         lambda: nutpie.sample(model, chains=4, draws=1000, tune=500, seed=1, progress_bar=False)
     )
     plain = measure.worst_ess(trace, MAIN) / seconds
-    idata = fit(rows).idata
-    ours = measure.worst_ess(idata, MAIN) / idata.posterior.attrs["sampling_time"]
+    fits = [mrdd.SharpRD(rows, **DESIGN).fit(seed=k, progress=False).idata for k in range(1, 8)]
+    ours = statistics.median(
+        measure.worst_ess(x, MAIN) / x.posterior.attrs["sampling_time"] for x in fits
+    )
     detail = f"{ours:,.0f} against {plain:.1f}"
-    measure.report("Effective draws a second, over row by row", ours / plain, detail, least=100)
+    measure.report("Effective draws a second, over row by row", ours / plain, detail, least=400)
 
 
 def against_lme4(path: Path, ours: Callable[[], mrdd.Estimate], least: float) -> float:

@@ -140,7 +140,8 @@ def assert_compiled_density_is_pymcs(study, name=None, family="gaussian", priors
         for h in (steps, -steps)
     )
     jacobian = np.diag(moved - back) / 2e-5 / native.layout[1]
-    expected = model.compile_logp(mode="FAST_COMPILE")(point) + np.log(jacobian).sum()
+    terms = model.compile_logp(sum=False, mode="FAST_COMPILE")(point)
+    expected = sum(map(np.sum, terms)) + np.log(jacobian).sum()
     assert native(position)[0] == pytest.approx(expected, abs=1e-6)
     ours, theirs = form.draws(values), draws_of(model, values)
     assert list(ours) == list(theirs)

@@ -1,12 +1,12 @@
-"""The `bayes-mrdd` command."""
+"""The `bayes-mrdd` command. Each subcommand imports its own work, so that --help is quick."""
 
 import sys
 
 import typer
 
-from bayes_mrdd.cli import analyse, demo, latent, power, simulate
+from bayes_mrdd.cli import analyse, demo, latent, power, simulate, warm_up
 from bayes_mrdd.cli.groups import expanded
-from bayes_mrdd.cli.output import say, terminal
+from bayes_mrdd.cli.messages import say, terminal
 from bayes_mrdd.support.errors import DataError
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     analyse.meta,
     power.power,
     simulate.simulate,
+    warm_up.warm_up,
 ):
     app.command()(expanded(command))
 

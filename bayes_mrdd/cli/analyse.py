@@ -1,24 +1,21 @@
 """The commands that analyse a file."""
 
+import secrets
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
+import bayes_mrdd as mrdd
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.groups import Input, Output, Roles, Rule, Sampling
-from bayes_mrdd.cli.output import say, show, show_table
-from bayes_mrdd.designs.iv.base import REFERENCES
-from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
-from bayes_mrdd.designs.meta.study import SiteEstimates
-from bayes_mrdd.designs.sharp.study import SharpRD
-from bayes_mrdd.designs.trial.study import Trial
-from bayes_mrdd.reference.sandwich import VCOVS
-from bayes_mrdd.results import display
-from bayes_mrdd.results.export import export
-from bayes_mrdd.sampling.settings import resolve_seed
-from bayes_mrdd.study.subgroups import by_subgroup
+from bayes_mrdd.cli.messages import say
 from bayes_mrdd.support.errors import DataError
-from bayes_mrdd.support.text import bullets
+
+# Written out, so that --help need not import the estimators.
+IV_REFERENCES = (
+    "b, a, c, a_unweighted, a_fixed, b_fixed, c_fixed, c_uncorrected, c_appendix, moments"
+)
+IV_ERRORS = "classical, cr1, cr2, cluster, hc2, nn"
 
 
 def sharp(
@@ -43,7 +40,7 @@ def sharp(
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
     variances = "site" if site_variances else separate_variances
-    study = columns.study(SharpRD, source, **rule.arguments, separate_variances=variances)
+    study = columns.study(mrdd.SharpRD, source, **rule.arguments, separate_variances=variances)
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
     show(run_estimator(study, model, reference, sampling, classical, family), output)
 
@@ -52,10 +49,10 @@ def sharp(
 class Noncompliance:
     takeup: Annotated[list[str], o.design("Who took part, or how much. Repeat for more mediators.")]
     model: Annotated[str | None, o.estimator("Bayesian: independent (default), correlated.")] = None
-    reference: Annotated[str | None, o.estimator(f"Classical: {', '.join(REFERENCES)}.")] = None
+    reference: Annotated[str | None, o.estimator(f"Classical: {IV_REFERENCES}.")] = None
     method: Annotated[str | None, o.estimator("With --reference a: reml, ml or dl.")] = None
     interval: o.Interval = None
-    vcov: Annotated[str | None, o.estimator(f"With a fixed reference: {', '.join(VCOVS)}.")] = None
+    vcov: Annotated[str | None, o.estimator(f"With a fixed reference: {IV_ERRORS}.")] = None
     effect_interval: Annotated[
         str | None, o.estimator("With --reference b or b_fixed: auto, wald or anderson_rubin.")
     ] = None
@@ -77,7 +74,7 @@ def fuzzy(
     ] = None,
 ) -> None:
     """Analyse a cutoff that is not always obeyed, from one row a unit."""
-    study = columns.study(FuzzyRD, source, **rule.arguments, takeup=iv.takeup)
+    study = columns.study(mrdd.FuzzyRD, source, **rule.arguments, takeup=iv.takeup)
     show(iv.run(study, sampling, kernel=kernel), output)
 
 
@@ -90,7 +87,7 @@ def trial_iv(
     iv: Noncompliance,
 ) -> None:
     """Analyse a lottery that is not always obeyed, from one row a unit."""
-    study = columns.study(TrialIV, source, assigned=assigned, takeup=iv.takeup)
+    study = columns.study(mrdd.TrialIV, source, assigned=assigned, takeup=iv.takeup)
     show(iv.run(study, sampling), output)
 
 
@@ -119,7 +116,7 @@ def trial(
         "size_moderator": size_moderator,
         "separate_variances": "site" if site_variances else True,
     }
-    study = columns.study(Trial, source, assigned=assigned, block=block, **more)
+    study = columns.study(mrdd.Trial, source, assigned=assigned, block=block, **more)
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":
         show(run_estimator(study, model, reference, sampling, classical, family), output)
@@ -129,11 +126,9 @@ def trial(
     flags = {"sites": output.by_site or None, "standardised": output.standardised or None}
     if unused := given(by=sampling.by, **flags, **files, **bayesian) | classical:
         raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
-    table = (made := study()).estimators(output.level)
-    show_table(table.reset_index(), output.form, display.table(table.drop(columns="note")))
-    say(bullets("\nNotes", [*made.notes, *dict.fromkeys(filter(None, table["note"]))]))
-    if output.export:
-        export(table, output.export)
+    from bayes_mrdd.cli.output import show_estimators
+
+    show_estimators(study(), output)
 
 
 def meta(
@@ -150,13 +145,21 @@ def meta(
     interval: o.Interval = None,
 ) -> None:
     """Pool estimates that were made elsewhere, from one row a site."""
-    study = source.study(SiteEstimates, estimate=estimate, se=se, site=site, moderators=moderator)
+    study = source.study(
+        mrdd.SiteEstimates, estimate=estimate, se=se, site=site, moderators=moderator
+    )
     classical = given(method=method, interval=interval)
     show(run_estimator(study, model, reference, sampling, classical), output)
 
 
 def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def show(result: Any, output: Output, **more: Any) -> None:
+    from bayes_mrdd.cli import output as printing
+
+    printing.show(result, output, **more)
 
 
 def run_estimator(
@@ -175,11 +178,11 @@ def run_estimator(
     if reference is None and classical:
         raise DataError(f"--{next(iter(classical)).replace('_', '-')} needs --reference.")
     if sampling.by:
-        seed = resolve_seed(seed)
+        seed = secrets.randbits(31) if seed is None else seed
         models, references = (x and x.replace(" ", "").split(",") for x in (model, reference))
         options = {k: v for k, v in (bayesian | classical).items() if k != "seed"}
         plan = {"by": sampling.by, "model": models, "reference": references, "options": options}
-        result = by_subgroup(study.func, *study.args, seed=seed, **plan | study.keywords)  # type: ignore[arg-type]
+        result = mrdd.by_subgroup(study.func, *study.args, seed=seed, **plan | study.keywords)  # type: ignore[arg-type]
         each = [x for models in result.models.values() for x in models.values()]
         used = seed if any(hasattr(x, "seed") for x in each) else None
     else:

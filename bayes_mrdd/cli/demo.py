@@ -5,12 +5,8 @@ from typing import Annotated
 
 import typer
 
-from bayes_mrdd import datasets
-from bayes_mrdd.cli.output import say
-from bayes_mrdd.designs.sharp.study import SharpRD
-from bayes_mrdd.results import display
-from bayes_mrdd.results.compare import compare
-from bayes_mrdd.results.fit import Fit
+import bayes_mrdd as mrdd
+from bayes_mrdd.cli.messages import say
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import blocks, bullets, number, paragraph
 
@@ -32,12 +28,14 @@ def demo(
     seed: Annotated[int, typer.Option(help="The sampler's seed.")] = 1,
 ) -> None:
     """Analyse close elections to the US House in 50 states, and save three figures."""
+    from bayes_mrdd.results import display
+
     try:
-        elections = datasets.house()
+        elections = mrdd.datasets.house()
         plots.mkdir(parents=True, exist_ok=True)
     except (ImportError, OSError) as error:
         raise DataError(str(error)) from None
-    study = SharpRD(
+    study = mrdd.SharpRD(
         elections,
         outcome="score",
         running="demvoteshare",
@@ -48,7 +46,9 @@ def demo(
         bandwidth=0.1,
     )
     fit = study.fit(seed=seed)
-    table = compare({"Bayes": fit, "REML": study.reference("firc2"), "DL": study.reference("meta")})
+    table = mrdd.compare(
+        {"Bayes": fit, "REML": study.reference("firc2"), "DL": study.reference("meta")}
+    )
     print(
         blocks(
             paragraph(_QUESTION),
@@ -61,7 +61,9 @@ def demo(
     _save_figures(fit, plots)
 
 
-def _findings(fit: Fit) -> str:
+def _findings(fit: "mrdd.Fit") -> str:
+    from bayes_mrdd.results import display
+
     rows = dict(fit.summary().iterrows())
     variation = " ".join(display.variation(rows, 0.95, fit._sample)[:2]).replace("sites", "states")
     by_state = fit.sites()["estimate"]
@@ -73,7 +75,7 @@ def _findings(fit: Fit) -> str:
     )
 
 
-def _save_figures(fit: Fit, folder: Path) -> None:
+def _save_figures(fit: "mrdd.Fit", folder: Path) -> None:
     import matplotlib
 
     matplotlib.use("agg")

@@ -10,9 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from bayes_mrdd.cli import options as o
-from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.files.source import DataFile
-from bayes_mrdd.results.export import form_of
 from bayes_mrdd.support.errors import DataError, check_level
 from bayes_mrdd.support.files import writable
 
@@ -42,7 +40,7 @@ class Input:
     header_row: Annotated[int | None, _reading("The row of column names, from 1.", "N")] = None
 
     @property
-    def codes(self) -> MissingCodes:
+    def codes(self) -> Any:
         if not self.missing_in:
             return self.missing
         by_column: dict[str | None, list[str]] = {None: self.missing or []}
@@ -140,6 +138,8 @@ class Output:
         if self.standardised and self.by_site:
             raise DataError("--standardised cannot be used with --sites.")
         if self.export:
+            from bayes_mrdd.results.export import form_of
+
             form_of(self.export)
 
     def check_paths(self, source: Path) -> None:

@@ -1,20 +1,14 @@
 """The command for a latent RD."""
 
 from fnmatch import fnmatchcase
-from typing import Annotated
+from typing import Annotated, Any
 
-import pandas as pd
-
+import bayes_mrdd as mrdd
 from bayes_mrdd.cli import options as o
-from bayes_mrdd.cli.analyse import given, run_estimator
+from bayes_mrdd.cli.analyse import given, run_estimator, show
 from bayes_mrdd.cli.groups import Input, Output, Sampling
-from bayes_mrdd.cli.output import say, show
-from bayes_mrdd.data.columns import as_names
-from bayes_mrdd.data.files.read import column_names
+from bayes_mrdd.cli.messages import say
 from bayes_mrdd.data.files.source import DataFile
-from bayes_mrdd.data.files.table import plain
-from bayes_mrdd.designs.latent.study import LatentRD
-from bayes_mrdd.results import display
 from bayes_mrdd.support.errors import DataError
 
 
@@ -42,9 +36,9 @@ def latent(
     for flag in filter(others.get, others if curve else []):
         raise DataError(f"--curve cannot be used with --{flag}.")
     study = source.study(
-        LatentRD,
+        mrdd.LatentRD,
         outcome=outcome,
-        items=_item_names(source.data, items, [outcome, *as_names(site)]),
+        items=_item_names(source.data, items, [outcome, *filter(None, [site])]),
         site=site,
         cutoff=o.number_or_name(cutoff),
         treated=treated,
@@ -60,18 +54,23 @@ def latent(
         show(result, output)
         return
 
-    def check_and_choose() -> pd.DataFrame | None:
+    def check_and_choose() -> Any:
         say("Checking what the extrapolation rests on.")
         say(f"\n{result.checks()}\n")
         return result.ate(level=output.level) if curve else None
 
-    show(result, output, check_and_choose)
+    show(result, output, table=check_and_choose)
     if output.form == "table" and not (curve or output.by_site or output.standardised):
+        from bayes_mrdd.results import display
+
         print(f"\nMean effect by score\n{display.table(result.ate(level=output.level))}")
 
 
 def _item_names(file: DataFile, listed: str, others: list[str]) -> list[str]:
     """A name that matches no column is kept, so that the study can say what is near it."""
+    from bayes_mrdd.data.files.read import column_names
+    from bayes_mrdd.data.files.table import plain
+
     columns, names = column_names(file, others), []
     for pattern in (part.strip() for part in listed.split(",")):
         matches = (

@@ -1,53 +1,20 @@
-"""Results go to standard output, and everything else to standard error."""
+"""Results, which go to standard output and to files."""
 
-import io
 import json
 import math
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from bayes_mrdd.cli.groups import Output
+from bayes_mrdd.cli.messages import said, say, unsaid
 from bayes_mrdd.designs.iv.results import IVResult
 from bayes_mrdd.results import display
 from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.export import as_text, export
 from bayes_mrdd.results.subgroups import Subgroups
-from bayes_mrdd.support.errors import listening
 from bayes_mrdd.support.text import bullets
-
-_said: list[str] = []
-
-
-def say(text: str) -> None:
-    if text:
-        _said.append(text)
-        print(text, file=sys.stderr)
-
-
-@contextmanager
-def terminal() -> Iterator[None]:
-    """Print any character, and in the end each warning that was not printed as a note."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(
-                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
-            )
-    _said.clear()
-    with listening(alone=True) as doubts:
-        try:
-            yield
-        finally:
-            say(bullets("\nWarnings", _unsaid(doubts)))
-
-
-def _unsaid(sentences: list[str]) -> list[str]:
-    # What was said was wrapped, so spaces are no guide.
-    shown = "".join("".join(_said).split())
-    return [x for x in dict.fromkeys(sentences) if "".join(x.split()) not in shown]
 
 
 def show(
@@ -58,7 +25,7 @@ def show(
     """Print `table()`, by default the summary or the sites, and write the files asked for."""
     try:
         rows = _print(result, output, table())
-        say(bullets("\nNotes", _unsaid([*result._doubts(), *result.notes])))
+        say(bullets("\nNotes", unsaid([*result._doubts(), *result.notes])))
         if output.export:
             export(rows, output.export)
         if output.report:
@@ -79,8 +46,8 @@ def _print(result: Any, output: Output, table: pd.DataFrame | None) -> pd.DataFr
         say(table.columns.name if form != "table" else "")
     rows = result.summary(level) if table is None else table
     if form == "table":
-        _said.append(result.describe(level) if table is None else display.table(table))
-        print(_said[-1])
+        said.append(result.describe(level) if table is None else display.table(table))
+        print(said[-1])
     elif form == "json" and isinstance(result, Result):
         print(json.dumps(_record(result, rows, level), indent=2, allow_nan=False, default=str))
     elif form == "json":
@@ -123,3 +90,11 @@ def _record(result: Result, rows: pd.DataFrame, level: float) -> dict[str, Any]:
         "heterogeneity": tests,
         "notes": list(result.notes),
     } | ({"assumptions": list(result.assumptions)} if isinstance(result, IVResult) else {})
+
+
+def show_estimators(study: Any, output: Output) -> None:
+    table = study.estimators(output.level)
+    show_table(table.reset_index(), output.form, display.table(table.drop(columns="note")))
+    say(bullets("\nNotes", [*study.notes, *dict.fromkeys(filter(None, table["note"]))]))
+    if output.export:
+        export(table, output.export)

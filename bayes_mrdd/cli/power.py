@@ -2,10 +2,9 @@
 
 from typing import Annotated, Any
 
-from bayes_mrdd import power as planning
+import bayes_mrdd as mrdd
 from bayes_mrdd.cli import options as o
 from bayes_mrdd.cli.analyse import given
-from bayes_mrdd.cli.output import show_table
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import read_value
 
@@ -59,9 +58,11 @@ def power(
     for name in {"schools", "effect"} & set(inputs):
         inputs[name] = inputs[name] if isinstance(inputs[name], list) else [inputs[name]]
     if schools is None:
-        table = planning.required_schools(mde=inputs.pop("effect"), **inputs)
+        table = mrdd.power.required_schools(mde=inputs.pop("effect"), **inputs)
     else:
-        table = (planning.mde if effect is None else planning.power)(**inputs)
+        table = (mrdd.power.mde if effect is None else mrdd.power.power)(**inputs)
+    from bayes_mrdd.cli.output import show_table
+
     show_table(table, form, table.to_string(index=False, float_format="{:.4g}".format))
 
 

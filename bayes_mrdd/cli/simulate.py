@@ -8,14 +8,13 @@ from typing import Annotated, Any
 
 import typer
 
+import bayes_mrdd as mrdd
 from bayes_mrdd.cli import options as o
-from bayes_mrdd.cli.output import say, show_table
-from bayes_mrdd.results.export import export as write_table
-from bayes_mrdd.results.export import form_of
-from bayes_mrdd.simulate.runner import GENERATORS, run
-from bayes_mrdd.simulate.scenarios import grid
+from bayes_mrdd.cli.messages import say
 from bayes_mrdd.support.errors import DataError, check_choice
 from bayes_mrdd.support.text import bullets, read_value
+
+GENERATORS = "sharp_rd", "noncompliance", "trial", "latent_rd"
 
 
 def _running(text: str, metavar: str) -> Any:
@@ -46,11 +45,14 @@ def simulate(
     ] = None,
 ) -> None:
     """Measure estimators' bias, RMSE, coverage and interval width on simulated data."""
+    from bayes_mrdd.cli.output import show_table
+    from bayes_mrdd.results.export import form_of
+
     if export:
         form_of(export)
-    simulation = run(
+    simulation = mrdd.simulate.run(
         _generator(generator),
-        grid(**_arguments(scenario or [])),
+        mrdd.simulate.grid(**_arguments(scenario or [])),
         estimator or "bayes",
         replicates=replicates,
         seed=seed,
@@ -63,13 +65,13 @@ def simulate(
     show_table(table, form, simulation.describe())
     say(bullets("\nNotes", simulation.notes))
     if export:
-        write_table(table, export)
+        mrdd.export(table, export)
 
 
 def _generator(name: str) -> Callable[..., Any]:
     if ":" not in name:
         check_choice("The generator", name, GENERATORS)
-        return GENERATORS[name]
+        return getattr(mrdd.simulate, name)
     sys.path.append(str(Path.cwd()))
     try:
         return resolve_name(name)

@@ -27,6 +27,9 @@ from bayes_mrdd.sampling.priors import (
     spread,
 )
 
+# With fewer, the sampler does as well without `sampling/chart.py`.
+MANY_SITES = 500
+
 
 @dataclass(frozen=True)
 class Firc(Model):
@@ -83,6 +86,8 @@ class Firc(Model):
             dims = ("random_term",)
             form.add("slope_sd", priors["slope_sd"], unit=residual_sd / 4, dims=dims)
             form.add_correlations(priors["correlation"], self.n_random)
+            if len(regression.sites) >= MANY_SITES:
+                form.covariance = "effect_sd", "slope_sd", "correlation_raw"
         self._gaussian.add_likelihood(form, priors, residual_sd)
         return form
 

@@ -95,7 +95,7 @@ def to_values(
                 entry += mixing[i, j] * position[j]
         entry = mixed[i] = entry + layout[_OFFSET, i]
         if layout[_POSITIVE, i]:
-            entry = math.log(_softplus(entry + _KNEE) / _KNEE)
+            entry = math.log(softplus(entry + _KNEE) / _KNEE)
         out[i] = layout[_CENTRE, i] + layout[_UNIT, i] * entry
     return mixed
 
@@ -112,7 +112,7 @@ def pull_back(
         entry = layout[_UNIT, i] * gradient[i]
         if layout[_POSITIVE, i]:
             sigmoid = 1 / (1 + math.exp(-mixed[i] - _KNEE))
-            slope = sigmoid / _softplus(mixed[i] + _KNEE)
+            slope = sigmoid / softplus(mixed[i] + _KNEE)
             entry = (entry - 1) * slope + 1 - sigmoid
             log_jacobian += np.log(slope)
         if i < len(mixing):
@@ -134,5 +134,5 @@ def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray)
 
 
 @inner
-def _softplus(x: float) -> float:
+def softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))

@@ -34,6 +34,8 @@ class Form:
     ----------
     derived
         Functions of the variables by name, which may be PyMC's or arrays of draws.
+    covariance
+        The SDs and the correlations of a matrix that very many sites inform, if there is one.
     ahead
         What the design's other options need. If the kernel has to be compiled, another core
         compiles these meanwhile.
@@ -46,6 +48,7 @@ class Form:
         self.coords = {dim: list(labels) for dim, labels in coords.items() if len(labels)}
         self.variables: dict[str, Variable] = {}
         self.derived: dict[str, Callable[[Mapping[str, Any]], Any]] = {}
+        self.covariance: tuple[str, ...] = ()
         self.ahead: list[Job] = []
 
     def add(

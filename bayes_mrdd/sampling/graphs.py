@@ -23,7 +23,8 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from bayes_mrdd.sampling import coordinates
 from bayes_mrdd.sampling.compat import quiet_compiler
 from bayes_mrdd.sampling.laws import Draws
-from bayes_mrdd.sampling.native import NativeModel, one_at_a_time, pointer
+from bayes_mrdd.sampling.native import NativeModel, one_at_a_time
+from bayes_mrdd.sampling.pointers import pointer
 from bayes_mrdd.support.compiling import source_digest
 from bayes_mrdd.support.lazy import no_collection
 

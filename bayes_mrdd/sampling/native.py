@@ -6,22 +6,22 @@ set, every option of its model and every tabled prior.
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import count, takewhile
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from filelock import FileLock
-from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.core import event
 
 from bayes_mrdd.sampling import coordinates, prior_kernel
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import LOCAL
-from bayes_mrdd.support.compiling import OPTIONS, digest_of, inner
+from bayes_mrdd.sampling.pointers import DENSITY, entries_of, floats, read_arrays, types_of
+from bayes_mrdd.support.compiling import OPTIONS, digest_of
 from bayes_mrdd.support.lazy import no_collection
 
 
@@ -59,9 +59,9 @@ class NativeModel:
         layout, sizes = coordinates.layout(starts, shapes), [math.prod(x) for x in shapes]
         leading = len(list(takewhile(LOCAL.isdisjoint, dims)))
         mixing = np.eye(sum(sizes[:leading]))
-        entries = [(x.ctypes.data, *x.shape) for x in (layout, mixing, *arrays)]
-        entries += [(8 * sum(sizes[:k]), *shape) for k, shape in enumerate(shapes)]
-        return cls(log_density, shapes, layout, mixing, np.concatenate(entries, dtype="i8"), arrays)
+        offsets = [x for k, shape in enumerate(shapes) for x in (8 * sum(sizes[:k]), *shape)]
+        table = np.array(entries_of([layout, mixing, *arrays]) + offsets, dtype=np.int64)
+        return cls(log_density, shapes, layout, mixing, table, arrays)
 
     @property
     def size(self) -> int:
@@ -69,11 +69,12 @@ class NativeModel:
 
     def values(self, positions: np.ndarray) -> list[np.ndarray]:
         """Each value variable, with one row for each row of `positions`."""
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        parts = np.split(
-            coordinates.all_to_values(positions, self.layout, self.mixing), ends[:-1], axis=1
-        )
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = np.split(self.flat_values(positions), ends[:-1], axis=1)
         return [part.reshape(-1, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def flat_values(self, positions: np.ndarray) -> np.ndarray:
+        return coordinates.all_to_values(positions, self.layout, self.mixing)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient at a point on the sampler's scale."""
@@ -96,10 +97,6 @@ def compile_form(form: Form, on_a_miss: Callable[[], None] = lambda: None) -> Na
     return NativeModel.bound(density, dims, form.shapes, list(starts), [priors, *data])
 
 
-def types_of(arrays: Iterable[np.ndarray]) -> str:
-    return " ".join(f"{x.dtype.name}:{x.ndim}" for x in arrays)
-
-
 _densities: dict[tuple[Any, str], Any] = {}
 
 
@@ -107,27 +104,32 @@ def compile_density(kernel: Any, types: str, on_a_miss: Callable[[], None] | Non
     """`types` are those of the kernel's data."""
     if (kernel, types) not in _densities:
         function = _log_density(kernel, "float64:2 " * 3 + types)
-        # numba watches only this file, but it names the cache after the function.
-        called = kernel, coordinates.to_values, prior_kernel.evaluate
-        function.__qualname__ = key = "_".join(
-            [kernel.__name__, *(digest_of(x)[:8] for x in called)]
+        _densities[kernel, types] = as_c_function(
+            function, [kernel, prior_kernel.evaluate], on_a_miss
         )
-        compile_c = numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)
-        listening = event.install_listener("numba:run_pass", _Once(on_a_miss))
-        with one_at_a_time(key), no_collection(), listening:
-            _densities[kernel, types] = compile_c(function)
     return _densities[kernel, types]
+
+
+def as_c_function(
+    function: Callable[..., int], called: list[Any], on_a_miss: Callable[[], None] | None = None
+) -> Any:
+    # numba watches only the function's own file, but it names the cache after the function.
+    digests = [digest_of(x)[:6] for x in (*called, coordinates.to_values, floats)]
+    function.__qualname__ = key = "_".join(["density", *digests])
+    listening = event.install_listener("numba:run_pass", _Once(on_a_miss))
+    with one_at_a_time(key), no_collection(), listening:
+        return numba.cfunc(DENSITY, cache=True, **OPTIONS)(function)
 
 
 def _log_density(kernel: Any, types: str) -> Callable[..., int]:
     def log_density(size: int, position: int, gradient: int, logp: int, table: int) -> int:
-        arrays = _read_arrays(table, types)
+        arrays = read_arrays(table, types)
         layout, mixing, priors = arrays[:3]
         # The gradient's memory holds the model's values until the gradient is known.
-        out, total = _floats(gradient, size), _floats(logp, 1)
+        out, total = floats(gradient, size), floats(logp, 1)
         # An exception would leave this, and be taken for success.
         total[0] = math.nan
-        mixed = coordinates.to_values(_floats(position, size), layout, mixing, out)
+        mixed = coordinates.to_values(floats(position, size), layout, mixing, out)
         parts = np.zeros((3, size))
         value = prior_kernel.evaluate(out, priors, parts)
         likelihood, slopes = kernel(parts[0], *arrays[3:])
@@ -163,46 +165,3 @@ class _Once(event.Listener):
 
     def on_end(self, _: Any) -> None:
         pass
-
-
-@inner
-def _floats(address: int, size: int) -> np.ndarray:
-    return numba.carray(pointer(address), (size,), np.float64)
-
-
-@intrinsic
-def pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
-
-    return numba.types.voidptr(address), generate
-
-
-@intrinsic(prefer_literal=True)
-def _read_arrays(typing_context: Any, address: Any, types: Any) -> Any:
-    """A tuple of the arrays that a table describes, each by its address and then its shape."""
-    pairs = (each.split(":") for each in types.literal_value.split())
-    arrays = [numba.types.Array(getattr(numba, name), int(ndim), "C") for name, ndim in pairs]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table, slots, found = (
-            builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer()),
-            count(),
-            [],
-        )
-        for kind in arrays:
-            start, *shape = (
-                builder.load(cgutils.gep(builder, table, next(slots))) for _ in range(1 + kind.ndim)
-            )
-            strides = [cgutils.intp_t(kind.dtype.bitwidth // 8)]
-            for length in shape[:0:-1]:
-                strides.insert(0, builder.mul(strides[0], length))
-            array = context.make_array(kind)(context, builder)
-            data = builder.inttoptr(start, array.data.type)
-            context.populate_array(
-                array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-            )
-            found.append(array._getvalue())
-        return context.make_tuple(builder, signature.return_type, found)
-
-    return numba.types.Tuple(arrays)(address, types), generate

@@ -9,6 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from bayes_mrdd.sampling.chart import charted
 from bayes_mrdd.sampling.compat import quiet_compiler
 from bayes_mrdd.sampling.coordinates import Start, whiten
 from bayes_mrdd.sampling.form import Form
@@ -44,7 +45,9 @@ def sampler(
 
     try:
         if form and (native := compile_form(form, announce)):
-            fast = _natively(native, form.draws, settings)
+            fast = _natively(
+                charted(native, form) if form.covariance else native, form.draws, settings
+            )
         else:
             model = in_pymc()
             from bayes_mrdd.sampling.graphs import compile_graph, draws_of

@@ -228,3 +228,10 @@ def test_subgroups_and_effect_sizes(run, frame):
     assert "no test of a difference" in " ".join(run(command)[1].split())
     assert "cannot be used with --by" in run(f"{command} --sites")[2]
     assert "within arms" in run(f"sharp rows.csv {DESIGN} --reference llr --standardised")[1]
+
+
+@pytest.mark.slow
+def test_warm_up_shows_its_progress(run):
+    status, out, err = run("warm-up --no-joint")
+    assert (status, out) == (0, "The models are compiled.\n")
+    assert "4 of 4: " in err

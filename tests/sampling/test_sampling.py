@@ -169,3 +169,27 @@ def test_mixed_labels_reach_the_draws(frame):
     assert set(fit.sites().index) == set(labels)
     mean = fit.idata.posterior["site_effect"].sel(site="007").mean()
     assert fit.sites().loc["007", "estimate"] == pytest.approx(float(mean))
+
+
+@pytest.mark.slow
+def test_if_nutpies_internals_move_its_public_route_is_taken_with_one_warning(frame, monkeypatch):
+    study = sharp(frame.assign(outcome=1000 * frame["outcome"]))
+    expected = study.fit("meta", **QUIET).idata.posterior
+    monkeypatch.setattr("bayes_mrdd.sampling.nuts._for_nutpie", lambda model: model.gone)
+    with pytest.warns(mrdd.MrddWarning, match="by their public one") as caught:
+        fits = [study.fit("meta", **QUIET) for _ in range(2)]
+    assert sum(x.category is mrdd.MrddWarning for x in caught) == 1
+    assert list(fits[0].idata.posterior) == list(expected)
+    for name in ("effect", "effect_sd", "site_effect"):
+        assert_same_posterior(fits[1].idata.posterior[name], expected[name])
+
+
+@pytest.mark.slow
+def test_if_pytensors_internals_move_the_public_route_is_taken(frame, monkeypatch):
+    study, priors = sharp(frame), {"effect_sd": preliz.Uniform(0, 2)}
+    # As when a name that this module imports has gone.
+    monkeypatch.setitem(sys.modules, "bayes_mrdd.sampling.graphs", None)
+    with pytest.warns(mrdd.MrddWarning, match="by their public one"):
+        found = study.fit("meta", priors=priors, **QUIET).idata.posterior
+    flat = study.fit("meta", priors={"effect_sd": preliz.HalfNormal(100)}, **QUIET).idata.posterior
+    assert_same_posterior(found["effect_sd"], flat["effect_sd"])

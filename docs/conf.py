@@ -1,0 +1,33 @@
+"""Sphinx's settings. `make docs` builds the site."""
+
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent / "_extensions"))
+
+project, release = "bayes_mrdd", version("bayes-mrdd")
+extensions = ["myst_nb", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_design"]
+extensions += ["commands", "gallery", "mathml"]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["colon_fence", "dollarmath"]
+myst_heading_anchors = 3
+# The notebooks are stored with their output, and the tests run them.
+nb_execution_mode = "off"
+nb_merge_streams = True
+nb_code_prompt_show, nb_code_prompt_hide = "Show the solution", "Hide the solution"
+
+default_role, highlight_language = "code", "none"
+smartquotes_action = "qe"  # so that --flags keep their dashes
+autodoc_typehints, autodoc_member_order = "none", "groupwise"
+napoleon_google_docstring, napoleon_use_ivar, napoleon_use_param = False, True, False
+napoleon_use_rtype = False
+
+html_theme, html_title = "pydata_sphinx_theme", project
+html_static_path, html_css_files = ["_static"], ["site.css"]
+html_math_renderer = "mathml"
+html_show_copyright = False
+html_sidebars = {page: [] for page in ("getting-started", "glossary")}
+html_theme_options = {"navigation_with_keys": False, "footer_start": [], "footer_end": []}
