@@ -1,12 +1,12 @@
 """Sphinx's settings. `make docs` builds the site."""
 
 import sys
-from importlib.metadata import version
+from importlib import metadata
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parent / "_extensions"))
 
-project, release = "bayes_mrdd", version("bayes-mrdd")
+project, release = "bayes_mrdd", metadata.version("bayes-mrdd")
 extensions = ["myst_nb", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_design"]
 extensions += ["commands", "gallery", "mathml"]
 exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
@@ -17,10 +17,9 @@ myst_heading_anchors = 3
 # The notebooks are stored with their output, and the tests run them.
 nb_execution_mode = "off"
 nb_merge_streams = True
-nb_code_prompt_show, nb_code_prompt_hide = "Show the solution", "Hide the solution"
+nb_code_prompt_show, nb_code_prompt_hide = "Show the working", "Hide the working"
 
 default_role, highlight_language = "code", "none"
-smartquotes_action = "qe"  # so that --flags keep their dashes
 autodoc_typehints, autodoc_member_order = "none", "groupwise"
 napoleon_google_docstring, napoleon_use_ivar, napoleon_use_param = False, True, False
 napoleon_use_rtype = False
@@ -30,4 +29,17 @@ html_static_path, html_css_files = ["_static"], ["site.css"]
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_sidebars = {page: [] for page in ("getting-started", "glossary")}
-html_theme_options = {"navigation_with_keys": False, "footer_start": [], "footer_end": []}
+html_theme_options = {
+    "secondary_sidebar_items": {"*": ["page-toc"], "api/*": ["page-toc"], "course/*": []}
+}
+html_theme_options |= {"navigation_with_keys": False, "footer_start": [], "footer_end": []}
+
+
+def hide_constructors(app, what, name, value, options, signature, returned):
+    """Results are returned, and never made by users."""
+    is_result = what == "class" and (hasattr(value, "save") or name.count(".") > 2)
+    return ("", None) if is_result or name == "bayes_mrdd.Checks" else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_constructors)

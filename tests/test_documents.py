@@ -1,12 +1,10 @@
-"""The notebooks, and the examples in the README and the docs, run as written."""
+"""The examples in the README and the docs run as written."""
 
 import re
 import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 
@@ -15,7 +13,6 @@ from bayes_mrdd.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def each(paths):
@@ -44,37 +41,20 @@ def test_the_commands_run(tmp_path, monkeypatch, capsys):
     names = {"outcome": "y", "site": "school", "takeup": "attended", "assigned": "offered"}
     rows = mrdd.simulate.noncompliance("rd", sites=20, seed=1).rename(columns=names)
     for file in ("scores.csv", "trial.csv"):
-        rows.assign(x=50 + 30 * rows["score"]).to_csv(file)
+        rows.assign(x=50 + 30 * rows["score"], cohort=rows.index % 2).to_csv(file)
     rows[::200].assign(impact=np.linspace(0, 1, 20), impact_se=0.2).to_csv("sites.csv")
     people = mrdd.simulate.latent_rd(sites=30, seed=1)[0].rename(columns=names)
     people.rename(columns=lambda name: name.replace("item", "q")).to_csv("test.csv")
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", "")
-    commands = re.findall(r"^bayes-mrdd (.*)", text, re.MULTILINE)
-    assert len(commands) == 8
+    commands = re.findall(r"^bayes-mrdd (.* .*)", text, re.MULTILINE)
+    assert len(commands) == 9
     for command in commands:
         with pytest.raises(SystemExit) as stop:
             main(shlex.split(command))
         assert (stop.value.code, bool(capsys.readouterr().out)) == (0, True), command
 
 
-@pytest.mark.docs
-@each(NOTEBOOKS)
-def test_a_notebook_runs(path, tmp_path):
-    resources = {"metadata": {"path": str(tmp_path)}}
-    ran = nbclient.NotebookClient(
-        nbformat.read(path, 4), timeout=900, resources=resources
-    ).execute()
-    assert all(cell.execution_count for cell in ran.cells if cell.cell_type == "code")
-
-
-@each(NOTEBOOKS)
-def test_a_notebook_is_stored_with_its_output_and_ends_with_exercises(path):
-    cells = nbformat.read(path, 4).cells
-    assert any("image/png" in x.get("data", {}) for cell in cells for x in cell.get("outputs", []))
-    assert cells[-1].source.startswith("## Exercises")
-
-
-@each([*PAGES, ROOT / "notebooks" / "README.md"])
+@each(PAGES)
 def test_links_lead_somewhere(path):
     for target, anchor in re.findall(
         r"\]\(([^)#:]*)#?([^):]*)\)", path.read_text(encoding="utf-8")

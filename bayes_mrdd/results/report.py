@@ -45,6 +45,7 @@ th, td {{ padding: .2rem .7rem; border-bottom: 1px solid #e5e5e5; vertical-align
 tbody th {{ font-weight: 500 }}
 figure {{ margin: 1.5rem 0 }} figcaption {{ font-weight: 600 }}
 img {{ max-width: 100%; width: 44rem }} summary {{ cursor: pointer }}
+@media (max-width: 500px) {{ table {{ font-size: 12px }} th, td {{ padding: .2rem .3rem }} }}
 .doubts {{ border-left: 4px solid #D55E00; background: #fdf3ec; padding: .1rem 1rem }}
 </style></head><body>
 {body}
@@ -76,7 +77,7 @@ def in_brief(result: Any, models: Mapping[str, Any], level: float) -> str:
     """A subgroup's part of a page, without figures. `result` is the chosen one of the `models`."""
     checks = _all_checks(result)
     parts = [
-        html.paragraph(" ".join(result._meaning(result.summary(level), level))),
+        _findings(result, level),
         html.paragraph(result._sample.description),
         *(html.bullets(heading, items) for heading, items in result._lists().items()),
         html.bullets("Estimators", [f"{label}: {x.estimator}." for label, x in models.items()]),
@@ -87,6 +88,11 @@ def in_brief(result: Any, models: Mapping[str, Any], level: float) -> str:
         _provenance(result, hasattr(result, "idata")),
     ]
     return "".join(parts)
+
+
+def _findings(result: Any, level: float) -> str:
+    first, *rest = result._meaning(result.summary(level), level)
+    return html.paragraph(first) + (html.paragraph(" ".join(rest)) if rest else "")
 
 
 def _all_checks(result: Any) -> dict[str, Checks]:
@@ -105,7 +111,7 @@ def _render(result: Any, level: float) -> str:
     further = [c.name for c in warned if c.message not in reasons]
     parts = [
         doubts(reasons),
-        html.paragraph(" ".join(result._meaning(result.summary(level), level))),
+        _findings(result, level),
         html.paragraph(f"These checks below also warn: {', '.join(further)}.") if further else "",
         html.element("h2", "Design and sample"),
         html.paragraph(result._sample.description),

@@ -46,7 +46,11 @@ class Subgroups(Mapping[Any, Result]):
         self._by, self._chosen, self._own_notes = by, dict(chosen), list(notes)
         self.models = {x: dict(models.get(x) or {model_label(y): y}) for x, y in chosen.items()}
         self._several = bool(models)
-        own = [f"{label}: {note}" for label, result in chosen.items() for note in result.notes]
+        own = [
+            f"{_in_words(label)}: {note}"
+            for label, result in chosen.items()
+            for note in result.notes
+        ]
         self.notes = (*notes, *own)
 
     def __getitem__(self, label: Any) -> Result:
@@ -152,9 +156,11 @@ class Subgroups(Mapping[Any, Result]):
         found = []
         for label, models in self.models.items():
             own = self[label]._doubts()
-            found += [f"{label}: {doubt}" for doubt in own]
+            found += [f"{_in_words(label)}: {doubt}" for doubt in own]
             for name, result in models.items():
-                found += [f"{label}, {name}: {x}" for x in result._doubts() if x not in own]
+                found += [
+                    f"{_in_words(label)}, {name}: {x}" for x in result._doubts() if x not in own
+                ]
         return tuple(found)
 
     def _other_notes(self) -> list[str]:
@@ -167,7 +173,6 @@ class Subgroups(Mapping[Any, Result]):
 
     def _page(self, level: float) -> str:
         table, first = self._main(level), next(iter(self.values()))
-        names = ", ".join(map(str, self._by if isinstance(self._by, tuple) else [self._by]))
         quantities = list(table.index.unique(0))
         parts = [
             report.doubts(self._doubts()),
@@ -175,15 +180,20 @@ class Subgroups(Mapping[Any, Result]):
             report.figure(lambda: self.plot(quantities, level=level), "Estimates by subgroup"),
             html.paragraph(_CAVEAT),
             html.element("h2", f"Estimates, with {100 * level:g}% intervals"),
-            html.table(display.cells(table)),
+            *(html.element("h3", x) + html.table(display.cells(table.loc[x])) for x in quantities),
             html.element("h2", "Each subgroup"),
         ]
         for label, result in self.items():
-            Progress(getattr(result, "_shown", False))(f"Checking the subgroup {label}.")
-            heading = ", ".join(map(str, label if isinstance(self._by, tuple) else [label]))
-            parts.append(report.folded(heading, report.in_brief(result, self.models[label], level)))
-        return report.page(f"{report.title(first)}, by {names}", parts)
+            Progress(getattr(result, "_shown", False))(f"Checking the subgroup {_in_words(label)}.")
+            parts.append(
+                report.folded(_in_words(label), report.in_brief(result, self.models[label], level))
+            )
+        return report.page(f"{report.title(first)}, by {_in_words(self._by)}", parts)
 
 
 def model_label(result: Result) -> str:
     return f"Bayesian {result.name}" if isinstance(result, Fit) else result.name
+
+
+def _in_words(label: Any) -> str:
+    return ", ".join(map(str, label if isinstance(label, tuple) else [label]))

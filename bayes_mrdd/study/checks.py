@@ -74,10 +74,11 @@ def balance(rows: Rows, jump: Callable[[np.ndarray], Solution]) -> Check:
             f"The arms differ in {listing(unbalanced)} ({p_value(p)}). Assignment may not be as "
             "good as random, or it may have affected the covariate."
         )
-    tally = ", ".join(f"{band}: {(numbers['size'] == band).sum()}" for band in bands)
+    beyond = [(sizes.round(9) > limit).sum() for limit in BALANCE_LIMITS]
     message += (
-        f" The largest difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}. "
-        f"Covariates by size of difference, {tally}."
+        f" The largest difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}. Of the "
+        f"{len(names):,}, {beyond[0]:,} differ by over {_SLIGHT} SD, and {beyond[1]:,} by "
+        f"over {_LARGE}."
     )
     label = "Treated minus control, in SDs of the covariate"
     serious = bool((sizes[unbalanced] > _SLIGHT).any())

@@ -20,7 +20,9 @@ def section(name, command):
         text = nodes.paragraph(text=f"{option.help or ''}{' Required.' * option.required}")
         options += nodes.definition_list_item("", term, nodes.definition("", text))
     title = nodes.title(text=f"bayes-mrdd {name}")
-    return nodes.section("", title, nodes.paragraph(text=command.help), options, ids=[name])
+    parts = title, nodes.paragraph(text=command.help), options
+    # So that --flags keep their dashes.
+    return nodes.section("", *parts, ids=[name], support_smartquotes=False)
 
 
 def setup(app):

@@ -1,5 +1,6 @@
 """The few pictures that every lesson draws. Keep this file beside the notebooks."""
 
+import sys
 import warnings
 
 import arviz_plots
@@ -14,7 +15,7 @@ SEED = {"seed": 1, "progress": False}
 plt.rcParams.update({"figure.figsize": (6.5, 3.4), "figure.constrained_layout.use": True})
 plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
 # Warnings stay on. They are shown without the line of code that raised them.
-warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
 warnings.filterwarnings("ignore", "PyTensor could not link")  # a matter of speed alone
 
 
@@ -37,18 +38,24 @@ def graph(model):
         return max((1 + height(x) for x in parents if name in parents[x]), default=0)
 
     rows = pd.Series(list(parents)).groupby(list(map(height, parents)))
-    _, ax = plt.subplots(figsize=(7.5, 0.85 * len(rows)))
+    _, ax = plt.subplots(figsize=(7.5, len(rows)))
     observed, boxes = [x.name for x in model.observed_RVs], {}
+
+    def over_children(name):
+        below = [box.get_position()[0] for x, box in boxes.items() if name in parents[x]]
+        return np.mean(below) if below else 0
+
     for y, names in rows:
-        for k, name in enumerate(names):
+        names = sorted(names, key=over_children)
+        widths = np.array([len(name) + 4 for name in names])
+        for name, x in zip(names, (widths.cumsum() - widths / 2) / widths.sum(), strict=True):
             colour = "#D9D9D9" if name in observed else "white"
             box = {"boxstyle": "round,pad=0.4", "facecolor": colour}
-            x = (k + 0.5) / len(names)
             boxes[name] = ax.text(x, y, name, ha="center", va="center", size=9, bbox=box)
     for name, box in boxes.items():
         for parent in parents[name]:
             ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": box.get_bbox_patch()}
-            arrow = {"arrowstyle": "->", "color": GREY, **ends}
+            arrow = {"arrowstyle": "->", "color": GREY, "shrinkB": 14, **ends}
             ax.annotate(
                 "", box.get_position(), boxes[parent].get_position(), arrowprops=arrow, zorder=1
             )
