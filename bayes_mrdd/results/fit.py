@@ -25,7 +25,7 @@ from bayes_mrdd.results.predictive_checks import predictive_checks
 from bayes_mrdd.sampling import predictive
 from bayes_mrdd.sampling.laws import LOCAL, DataModel
 from bayes_mrdd.sampling.priors import Priors, Spec
-from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
+from bayes_mrdd.sampling.settings import MOST_KEPT, Seed, Settings, resolve_seed
 from bayes_mrdd.support.errors import (
     DataError,
     NeedsRows,
@@ -361,8 +361,8 @@ class Fit(Result):
 
     def _computation_checks(self) -> list[Check]:
         # Those that are drawn on demand would have to be drawn for this.
-        variables = self.idata["posterior"].to_dataset().variables
-        kept = {k: x for k, x in variables.items() if "draw" in x.dims and x._in_memory}
+        variables = self.idata["posterior"].data_vars
+        kept = {k: x for k, x in variables.items() if x.size <= MOST_KEPT or k == "site_effect"}
         broken = [str(name) for name, x in kept.items() if not np.isfinite(x.values).all()]
         # This share can be exactly 0 or 1 in most draws, which looks like a stuck chain.
         unjudged = [*broken, "share_negative"]

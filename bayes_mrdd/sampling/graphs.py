@@ -25,8 +25,7 @@ from bayes_mrdd.sampling.compat import quiet_compiler
 from bayes_mrdd.sampling.laws import Draws
 from bayes_mrdd.sampling.native import NativeModel, one_at_a_time
 from bayes_mrdd.sampling.pointers import pointer
-from bayes_mrdd.support.compiling import source_digest
-from bayes_mrdd.support.lazy import no_collection
+from bayes_mrdd.support.compiling import no_collection, source_digest
 
 # nutpie reads a positive status as a divergence, and carries on.
 _SOURCE = """

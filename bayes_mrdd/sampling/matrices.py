@@ -69,13 +69,18 @@ def dot(x: np.ndarray, y: np.ndarray, first: int, rows: int) -> float:
 
 @inner
 def log_sum(values: np.ndarray) -> float:
-    """The sum of the logarithms, by a running product that saves computing most of them."""
-    total, running = 0.0, 1.0
-    for k in range(len(values)):
-        running *= values[k]
-        if not 1e-150 < running < 1e150:
-            total, running = total + np.log(running), 1.0
-    return total + np.log(running)
+    """The sum of the logarithms, as that of a product wherever no part of it can overflow."""
+    total, limit = 0.0, 1e9
+    for first in range(0, len(values), 32):
+        part, product, extreme = values[first : first + 32], 1.0, 0
+        for k in range(len(part)):
+            product *= part[k]
+            extreme += (part[k] > limit) | (part[k] < 1 / limit)
+        if not extreme:
+            total += np.log(product)
+        for k in range(len(part) if extreme else 0):
+            total += np.log(part[k])
+    return total
 
 
 @inner

@@ -21,7 +21,7 @@ from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.samplers import Sampler, sampler
-from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.sampling.settings import MOST_KEPT, Settings
 from bayes_mrdd.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -154,11 +154,11 @@ class Model(ABC):
     def _completed(
         self, given: Values, n_sites: int, settings: Settings, rng: np.random.Generator
     ) -> Draws:
-        from bayes_mrdd.sampling import on_demand
-
-        if n_sites * settings.chains * settings.draws <= on_demand.MOST_KEPT:
+        if n_sites * settings.chains * settings.draws <= MOST_KEPT:
             return self._complete_with_estimands(given, rng)
-        batches = on_demand.Batches(self._complete_with_estimands, given, int(rng.integers(2**63)))
+        from bayes_mrdd.sampling.on_demand import Batches
+
+        batches = Batches(self._complete_with_estimands, given, int(rng.integers(2**63)))
         return batches.all(settings.chains, Progress(settings.progress, wait=True))
 
     def _complete_with_estimands(self, given: Values, rng: np.random.Generator) -> Draws:

@@ -6,7 +6,8 @@ set, every option of its model and every tabled prior.
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -21,8 +22,7 @@ from bayes_mrdd.sampling import coordinates, prior_kernel
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import LOCAL
 from bayes_mrdd.sampling.pointers import DENSITY, entries_of, floats, read_arrays, types_of
-from bayes_mrdd.support.compiling import OPTIONS, digest_of
-from bayes_mrdd.support.lazy import no_collection
+from bayes_mrdd.support.compiling import OPTIONS, digest_of, no_collection
 
 
 @dataclass(frozen=True)
@@ -145,11 +145,16 @@ def _log_density(kernel: Any, types: str) -> Callable[..., int]:
     return log_density
 
 
-def one_at_a_time(key: str) -> FileLock:
+@contextmanager
+def one_at_a_time(key: str) -> Iterator[None]:
     """Of two processes that start at once, one compiles and the other loads what it stored."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_mrdd"
-    folder.mkdir(parents=True, exist_ok=True)
-    return FileLock(folder / f"{key}.lock")
+    with ExitStack() as stack:
+        # Without a lock both compile, which only takes longer.
+        with suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_mrdd"
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / f"{key}.lock"))
+        yield
 
 
 class _Once(event.Listener):

@@ -11,10 +11,7 @@ from bayes_mrdd.sampling.laws import LOCAL, Draws, Values
 from bayes_mrdd.support.progress import Progress
 
 Complete = Callable[[Values, np.random.Generator], Draws]
-# Draws times sites. Up to here a variable takes 160 MB, and all are kept.
-MOST_KEPT = 20_000_000
 _BATCH = 50
-_ALWAYS_KEPT = ("site_effect",)
 
 
 class Batches:
@@ -33,7 +30,7 @@ class Batches:
         for first in range(0, self.n_draws, _BATCH):
             say(f"Drawing the sites' effects: draw {first + 1:,} of {self.n_draws:,}.")
             for name, (dims, values) in self.make(first).items():
-                if name in _ALWAYS_KEPT or LOCAL.isdisjoint(dims):
+                if name == "site_effect" or LOCAL.isdisjoint(dims):
                     if name not in found:
                         found[name] = dims, np.empty((self.n_draws, *values.shape[1:]))
                     found[name][1][first : first + _BATCH] = values

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from functools import cache, partial
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from bayes_mrdd.sampling.chart import charted
 from bayes_mrdd.sampling.compat import quiet_compiler
@@ -19,13 +20,12 @@ from bayes_mrdd.sampling.native import NativeModel, compile_form
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.support.errors import MrddWarning
 from bayes_mrdd.support.helper import meanwhile
-from bayes_mrdd.support.lazy import no_collection
 from bayes_mrdd.support.progress import Progress
 
 # From a seed and a target acceptance rate to draws and the sampler's statistics.
 Sampler = Callable[[int, float], tuple[Draws, Values]]
 # What a name, an argument or a field that has gone from another package raises.
-_MOVED = (ImportError, AttributeError, TypeError, KeyError)
+_MOVED = (ImportError, AttributeError, TypeError, KeyError, NumbaError)
 
 
 def sampler(
@@ -68,8 +68,7 @@ def sampler(
 def _natively(
     native: NativeModel, in_own_units: Callable[[list[np.ndarray]], Draws], settings: Settings
 ) -> Sampler:
-    with no_collection():
-        from bayes_mrdd.sampling.nuts import sample_native
+    from bayes_mrdd.sampling.nuts import sample_native
 
     # Once, and within the time that is recorded.
     prepare = cache(lambda: whiten(native, native.layout, native.mixing))

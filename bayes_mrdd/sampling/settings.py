@@ -9,6 +9,9 @@ from bayes_mrdd.support.errors import DataError, check_count, is_number
 
 Seed = int | np.random.Generator | None
 
+# Draws times sites. Beyond this, 160 MB a variable, all but the sites' effects are drawn on demand.
+MOST_KEPT = 20_000_000
+
 
 @dataclass(frozen=True)
 class Settings:

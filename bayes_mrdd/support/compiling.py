@@ -1,9 +1,11 @@
 """How numerical functions are compiled, and where their machine code is kept."""
 
+import gc
 import hashlib
 import inspect
 import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,6 @@ import numba
 from numba.extending import overload
 
 from bayes_mrdd.support import linking
-from bayes_mrdd.support.lazy import no_collection
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from bayes_mrdd\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
@@ -40,6 +41,18 @@ def compiled(function: Callable[..., Any]) -> Any:
             return dispatcher(*arguments)
 
     return _stands_for(call, function)
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Compiling makes many objects that live on, so a search for garbage is time lost."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def ahead_of_time(function: Any, *examples: Any) -> Callable[[], Any]:

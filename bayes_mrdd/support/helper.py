@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bayes_mrdd.support.lazy import no_collection
+from bayes_mrdd.support.compiling import no_collection
 
 Job = Callable[[], object]
 

@@ -1,22 +1,8 @@
 """Import slow packages only when a call needs them."""
 
-import gc
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
-
-
-@contextmanager
-def no_collection() -> Iterator[None]:
-    """Importing and compiling make objects that live on, so a search for garbage is time lost."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def on_demand(homes: Mapping[str, str], namespace: dict[str, Any]) -> Callable[[str], Any]:
@@ -25,8 +11,7 @@ def on_demand(homes: Mapping[str, str], namespace: dict[str, Any]) -> Callable[[
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
-        with no_collection():
-            module = import_module(f"bayes_mrdd.{homes[name]}")
+        module = import_module(f"bayes_mrdd.{homes[name]}")
         namespace[name] = module if homes[name] == name else getattr(module, name)
         return namespace[name]
 

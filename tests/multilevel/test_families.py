@@ -53,6 +53,7 @@ def errors_in_se(fit, truth):
 
 
 @pytest.mark.parametrize("design", ["rd", "trial"])
+@pytest.mark.slow
 def test_a_known_risk_difference_and_its_sd_are_recovered(design):
     frame, truth = binary_study(design, 120, 100, -0.7, 0.6, slope=1.5)
     study = (sharp if design == "rd" else trial_study)(frame, covariates="girl")
@@ -73,6 +74,7 @@ def test_small_sites_whose_outcomes_all_agree_neither_break_nor_bias_it():
     assert fit.summary().loc["effect", "se"] < truth["effect"] / 10
 
 
+@pytest.mark.slow
 def test_a_moderator_and_blocks_on_the_scale_of_probability():
     frame = mrdd.simulate.trial(sites=60, blocks=2, effect=0, effect_sd=0, seed=1)
     frame["urban"] = frame["site"] % 2
@@ -84,6 +86,7 @@ def test_a_moderator_and_blocks_on_the_scale_of_probability():
     assert fit.summary().loc["effect_sd", "upper"] < 0.1
 
 
+@pytest.mark.slow
 def test_students_t_finds_its_tails_and_is_sharper_than_the_gaussian_model():
     frame = mrdd.simulate.trial(sites=40, sigma_control=1e-9, sigma_treated=1e-9, seed=1)
     noise = np.random.default_rng(2).standard_t(3, len(frame)) * (0.5 + 0.5 * frame["assigned"])

@@ -173,6 +173,7 @@ def test_impossible_scores_name_their_cause(scores, options, message):
         power.design_effect(scores, **options)
 
 
+@pytest.mark.slow
 def test_simulated_power_has_the_size_and_the_variance_of_separate_slopes():
     """With uniform scores, a jump between two lines has four times a trial's variance."""
     design = {"sites": 20, "site_size": 200, "bandwidth": math.inf, "scores": "uniform", "r2": 0.4}

@@ -7,7 +7,6 @@ import pytest
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.multilevel import firc
-from bayes_mrdd.sampling import on_demand
 from bayes_mrdd.sampling.chart import Charted, charted
 from bayes_mrdd.sampling.native import compile_form
 from tests.support import assert_same_posterior, sharp, simulated
@@ -47,7 +46,7 @@ def test_the_chart_leaves_the_posterior_as_it_is(monkeypatch):
 
 def test_draws_on_demand_behave_as_kept_ones(frame, monkeypatch, tmp_path):
     kept = sharp(frame).fit(**QUIET).idata.posterior
-    monkeypatch.setattr(on_demand, "MOST_KEPT", 0)
+    monkeypatch.setattr("bayes_mrdd.sampling.model.MOST_KEPT", 0)
     fit = sharp(frame).fit(**QUIET)
     assert set(fit.checks().table["verdict"]) <= {"pass", "skipped"}
     posterior = fit.idata.posterior

@@ -44,6 +44,7 @@ def mean(values, level=0.95, shift=0.0):
     return pd.DataFrame([row], ["effect"], ["estimate", "lower", "upper"])
 
 
+@pytest.mark.slow
 def test_the_measures_and_their_errors_are_those_of_theory(simulate):
     estimators = {"mean": mean, "shifted": partial(mean, shift=0.25)}
     found = simulate(normals, None, estimators, replicates=800, level=0.9).summary()
@@ -81,6 +82,7 @@ def test_failures_warnings_and_empty_intervals_are_counted_and_shown(simulate):
     assert "ZeroDivisionError: too large" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_numbers_do_not_depend_on_workers_order_size_or_a_killed_worker(simulate, tmp_path):
     def deadly(values, seed):
         if seed == victim and not (tmp_path / "killed").exists():

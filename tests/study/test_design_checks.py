@@ -60,6 +60,7 @@ def test_a_trials_balance_and_a_weak_first_stage():
     assert trial_study(frame).checks()["balance"].verdict == "skipped"
 
 
+@pytest.mark.slow
 def test_at_most_15_of_100_clean_studies_get_any_warning():
     """A quarter each: the usual cutoff, one far in the tail, no window, and an integer score."""
 

@@ -102,6 +102,7 @@ def test_the_truth_with_negative_continuous_compliance_a_moderator_and_a_correla
     np.testing.assert_allclose(theirs.astype(float), fit.summary()["estimate"])
 
 
+@pytest.mark.slow
 def test_two_mediators_and_a_direct_effect():
     frame = with_hours(noncompliant(sites=100, compliance=0.5, compliance_sd=0.25))
     study = iv_study(frame, takeup=["takeup", "hours"], covariates="age")

@@ -45,6 +45,7 @@ def assert_agree(bayes, mhrm):
     ],
     ids=["summary", "parameters", "items", "curve", "far", "sites", "move", "quantiles"],
 )
+@pytest.mark.slow
 def test_mhrm_agrees_with_the_posterior(design, table):
     assert_agree(*map(table, analysed(design)[2:]))
 
