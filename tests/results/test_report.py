@@ -146,7 +146,12 @@ def test_a_report_has_attrition_balance_and_effect_sizes(tmp_path):
     result.report(tmp_path / "page.html")
     text = Page((tmp_path / "page.html").read_text()).text
     effect = display.cells(result.summary(standardised=True)).iloc[0, 0]
-    for expected in ("cautious boundary", "Lee's bounds", "not a Clearinghouse rating", "0.05 to"):
+    for expected in (
+        "cautious boundary",
+        "Lee's bounds",
+        "not a Clearinghouse rating",
+        "by over 0.25",
+    ):
         assert expected in text
     assert effect in text.partition("the SD of 'outcome' within arms")[2]
 

@@ -57,7 +57,9 @@ def drawn(result):
     return found
 
 
-@pytest.mark.parametrize("kind", make.KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x == "latent_fit")) for x in make.KINDS]
+)
 def test_every_kind_comes_back_unchanged_even_when_saved_over_itself(kind, path):
     result = made(kind)
     result.save(path)

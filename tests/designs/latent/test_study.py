@@ -13,6 +13,8 @@ from scipy import special
 import bayes_mrdd as mrdd
 from tests.support import has_note, simulated_latent, study_file
 
+# Each form of the joint model takes most of a minute to compile.
+pytestmark = pytest.mark.slow
 QUIET = {"seed": 1, "progress": False}
 each_design = pytest.mark.parametrize("design", ["mrd", "hrd"])
 
@@ -45,7 +47,6 @@ def assert_agree(bayes, mhrm):
     ],
     ids=["summary", "parameters", "items", "curve", "far", "sites", "move", "quantiles"],
 )
-@pytest.mark.slow
 def test_mhrm_agrees_with_the_posterior(design, table):
     assert_agree(*map(table, analysed(design)[2:]))
 
@@ -74,7 +75,6 @@ def test_arviz_summarises_the_curve_and_unseen_scores_are_marked():
     assert list(analysed("hrd")[2].ate([1, 10.3])["observed"]) == [False, True]
 
 
-@pytest.mark.slow
 def test_checks_are_quiet_on_the_right_model_and_the_assumption_is_printed():
     fit = analysed("mrd")[2]
     assert set(fit.checks().table["verdict"]) == {"pass"}
@@ -95,7 +95,6 @@ def test_plots_show_the_results_numbers(design):
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_covariates_a_score_effect_gaps_and_units_together():
     frame, truth, arguments = simulated_latent(
         sites=60, items=10, discrimination=np.linspace(0.4, 2.5, 10), score_effect=0.08
@@ -118,7 +117,6 @@ def test_covariates_a_score_effect_gaps_and_units_together():
     assert (((bayes["estimate"] - 1e6 * true) / bayes["se"])[true.index].abs() < 3).all()
 
 
-@pytest.mark.slow
 def test_an_invented_cutoff_on_a_real_retest_warns():
     frame = pd.read_csv(study_file("ctest1.csv"))
     items = [name for name in frame if name.endswith("T1")]
@@ -148,7 +146,6 @@ def test_bad_questions_name_their_cause(call, message):
         call(analysed("mrd")[2])
 
 
-@pytest.mark.slow
 @each_design
 def test_predictive_draws_and_leaving_out_a_site(design):
     frame, _, fit, _ = analysed(design)
