@@ -31,9 +31,12 @@ def median_seconds(work: Callable[[Any], Any], inputs: Iterable[Any]) -> float:
     return statistics.median(timed(lambda x=x: work(x))[0] for x in inputs)
 
 
-def run_script(source: str, env: Mapping[str, str] | None = None) -> str:
+def run_script(
+    source: str, env: Mapping[str, str] | None = None, timeout: float | None = None
+) -> str:
     """Run Python source in a new process, and return what it prints."""
-    return subprocess.check_output([sys.executable, "-c", source], cwd=_ROOT, env=env, text=True)
+    command = [sys.executable, "-c", source]
+    return subprocess.check_output(command, cwd=_ROOT, env=env, text=True, timeout=timeout)
 
 
 def peak_gigabytes(source: str) -> float:

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import bayes_mrdd as mrdd
@@ -99,13 +99,14 @@ WITH_OPTIONS = {
 
 
 @contextmanager
-def empty_caches() -> Iterator[Callable[[str], tuple[float, str]]]:
+def empty_caches(timeout: float | None = None) -> Iterator[Callable[[str], tuple[float, str]]]:
     """Gives a function that times a script."""
     with tempfile.TemporaryDirectory() as caches:
-        settings = {"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
-        yield lambda source: measure.timed(
-            lambda: measure.run_script(source, os.environ | settings)
-        )
+        own = os.environ | {
+            "NUMBA_CACHE_DIR": caches,
+            "PYTENSOR_FLAGS": f"base_compiledir={caches}",
+        }
+        yield lambda source: measure.timed(lambda: measure.run_script(source, own, timeout))
 
 
 def scripts(design: str, folder: Path) -> tuple[str, str]:
@@ -149,13 +150,16 @@ def sharp(folder: Path) -> None:
 
 
 def designs(folder: Path) -> None:
+    """Some plain models take many minutes, so each is stopped once it has clearly lost."""
     for design in DESIGNS:
-        found = []
-        for source in scripts(design, folder):
-            with empty_caches() as run:
-                found.append(run(source)[0])
-        detail, ratio = "{:.1f} s against {:.1f} s".format(*found), found[1] / found[0]
-        measure.report(f"{design}: speed of a first run, over plain PyMC's", ratio, detail, least=3)
+        own, baseline = scripts(design, folder)
+        with empty_caches() as run:
+            ours = run(own)[0]
+        plain, stopped = 3.2 * ours, ", when it was stopped"
+        with empty_caches(plain) as run, suppress(subprocess.TimeoutExpired):
+            plain, stopped = run(baseline)[0], ""
+        what = f"{design}: speed of a first run, over plain PyMC's"
+        measure.report(what, plain / ours, f"{ours:.1f} s against {plain:.1f} s{stopped}", least=3)
 
 
 def options(_: Path) -> None:
