@@ -92,7 +92,7 @@ WITH_OPTIONS = {
         f"dict(name='rirc'), dict(name='ricc'), {_NOISE}, {_ANY}",
     ),
     "FuzzyRD": (
-        "mrdd.simulate.noncompliance('rd', 20, clusters=4, cluster_sd=0.1, seed=1)",
+        "mrdd.simulate.noncompliance('rd', sites=20, clusters=4, cluster_sd=0.1, seed=1)",
         f"dict(name='correlated'), dict(bandwidth=None), {_ANY}",
     ),
 }
