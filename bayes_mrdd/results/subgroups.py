@@ -137,7 +137,7 @@ class Subgroups(Mapping[Any, Result]):
 
     def describe(self, level: float = 0.95) -> str:
         """Any reasons for doubt, and the table of effects, as text."""
-        table = display.table(self._main(level))
+        table = f"By {_in_words(self._by)}\n{display.table(self._main(level))}"
         return blocks(bullets(display.DOUBTS, self._doubts()), table, paragraph(_CAVEAT))
 
     def __repr__(self) -> str:

@@ -33,7 +33,9 @@ def trial_attrition(roster: Roster, outcome: str) -> Check:
         return _none_lost("")
     (control, treated, difference), roster = lottery.losses(), lottery.roster
     overall = control + roster.treated.mean() * difference.value
-    how = "With each arm weighted to the same mix of sites, that" if lottery.weighted else "That"
+    how = (
+        "With each arm weighted to the same mix of sites, the loss" if lottery.weighted else "That"
+    )
     opening = f"{_counted(roster, '')} {how}"
     check = _judge(opening, _numbers(control, treated, overall, difference), lottery.df)
     bounds = lottery.lee_bounds()

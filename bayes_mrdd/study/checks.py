@@ -76,9 +76,9 @@ def balance(rows: Rows, jump: Callable[[np.ndarray], Solution]) -> Check:
         )
     beyond = [(sizes.round(9) > limit).sum() for limit in BALANCE_LIMITS]
     message += (
-        f" The largest difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}. Of the "
-        f"{len(names):,}, {beyond[0]:,} differ by over {_SLIGHT} SD, and {beyond[1]:,} by "
-        f"over {_LARGE}."
+        f" The largest difference is {sizes.max():.2f} SD, in {sizes.idxmax()!r}. The arms differ "
+        f"by over {_SLIGHT} SD in {beyond[0]:,} of {len(names):,}, and by over {_LARGE} in "
+        f"{beyond[1]:,}."
     )
     label = "Treated minus control, in SDs of the covariate"
     serious = bool((sizes[unbalanced] > _SLIGHT).any())
