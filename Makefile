@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/bayes-mrdd demo
 
 docs: $(VENV)/installed-docs
-	rm -rf docs/_build docs/api
+	rm -rf docs/_build docs/api docs/course/*.ipynb
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build/html
 	$(BIN)/python docs/_extensions/verify.py docs/_build/html
 
@@ -35,7 +35,7 @@ test-long: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "hypothesis and not slow or long" --hypothesis-profile long
 
 notebooks: $(VENV)/installed
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace docs/course/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/course/*.ipynb
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

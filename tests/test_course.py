@@ -12,7 +12,7 @@ import pytest
 
 from bayes_mrdd.support.errors import listening
 
-COURSE = Path(__file__).parents[1] / "docs" / "course"
+COURSE = Path(__file__).parents[1] / "notebooks" / "course"
 LESSONS = sorted(COURSE.glob("*.ipynb"))
 
 

@@ -1,11 +1,13 @@
-"""A card for each lesson, with the first picture that it draws."""
+"""Bring the notebooks into the site, with a card for each that shows its first picture."""
 
 import base64
+import shutil
 from pathlib import Path
 
 import nbformat
 from sphinx.util.docutils import SphinxDirective
 
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 CARD = """
 :::{{grid-item-card}} {title}
 :link: {name}
@@ -32,6 +34,13 @@ class Gallery(SphinxDirective):
         return self.parse_text_to_nodes(f"::::{{grid}} 1 2 2 3\n:gutter: 3\n{''.join(cards)}::::")
 
 
+def copy_notebooks(app):
+    """Sphinx reads only what lies under its own folder."""
+    for path in NOTEBOOKS.glob("*/*.ipynb"):
+        shutil.copy2(path, Path(app.srcdir) / path.relative_to(NOTEBOOKS))
+
+
 def setup(app):
+    app.connect("builder-inited", copy_notebooks)
     app.add_directive("gallery", Gallery)
     return {"parallel_read_safe": True}

@@ -27,7 +27,10 @@ def faults(site):
             if not target.exists() or (target in pages and link.fragment not in pages[target].ids):
                 yield f"{path.name} links to {link.geturl()}, which is not there."
     entries = {x for page in pages.values() for x in page.ids}
-    for name in (line.partition(":")[0] for line in PUBLIC.read_text().splitlines()):
+    # A returned object is recorded by its class alone, and the reference has its module too.
+    entries |= {".".join(x.split(".")[-2:]) for x in entries}
+    calls = (line.partition(":")[0] for line in PUBLIC.read_text().splitlines() if ":" in line)
+    for name in calls:
         if not {f"bayes_mrdd.{name}", name.removeprefix("bayes-mrdd ")} & entries:
             yield f"{name} has no entry in the reference."
 
