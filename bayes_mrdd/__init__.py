@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bayes_mrdd.results.fit import Fit
     from bayes_mrdd.study.rowless.summaries import Summaries, combine, summarise
     from bayes_mrdd.study.subgroups import by_subgroup
-    from bayes_mrdd.support.errors import DataError, MrddWarning
+    from bayes_mrdd.support.errors import DataError, FallbackWarning, MrddWarning, SamplerWarning
 
 __version__ = _version("bayes-mrdd")
 
@@ -32,10 +32,12 @@ __all__ = [
     "DataError",
     "DataFile",
     "Estimate",
+    "FallbackWarning",
     "Fit",
     "FuzzyRD",
     "LatentRD",
     "MrddWarning",
+    "SamplerWarning",
     "SharpRD",
     "SiteEstimates",
     "Summaries",
@@ -59,10 +61,12 @@ _HOMES = {
     "DataError": "support.errors",
     "DataFile": "data.files.source",
     "Estimate": "results.estimate",
+    "FallbackWarning": "support.errors",
     "Fit": "results.fit",
     "FuzzyRD": "designs.iv.study",
     "LatentRD": "designs.latent.study",
     "MrddWarning": "support.errors",
+    "SamplerWarning": "support.errors",
     "SharpRD": "designs.sharp.study",
     "SiteEstimates": "designs.meta.study",
     "Summaries": "study.rowless.summaries",

@@ -74,7 +74,7 @@ def _reopen(archive: Archive, data: Any, model: Any = None) -> Any:
     # The result's notes have the study's doubts already.
     with listening(alone=True):
         study = STUDIES[result.settings["study"]](data, **arguments)
-    if not own_rows and study._kept.digest() != result._digest:
+    if not own_rows and not study._kept.matches(result._digest):
         raise DataError(
             "These are not the data that the result was made from: the values, the labels or the "
             "order of the rows differ in the columns that it uses."

@@ -39,6 +39,18 @@ def sampling_rate(study: mrdd.SharpRD) -> None:
     measure.report("Effective draws a second, over explicit", ours / explicit, detail, least=50)
 
 
+def printing() -> None:
+    """The first print of a result runs the design's checks, which are ten more regressions."""
+    rows = mrdd.simulate.sharp_rd(**CLASSROOMS | {"sites": 500, "clusters": 40, "site_size": 400})
+    for shape, changes in {"a curve": {"bandwidth": None}, "lines": {}}.items():
+        design = DESIGN | changes | {"site": None}
+        estimating, found = measure.timed(lambda x=design: mrdd.SharpRD(rows, **x).reference())
+        seconds = measure.timed(found.__repr__)[0]
+        detail = f"{seconds:.1f} s against {estimating:.1f} s"
+        what = f"Printing over estimating, with {shape} and 20,000 clusters"
+        measure.report(what, seconds / estimating, detail, most=1)
+
+
 def main() -> None:
     warnings.filterwarnings("ignore", "PyTensor could not link")
     rows = mrdd.simulate.sharp_rd(**CLASSROOMS).query("abs(score) < 1")
@@ -46,6 +58,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
         sharp_rd.against_lme4(path, lambda: reml(rows), least=20)
+    printing()
     sampling_rate(mrdd.SharpRD(rows, **DESIGN))
     made = CLASSROOMS | {"sites": 1000, "clusters": 40, "site_size": 2150}
     data = f"mrdd.simulate.sharp_rd(**{made}).query('abs(score) < 1')[:1_000_000]"

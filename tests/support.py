@@ -105,6 +105,12 @@ def simulated_latent(design="mrd", **changes):
     return frame, truth, {"outcome": "outcome", "items": truth.items, "site": "site", **rule}
 
 
+def allowing(*starts, sampler=False):
+    """A mark that lets through the warnings that start so, and perhaps the sampler's own."""
+    filters = [f"ignore:{start}:bayes_mrdd.MrddWarning" for start in starts]
+    return pytest.mark.filterwarnings(*filters, *["ignore::bayes_mrdd.SamplerWarning"] * sampler)
+
+
 def has_note(holder, *fragments):
     return any(all(fragment in note for fragment in fragments) for note in holder.notes)
 

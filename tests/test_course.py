@@ -213,7 +213,7 @@ def test_your_own_model(run):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.SamplerWarning")
 @pytest.mark.parametrize("number", range(2, 8))
 def test_a_lessons_own_pymc_model_finds_what_the_library_does(run, number):
     x = run(number)

@@ -24,7 +24,7 @@ def examples(path):
 
 
 @pytest.mark.docs
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning", "error::bayes_mrdd.FallbackWarning")
 @each([path for path in PAGES if examples(path)])
 def test_a_pages_examples_run(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -64,3 +64,9 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_readme_gives_the_limits_of_its_claims():
+    readme = " ".join(PAGES[0].read_text(encoding="utf-8").split())
+    assert re.search(r"tuned on (them|those).*cusp.*46%", readme)
+    assert re.search(r"wheels.*Rust", readme)

@@ -1,7 +1,10 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -12,6 +15,7 @@ from bayes_mrdd.designs.iv.base import REFERENCES
 from bayes_mrdd.reference.sandwich import VCOVS
 from bayes_mrdd.simulate.runner import GENERATORS
 
+ROOT = Path(__file__).parents[1]
 STUDY = (
     "study = mrdd.SharpRD(mrdd.simulate.sharp_rd(seed=1), outcome='outcome', running='score',"
     " site='site', cutoff=0, treated='<', bandwidth=1); "
@@ -49,3 +53,23 @@ def test_no_module_imports_itself_by_any_path_even_lazily_or_for_types():
         }
     order = list(graphlib.TopologicalSorter(imports).static_order())
     assert order.index("bayes_mrdd.results.base") < order.index("bayes_mrdd.results.fit")
+
+
+def test_every_package_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    listed = [*project["dependencies"], *chain(*project["optional-dependencies"].values())]
+    declared = {re.match(r"[\w-]+", x)[0].replace("-", "_").removeprefix("python_") for x in listed}
+    imported = set()
+    for file in Path(mrdd.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [node.module] if hasattr(node, "module") else [x.name for x in node.names]
+                imported |= {name.partition(".")[0] for name in names}
+    # PyMC pins its own PyTensor, and Dask's extra brings distributed.
+    assert imported - declared - sys.stdlib_module_names <= {"pytensor", "distributed"}
+
+
+def test_the_top_level_is_the_one_that_the_owner_asked_for():
+    wanted = {"pyproject.toml", "bayes_mrdd", "models", "notebooks", "tests", "README.md"}
+    assert wanted <= {path.name for path in ROOT.iterdir()}
+    assert list(ROOT.glob("notebooks/course/*.ipynb"))

@@ -105,7 +105,7 @@ def trial(
         str | None, o.estimator("Classical: all, meta, moments, or one of the 15, such as FE.")
     ] = None,
     singletons: Annotated[
-        str | None, o.estimator("With --reference DB-FP-person: missing or hybrid.")
+        str | None, o.estimator("With --reference DB-FP-person: conservative, missing or hybrid.")
     ] = None,
     method: o.Method = None,
     interval: o.Interval = None,

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from bayes_mrdd.support.errors import listening
@@ -33,7 +33,7 @@ def terminal() -> Iterator[None]:
             say(bullets("\nWarnings", unsaid(doubts)))
 
 
-def unsaid(sentences: list[str]) -> list[str]:
+def unsaid(sentences: Iterable[str]) -> list[str]:
     # What was said was wrapped, so spaces are no guide.
     shown = "".join("".join(said).split())
     return [x for x in dict.fromkeys(sentences) if "".join(x.split()) not in shown]

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.support.errors import NeedsRows
 
+_IN_ORDER = "ordered:"
 NO_ROWS = (
     "This needs individuals' rows, and the study has only their sums. "
     "Make it from a frame or one file, or from a sample of the rows."
@@ -48,13 +50,31 @@ class Kept:
         names = pd.Index(list(self.columns), tupleize_cols=False)
         return pd.concat(each, axis=1).set_axis(self.index).set_axis(names, axis="columns")
 
+    @property
     def digest(self) -> str:
         """Tells whether other data are the same, and gives nothing of them away."""
-        cells, columns = self.selected, list(self.columns.values())
-        if not self.has_rows:
-            # The last digits of sums depend on how the rows were split.
-            columns = [cells.blocks, cells.counts, cells.means.astype("f4")]
-        return hashlib.sha256(b"".join(sorted({_one(column) for column in columns}))).hexdigest()
+        return _IN_ORDER + hashlib.sha256(b"".join(self._checksums)).hexdigest()
+
+    def matches(self, digest: str) -> bool:
+        """Formats 1 and 2 have a digest of the set of columns, whatever their roles."""
+        if digest.startswith(_IN_ORDER):
+            return digest == self.digest
+        return digest == hashlib.sha256(b"".join(sorted({*self._checksums}))).hexdigest()
+
+    @cached_property
+    def entropy(self) -> int:
+        """A number that differs between data sets, and between windows of one."""
+        places = np.asarray(getattr(self.selected, "places", ()), "<i8")
+        return int(hashlib.sha256(self.digest.encode() + places.tobytes()).hexdigest()[:16], 16)
+
+    @cached_property
+    def _checksums(self) -> list[bytes]:
+        """Of each column, in the order of their roles."""
+        if self.has_rows:
+            return [_one(column) for column in self.columns.values()]
+        # The last digits of sums depend on how the rows were split.
+        cells = self.selected
+        return [_one(x) for x in (cells.blocks, cells.counts, cells.means.astype("f4"))]
 
     def as_modelled(self) -> pd.DataFrame:
         fixed, predictors = self.rows.by_role()

@@ -35,6 +35,11 @@ class ScoreTerms:
         return self.curve.within if self.curve else 1.0
 
     @property
+    def cluster_share(self) -> float:
+        """The variance of the clusters' effects over the residual's, as the curve has it."""
+        return self.within**-2 - 1
+
+    @property
     def bend_columns(self) -> slice:
         """Where the bends stand in a regression, which begins with assignment."""
         return slice(first := 1 + len(self.names), first + len(self.bends))

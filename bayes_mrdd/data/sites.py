@@ -11,12 +11,14 @@ import pandas as pd
 
 from bayes_mrdd.data.limits import check_site_count
 from bayes_mrdd.support.errors import DataError, Notes
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _LIKE_A_GAP = re.compile(r"[-?]+|none|missing|-9+(\.0)?")
 
 
+# Losing a larger share of the usable rows is a doubt.
+MOST_LOST = 0.1
 WHOLE_UNITS = "If whole {0}s were assigned, pass their column as cluster=, and not as {0}=."
 
 
@@ -106,7 +108,7 @@ def crossed(groups: Sequence[Sites]) -> Sites:
 def note_lost_sites(before: Sites, after: Sites, reason: str, notes: Notes) -> None:
     lost = before.labels[~before.labels.isin(after.labels)]
     if len(lost):
-        notes.append(f"Dropped {count(len(lost), 'site')} {reason}: {listing(lost, None)}.")
+        notes.append(f"Dropped {count(len(lost), 'site')} {reason}: {listing(lost, MOST_NAMED)}.")
 
 
 def in_both_arms(
@@ -126,20 +128,30 @@ def in_both_arms(
         )
     kept = both[sites.codes]
     if not both.all():
-        lost = (~kept).sum() if n is None else n[~kept].sum()
-        notes.append(
-            f"Dropped {count((~both).sum(), unit)} ({count(lost, 'row')}) with one arm "
-            f"only: {listing(sites.labels[~both], None)}. The result does not speak for them."
+        n = np.ones(len(kept), dtype=int) if n is None else n
+        message = (
+            f"Dropped {count((~both).sum(), unit)} ({count(n[~kept].sum(), 'row')}) with one arm "
+            f"only: {listing(sites.labels[~both], MOST_NAMED)}. The result does not speak for them."
         )
+        if (lost := n[~kept].sum() / n.sum()) > MOST_LOST:
+            notes.warn(
+                f"{message} That is {lost:.0%} of the usable rows. Check that "
+                f"{sites.labels.name!r} labels the {unit}s within which people were assigned."
+            )
+        else:
+            notes.append(message)
     return kept
 
 
-def require_two_sites(sites: Sites) -> None:
+def require_two_sites(sites: Sites, could_pool: bool) -> None:
+    """`could_pool` is whether the study can be made without sites."""
     if len(sites.labels) < 2:
         raise DataError(
             f"Column {sites.labels.name!r} has only one site with usable rows "
             f"({listing(sites.labels)}). Cross-site variation needs at least two sites, "
-            "and ten or more to be estimated well. For one effect, leave out site=."
+            "and ten or more to be estimated well."
+            + " For one effect, leave out site=."
+            * could_pool
         )
 
 
@@ -156,7 +168,8 @@ def warn_of_odd_labels(labels: pd.Index, notes: Notes, kind: str) -> None:
     if alike:
         notes.warn(
             f"Some labels in {labels.name!r} differ only by case, spaces or type, and were kept "
-            f"as separate {kind}: {'; '.join(alike)}. If they are one, make the labels equal."
+            f"as separate {kind}: {'; '.join(alike[:MOST_NAMED])}. If they are one, make the "
+            "labels equal."
         )
 
 

@@ -34,6 +34,12 @@ def log_mean(sigma: np.ndarray, q: np.ndarray) -> np.ndarray:
     return special.gammaln(k + power) - special.gammaln(k) - power * np.log(k)
 
 
+def draw_noise(sigma: np.ndarray, q: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Amounts whose location is zero."""
+    q = _off_zero(q)
+    return (q**2 * rng.standard_gamma(q**-2)) ** (sigma / q)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TwoPartLaw(Law):
     logit: np.ndarray
@@ -57,9 +63,8 @@ class TwoPartLaw(Law):
         return special.expit(-self.logit)
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
-        w = np.log(self.q**2 * rng.standard_gamma(self.q**-2)) / self.q
-        is_amount = rng.uniform(size=len(w)) >= self.chance_of_zero
-        return is_amount * np.exp(self.location + self.sigma * w)
+        amount = np.exp(self.location) * draw_noise(self.sigma, self.q, rng)
+        return amount * (rng.uniform(size=len(amount)) >= self.chance_of_zero)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         parts = self.logit, self.location, self.sigma, self.q

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel.dims import DIMS
 from bayes_mrdd.multilevel.laws import LinearRows, linked
+from bayes_mrdd.multilevel.site_noise import LINK, standardised
 from bayes_mrdd.sampling.explicit import (
     add_computed,
     add_predictors,
@@ -19,7 +21,7 @@ from bayes_mrdd.sampling.explicit import (
     flat_intercepts,
     weighted,
 )
-from bayes_mrdd.sampling.laws import Draw, Draws, Values
+from bayes_mrdd.sampling.laws import Draw, Draws, Values, vector
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, pair_labels
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
@@ -74,7 +76,14 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> pt.Tens
     partials = None
     if (n_varying := len(normals) + ("intercept_sd" in priors)) > 1:
         partials = partial_correlations(priors["correlation"], n_varying, constant=True)
-    departures = correlate(normals, partials)
+    departures, noise = correlate(normals, partials), None
+    if "log_noise_sd" in priors:
+        logs = model["log_noise_sd"] * pm.Normal("site_noise_raw", dims="site")
+        noise = pm.Deterministic("site_noise", pt.exp(logs), dims="site")
+    if LINK in priors:
+        rho = pm.Deterministic(LINK, partial_correlations(priors[LINK], 2, LINK, (), constant=True))
+        with_noise = rho * standardised(noise, model["log_noise_sd"])
+        departures[0] = with_noise + pt.sqrt(1 - rho**2) * departures[0]
 
     effect = model[name("effect")] + pt.zeros(len(rows.sites.labels))
     if rows.moderators.names:
@@ -99,10 +108,7 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> pt.Tens
 
     level = _random_levels(law, normals, partials) if law.means else _flat_levels(rows, line)
     centred = data["covariates"] - centre if len(centre) else None
-    mean, noise = level[block] + line(site, assigned, terms, centred), None
-    if "log_noise_sd" in priors:
-        logs = model["log_noise_sd"] * pm.Normal("site_noise_raw", dims="site")
-        noise = pm.Deterministic("site_noise", pt.exp(logs), dims="site")
+    mean = level[block] + line(site, assigned, terms, centred)
     if rows.shocks:
         shock = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
         if noise is not None:
@@ -128,7 +134,9 @@ def add_effects_on_the_mean(
 
     def of_one_draw(draw: Draw) -> Draw:
         draws = {name: np.asarray(x)[None] for name, x in draw.items()}
-        return {name: x[0] for name, (_, x) in effects(draws, np.random.default_rng(0)).items()}
+        # A deterministic variable has no random numbers of its own, so the draw seeds them.
+        rng = np.random.default_rng(zlib.crc32(vector(draw, *draw).tobytes()))
+        return {name: x[0] for name, (_, x) in effects(draws, rng).items()}
 
     dims: dict[str, tuple[str, ...]] = {"effect": ()}
     dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}

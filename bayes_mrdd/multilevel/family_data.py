@@ -213,7 +213,7 @@ def unfit_outcome(outcome: np.ndarray, name: str, family: str) -> str:
     if family == "two_part" and (negative := (outcome < 0).sum()):
         return (
             f"family='two_part' needs an outcome of zero or more, but {name!r} is negative in "
-            f"{count(negative, 'row')}. Recode those, or use separate_variances='site'."
+            f"{count(negative, 'row')}. Recode those, or use family='gaussian'."
         )
     if family == "two_part":
         counts = pd.Series(outcome[outcome > 0]).value_counts()

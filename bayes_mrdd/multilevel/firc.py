@@ -9,8 +9,9 @@ import numpy as np
 from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
-from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
+from bayes_mrdd.multilevel.gaussian import Gaussian, gaussian, noise_parameters
 from bayes_mrdd.multilevel.laws import LinearRows
+from bayes_mrdd.multilevel.site_noise import LINK
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm
@@ -18,6 +19,7 @@ from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import (
     LKJ,
+    Prior,
     Priors,
     bend,
     location,
@@ -52,6 +54,7 @@ class Firc(Model):
             **({"cluster_sd": spread(0.5 * residual_sd)} if regression.cells.clustered else {}),
             **dict.fromkeys(regression.sigmas, noise(residual_sd)),
             **({"log_noise_sd": spread(0.5)} if self.site_noise else {}),
+            **({LINK: Prior("LKJ", {"eta": 0.5})} if self.site_noise and self.n_random else {}),
             "slope": location(outcome_sd),
             "bend": bend(regression.within * residual_sd),
             "slope_sd": slope_spread(residual_sd),
@@ -125,9 +128,8 @@ class Firc(Model):
         ]
         if self.n_random > 1:
             blocks += [draws["slope_sd"], 2 * draws["correlation_raw"] - 1]
-        last = [draws[name] for name in NOISE_PARAMETERS if name in draws]
-        return np.column_stack(blocks + last)
+        return np.column_stack(blocks + noise_parameters(draws))
 
     @property
     def _gaussian(self) -> Gaussian:
-        return gaussian(self.regression.observed, self.n_random, self.regression, self.site_noise)
+        return gaussian(self.regression.observed, self.n_random, self.regression, self.priors)

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.regression import SiteRegression
-from bayes_mrdd.multilevel import kernel, meta_kernel, site_noise
+from bayes_mrdd.multilevel import kernel, site_noise
+from bayes_mrdd.multilevel.site_noise import LINK
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import Draws
+from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm
-from bayes_mrdd.sampling.native import compile_density
 from bayes_mrdd.sampling.priors import STANDARD, Priors
-from bayes_mrdd.support.compiling import ahead_of_time
-from bayes_mrdd.support.helper import Job
 from bayes_mrdd.support.text import count, listing
 
-# The last of the kernel's parameters, of which a model has some.
-NOISE_PARAMETERS = ("sigma_treated", "cluster_sd", "log_noise_sd", "site_noise_raw")
 # As a share of the pooled residual SD. A site whose outcomes all agree would take all the weight.
 _QUIETEST = 0.1
 
@@ -49,16 +45,13 @@ class Gaussian:
         units = {"sigma_treated": residual_sd, "cluster_sd": residual_sd / 4, "log_noise_sd": 0.3}
         for name in filter(priors.__contains__, units):
             form.add(name, priors[name], unit=units[name])
+        if LINK in priors:
+            form.add_correlations(priors[LINK], 2, LINK, dims=())
+            form.derived[LINK] = lambda v: 2 * v[f"{LINK}_raw"] - 1
         if "log_noise_sd" in priors:
             form.add("site_noise_raw", STANDARD, unit=1.0, dims=("site",))
-        own, data, vector = self._of_noise(), kernel.arrange(self.cells, self.n_random), np.zeros(0)
-        form.set_likelihood(site_noise.log_likelihood, **own, **data._asdict())
-        form.ahead = [
-            *compiled_with_reml(),
-            ahead_of_time(site_noise.noises, vector, own["pilot"], data.site_products),
-            ahead_of_time(site_noise.divided, vector, own["within"], own["owner"], data),
-            partial(compile_density, meta_kernel.log_likelihood, meta_kernel.TYPES),
-        ]
+        data = kernel.arrange(self.cells, self.n_random)
+        form.set_likelihood(site_noise.log_likelihood, **self._of_noise(), **data._asdict())
 
     @property
     def notes(self) -> list[str]:
@@ -84,7 +77,8 @@ class Gaussian:
 
     def _of_noise(self) -> dict[str, np.ndarray]:
         """Empty, so that one compiled kernel serves with sites' noises and without."""
-        return {"within": np.zeros((0,) * 4), "owner": np.zeros(0, "u4"), "pilot": np.zeros((3, 0))}
+        empty = {"within": np.zeros((0,) * 4), "owner": np.zeros(0, "u4")}
+        return empty | {"pilot": np.zeros((3, 0)), "linked": np.zeros(0)}
 
     def _normals(self, draws: int, rng: np.random.Generator) -> Completed:
         cells, sites = self.cells, self.cells.within.shape[1]
@@ -95,17 +89,23 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class SiteGaussian(Gaussian):
-    """With a noise for each site of `regression`. Those of `cells` may be its blocks."""
+    """With a noise for each site of `regression`. Those of `cells` may be its blocks.
+
+    If `linked`, the first random coefficient is the effect, which may go with the noise.
+    """
 
     regression: SiteRegression
+    linked: bool
 
     @classmethod
-    def of(cls, cells: NestedProducts, n_random: int, regression: SiteRegression) -> Gaussian:
+    def of(
+        cls, cells: NestedProducts, n_random: int, regression: SiteRegression, linked: bool
+    ) -> Gaussian:
         """Sites that are too quiet get the squares that they lack."""
-        bare, within = cls(cells, n_random, regression), cells.within.copy()
+        bare, within = cls(cells, n_random, regression, linked), cells.within.copy()
         for arm, counts in zip(within, cells.counts, strict=True):
             arm[:, -1, -1] += np.bincount(cells.cluster_site, counts) * bare._lacking[bare._owner]
-        return cls(replace(cells, within=within), n_random, regression)
+        return cls(replace(cells, within=within), n_random, regression, linked)
 
     @property
     def notes(self) -> list[str]:
@@ -127,22 +127,24 @@ class SiteGaussian(Gaussian):
         return explicit
 
     def _of_noise(self) -> dict[str, np.ndarray]:
-        return {"within": self._within, "owner": self._owner, "pilot": self._pilot}
+        own = {"within": self._within, "owner": self._owner, "pilot": self._pilot}
+        return own | {"linked": np.zeros(int(self.linked))}
 
     def draw(self, parameters: np.ndarray, rng: np.random.Generator) -> Completed:
         varying, intercepts, _ = self._normals(len(parameters), rng)
         data = kernel.arrange(self.cells, self.n_random, for_draws=True)
-        shared, noise, _ = self._split(parameters)
-        for i, own in enumerate(noise):
-            divided = site_noise.divided(own, self._within, self._owner, data)[1]
+        shared, noise, _, shift = self._split(parameters)
+        for i in range(len(noise)):
+            divided = site_noise.divided(noise[i], shift[i], self._within, self._owner, data)[1]
             kernel.draw_sites(*(x[i : i + 1] for x in (shared, varying, intercepts)), divided)
         intercepts *= noise[:, : intercepts.shape[1]]
+        varying[:, 0] += shift[:, self._owner]
         return Completed(varying, intercepts, {"site_noise": (("site",), noise)})
 
     def by_site(self, parameters: np.ndarray) -> np.ndarray:
         """Given the site's standardised noise, which its rows barely move from its prior."""
-        (shared, noise, t), n = self._split(parameters), self._pilot.shape[1]
-        sd, z = parameters[:, -n - 1, None], parameters[:, -n:]
+        shared, noise, t, shift = self._split(parameters)
+        sd, z = parameters[:, [shared.shape[1]]], parameters[:, -noise.shape[1] :]
         of_noise = (z**2 - t**2 - np.log1p(sd**2 * self._pilot[1])) / 2
         columns, q = self.cells.within.shape[2], self.n_random
         scaled = np.r_[columns - 1, columns + q * (q + 1) // 2 : shared.shape[1]]
@@ -150,15 +152,23 @@ class SiteGaussian(Gaussian):
         for unit, site in enumerate(self._owner):
             own = shared.copy()
             own[:, scaled] *= noise[:, [site]]
+            own[:, 0] += shift[:, site]
             values.append(self._of(unit, own) + of_noise[:, site] / (self._owner == site).sum())
         return np.transpose(values)
 
-    def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The usual parameters, the sites' noises, and the standard normals behind those."""
+    def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The usual parameters; the sites' noises, the standard normals behind those, and what
+        they add to the effects.
+        """
         products = kernel.arrange(self.cells, self.n_random).site_products
-        rows = np.ascontiguousarray(parameters)
-        found = np.array([site_noise.noises(row, self._pilot, products)[:2] for row in rows])
-        return rows[:, : -self._pilot.shape[1] - 1].copy(), found[:, 0].copy(), found[:, 1]
+        rows, at_effect_sd = np.ascontiguousarray(parameters), self.cells.within.shape[2]
+        at_sd = rows.shape[1] - self._pilot.shape[1] - 1 - self.linked
+        found = np.array([site_noise.noises(x, x[at_sd], self._pilot, products)[:2] for x in rows])
+        shared, noise, t = rows[:, :at_sd].copy(), found[:, 0].copy(), found[:, 1]
+        rho = self.linked * rows[:, at_sd + 1]
+        slope = shared[:, at_effect_sd] * rho
+        shared[:, at_effect_sd] *= np.sqrt(1 - rho**2)
+        return shared, noise, t, slope[:, None] * site_noise.standardised(noise, rows[:, [at_sd]])
 
     @cached_property
     def _within(self) -> np.ndarray:
@@ -194,12 +204,17 @@ class SiteGaussian(Gaussian):
 
 
 def gaussian(
-    cells: NestedProducts, n_random: int, regression: SiteRegression, by_site: bool
+    cells: NestedProducts, n_random: int, regression: SiteRegression, priors: Priors
 ) -> Gaussian:
-    return SiteGaussian.of(cells, n_random, regression) if by_site else Gaussian(cells, n_random)
+    if "log_noise_sd" in priors:
+        return SiteGaussian.of(cells, n_random, regression, LINK in priors)
+    return Gaussian(cells, n_random)
 
 
-def compiled_with_reml() -> list[Job]:
-    """A fit with clusters needs REML, and so does the reference that most users ask for next."""
-    data = kernel.arrange(NestedProducts.of_gram(np.eye(2)[None]), 1)
-    return [ahead_of_time(kernel.collapse, np.eye(1), 1.0, 0.0, np.eye(1), *data)]
+def noise_parameters(draws: Values) -> list[np.ndarray]:
+    """The last of the kernel's parameters, of which a model has some."""
+    if "log_noise_sd" in draws and "effect_sd" in draws:
+        # A fit that was saved in format 2 has no link.
+        draws = {LINK: 0 * draws["effect_sd"], **draws}
+    names = "sigma_treated", "cluster_sd", "log_noise_sd", LINK, "site_noise_raw"
+    return [draws[name] for name in names if name in draws]

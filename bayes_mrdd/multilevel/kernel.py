@@ -344,8 +344,11 @@ def log_likelihood(
 
 
 @inner
-def expected_squares(parameters: np.ndarray, within: np.ndarray, data: Data) -> np.ndarray:
-    """Each site's squared residuals and shocks over their variances, as a posterior mean.
+def site_gradients(
+    parameters: np.ndarray, within: np.ndarray, data: Data
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's squared residuals and shocks over their variances, as a posterior mean; and the
+    gradient in its coefficient of the first column, which must be constant within cells.
 
     `within` is D'D within cells, as (arms, columns, columns, sites).
     """
@@ -367,11 +370,14 @@ def expected_squares(parameters: np.ndarray, within: np.ndarray, data: Data) -> 
             for b in range(columns):
                 for j in range(n):
                     squares[j] += (ratio if r else 1.0) * own[a, j] * within[r, a, b, j] * own[b, j]
+    pull = np.zeros(n)
+    _add_cells(residual, data.means[0], weights, data, pull)
     for j in range(n):
+        pull[j] /= parameters[columns - 1] ** 2
         squares[j] /= parameters[columns - 1] ** 2
         for a in range(q):
             squares[j] += 1.0 - sites.inverse[a, a, j]
-    return squares
+    return squares, pull
 
 
 @compiled

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.multilevel.site_noise import LINK, standardised
 from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
 
@@ -56,6 +57,9 @@ class LinearRows(DataModel):
             fresh["site_slope"] = draw["slope"][: q - 1, None] + departures[1:q]
         if "log_noise_sd" in draw:
             fresh["site_noise"] = rng.lognormal(0, draw["log_noise_sd"], len(self.sites))
+        if LINK in draw:
+            centre, sd = self._given_noise({**draw, **fresh})
+            fresh["site_effect"] = centre + sd * departures[0] / draw["effect_sd"]
         if self.rows.shocks:
             fresh["cluster_shock"] = rng.normal(0, self._shock_sds({**draw, **fresh}))
         if self.means and "intercept_sd" in draw:
@@ -131,6 +135,14 @@ class LinearRows(DataModel):
         shift = self.rows.moderators.values @ vector(draw, self._name("moderator_effect"))
         return draw[self._name("effect")] + shift
 
+    def _given_noise(self, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the SD of each site's effect."""
+        expected, sd = self._expected(draw), draw["effect_sd"]
+        if LINK not in draw:
+            return expected, sd
+        shift = draw[LINK] * sd * standardised(draw["site_noise"], draw["log_noise_sd"])
+        return expected + shift, sd * np.sqrt(1 - draw[LINK] ** 2)
+
     def _without_intercepts(self, draw: Draw) -> np.ndarray:
         rows, pooled = self.rows, vector(draw, "slope", "bend", "covariate_slope")
         mean = rows.columns[:, 1 : 1 + len(pooled)] @ pooled
@@ -147,9 +159,7 @@ class LinearRows(DataModel):
             return 0.0, 0.0
         centre, variance = self.means.at(draw), float(draw["intercept_sd"]) ** 2
         if "effect_sd" in draw:
-            link, z = (
-                partials(draw)[0],
-                (draw["site_effect"] - self._expected(draw)) / draw["effect_sd"],
-            )
+            expected, sd = self._given_noise(draw)
+            link, z = partials(draw)[0], (draw["site_effect"] - expected) / sd
             centre, variance = centre + link * variance**0.5 * z, variance * (1 - link**2)
         return centre, 1 / variance

@@ -6,8 +6,6 @@ import numpy as np
 
 from bayes_mrdd.support.compiling import compiled
 
-TYPES = "float64:2 float64:1 float64:1"
-
 
 @compiled
 def log_likelihood(

@@ -2,6 +2,7 @@
 
 A logit model says whether a row has an amount, and a model of logarithms how large it is. Each is a
 multilevel regression of its own, whose variables are named "chance::..." or "amount::...".
+The amounts' distribution sets how they are weighted, but each arm's mean comes from `smearing.py`.
 """
 
 from __future__ import annotations
@@ -13,17 +14,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel import amounts, explicit, family_kernel
 from bayes_mrdd.multilevel.family import Family
 from bayes_mrdd.multilevel.family_data import FamilyRegression
 from bayes_mrdd.multilevel.laws import LinearRows
 from bayes_mrdd.multilevel.outcome_units import effects_on_the_mean
+from bayes_mrdd.multilevel.smearing import compress_tails, log_smearing
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, values_of, vector
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors
+from bayes_mrdd.support.text import listing
 
 
 def family_model(data: FamilyRegression, **more: Any) -> Model:
@@ -38,7 +43,14 @@ class TwoPart(Model):
 
     @property
     def notes(self) -> list[str]:
-        return [] if "chance" in self._defaults else ["No outcome is zero, so there is one part."]
+        notes = [] if "chance" in self._defaults else ["No outcome is zero, so there is one part."]
+        used = self._rows.covariates.names
+        if compressed := [x for x in self.data.rows.covariates.names if x not in used]:
+            notes.append(
+                f"Long-tailed covariates enter on a log-like scale (asinh): {listing(compressed)}. "
+                "Their slopes, and any priors on those, are on that scale."
+            )
+        return notes
 
     def default_priors(self) -> Priors:
         priors = {name: part.priors for name, part in self._defaults.items()}
@@ -89,27 +101,43 @@ class TwoPart(Model):
 
     def _on_the_mean(self, draws: Values, rng: np.random.Generator) -> Draws:
         parts = {name: part.part(_of(name, draws)) for name, part in self._parts.items()}
-        own, amount = _of("amount", draws), parts["amount"]
-        control, treated = (
-            amounts.log_mean(sigma, amounts.q_of(own["tail_lightness"], sigma))[:, None]
-            for sigma in (own["sigma_control"], own["sigma_treated"])
-        )
+        amount, (control, treated) = parts["amount"], self._log_smearing(draws, rng).T[..., None]
         typical, actual = (
             (level + control, effect + treated - control)
             for level, effect in (amount.typical, amount.actual)
         )
         of_means = replace(amount, typical=typical, actual=actual)
-        return effects_on_the_mean(self.data.rows, parts.get("chance"), of_means, rng)
+        return effects_on_the_mean(self._rows, parts.get("chance"), of_means, rng)
+
+    def _log_smearing(self, draws: Values, rng: np.random.Generator) -> np.ndarray:
+        """(draws, arms)."""
+        law, found = self.law(), []
+        sigmas = np.column_stack([draws["amount::sigma_control"], draws["amount::sigma_treated"]])
+        q = amounts.q_of(draws["amount::tail_lightness"][:, None], sigmas)
+        for i, noise in enumerate(amounts.draw_noise(sigmas, q, rng)):
+            logit, location = law.predictors({name: x[i] for name, x in draws.items()})
+            found.append(
+                log_smearing(self._rows, special.expit(logit), np.exp(location), noise, rng)
+            )
+        return np.array(found)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        # The priors of a saved fit name the covariates as it used them.
+        as_given = getattr(self.own_priors, "labels", {}).get("amount::covariate_slope", ())
+        rows = self.data.rows
+        return replace(rows, covariates=compress_tails(rows.covariates, as_given))
 
     @cached_property
     def _defaults(self) -> dict[str, Family]:
-        rows, parts = self.data.rows, {}
+        rows, parts = self._rows, {}
+        # The arms' spreads are part of their means, so each has its own.
+        data = replace(self.data, rows=rows, regression=rows.regression())
         if not rows.outcome.all():
             any_amount = replace(rows, outcome=1.0 * (rows.outcome > 0))
-            parts["chance"] = replace(self.data, rows=any_amount, family="bernoulli")
-        # The arms' spreads are part of their means, so each has its own.
-        parts["amount"] = replace(self.data, regression=rows.regression(), family="amount")
-        return {name: Family(data, outcome=self.outcome) for name, data in parts.items()}
+            parts["chance"] = replace(data, rows=any_amount, family="bernoulli")
+        parts["amount"] = replace(data, family="amount")
+        return {name: Family(part, outcome=self.outcome) for name, part in parts.items()}
 
     @cached_property
     def _parts(self) -> dict[str, Family]:
@@ -130,13 +158,17 @@ class TwoPartRows(DataModel):
         fresh = {name: part.new_sites(_of(name, draw), rng) for name, part in self._parts.items()}
         return {**draw, **_joined(fresh)}
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def predictors(self, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log odds of an amount, and the location of its logarithm."""
         found = {name: part.predictor(_of(name, draw)) for name, part in self._parts.items()}
-        logit = found.get("chance", np.full(len(found["amount"]), amounts.CERTAIN))
+        return found.get("chance", np.full(len(found["amount"]), amounts.CERTAIN)), found["amount"]
+
+    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+        logit, location = self.predictors(draw)
         sigmas = vector(draw, "amount::sigma_control", "amount::sigma_treated")
         q = amounts.q_of(draw["amount::tail_lightness"], sigmas)
         arm = 1 * self._parts["amount"].rows.treated
-        law = amounts.TwoPartLaw.of(np.maximum(logit, -30), found["amount"], sigmas, q, arm)
+        law = amounts.TwoPartLaw.of(np.maximum(logit, -30), location, sigmas, q, arm)
         return dict.fromkeys(self.observed, law)
 
 

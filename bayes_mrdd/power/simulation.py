@@ -1,7 +1,6 @@
 """Power of the local RD models that this library fits, found by fitting them."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,11 +16,11 @@ from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.support.combinations import combinations, varying
 from bayes_mrdd.support.errors import (
     DataError,
-    MrddWarning,
     check_choice,
     check_count,
     check_range,
     check_share,
+    listening,
     warn,
 )
 from bayes_mrdd.support.progress import Progress
@@ -168,8 +167,7 @@ class _Scenario:
     def run(self, rng: np.random.Generator, alpha: float) -> tuple[bool, bool, float]:
         """Whether the effect and its variation are detected, and the effect's SE."""
         rule: dict[str, Any] = {"cutoff": 0, "treated": ">=", "bandwidth": self.bandwidth}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MrddWarning)
+        with listening(alone=True):
             study = SharpRD(self._draw(rng), outcome="y", running="score", site="site", **rule)
             if self.estimator == "bayes":
                 result: Any = study.fit(seed=rng, draws=500, progress=False)

@@ -41,7 +41,7 @@ class BlockEffects:
         if data.clusters:
             present = np.unique(data.clusters.codes * self.counts.size + data.cell)
             units = np.bincount(present % self.counts.size).reshape(2, -1)
-        self.singletons = (units == 1).any(axis=0)
+        self.units, self.singletons = units, (units == 1).any(axis=0)
 
     def weights(self, by: str) -> np.ndarray:
         site_sizes = np.bincount(self.site, self.sizes)
@@ -54,20 +54,40 @@ class BlockEffects:
         variance = math.nan if self.singletons.any() else self.weights(by) ** 2 @ self._neyman()
         return self._solution(by, variance, self.df)
 
+    def conservative(self, by: str) -> Solution:
+        """A block with an arm of one unit gives its squared distance from the other blocks' mean.
+
+        On average that is its variance, plus theirs, plus any real difference. So it errs upward.
+        """
+        small, weights = self.singletons, self.weights(by)
+        if not small.any() or len(small) == 1:
+            return self.finite_population(by)
+        distance = (self.effects - weights @ self.effects) / (1 - weights)
+        variance, df = 0.0, math.inf
+        if self.data.clusters and not small.all():
+            variance, df = self._cr2(weights, ~small)
+        elif not small.all():
+            variance, df = (weights**2 * self._neyman())[~small].sum(), self.df
+        # Satterthwaite's, if all units are equally noisy. Each distance has one.
+        sizes = weights**2 * (1 / self.units).sum(axis=0)
+        df = sizes.sum() ** 2 / ((sizes[small] ** 2).sum() + sizes[~small].sum() ** 2 / df)
+        df = min(df, len(small) - 1) if small.all() else df
+        return self._solution(by, variance + ((weights * distance)[small] ** 2).sum(), df)
+
     def hybrid(self) -> Solution:
         """Person weights; blocks with an arm of one unit give their spread in place of variances.
 
         After Pashley and Miratrix (2021).
         """
         if self.data.clusters:
-            raise DataError("singletons='hybrid' takes no clusters. Use 'FE' or 'DB-SP-person'.")
+            raise DataError("singletons='hybrid' takes no clusters. Use singletons='conservative'.")
         small = self.singletons
         sizes, effects, total = self.sizes[small], self.effects[small], self.sizes[small].sum()
         if self.n_covariates or np.any(2 * sizes >= total):
             raise DataError(
                 "singletons='hybrid' takes no covariates, and needs each block that has an arm of "
                 "one unit to hold under half of the rows of all such blocks. "
-                f"Use {'FE-inter-person' if self.df > 0 else 'FE'!r}."
+                "Use singletons='conservative'."
             )
         variance = (self.weights("person") ** 2 * self._neyman())[~small].sum()
         if small.any():
@@ -93,16 +113,20 @@ class BlockEffects:
     def _by_cluster(self, by: str) -> Solution:
         if self.singletons.any():
             return self._solution(by, math.nan, math.nan)
-        data, weights = self.data, self.weights(by)
+        return self._solution(by, *self._cr2(self.weights(by), ~self.singletons))
+
+    def _cr2(self, weights: np.ndarray, counted: np.ndarray) -> tuple[float, float]:
+        """The variance from the `counted` blocks and the covariates' slopes, and its df."""
+        data = self.data
         (arm, block), n = np.divmod(data.cell, len(weights)), self.counts.ravel()[data.cell]
         covariates, own = data.rows[:, :-1], np.eye(2)[arm] / np.sqrt(n)[:, None]
-        by_row = (2 * arm - 1) * weights[block] / n - covariates @ (
+        by_row = (2 * arm - 1) * (weights * counted)[block] / n - covariates @ (
             self.unscaled @ (weights @ self.imbalance)
         )
         variance, df = cr2_of_rows(
             covariates, own, block, data.clusters, by_row[:, None], self.residuals
         )
-        return self._solution(by, variance.item(), df.item())
+        return variance.item(), df.item()
 
     def _neyman(self) -> np.ndarray:
         df = self.counts * (self.n - self.n_covariates) / self.n - 1

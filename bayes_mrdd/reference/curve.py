@@ -27,9 +27,9 @@ def with_curve(rows: Rows, *responses: np.ndarray) -> Rows:
     return Smoother(rows, *responses).rows()
 
 
-def afresh(rows: Rows) -> Rows:
+def afresh(rows: Rows, share: float | None = None) -> Rows:
     """Rows with a new outcome or cutoff, with a curve of their own if they had one."""
-    return with_curve(rows, rows.outcome) if rows.terms.curve else rows
+    return Smoother(rows, rows.outcome, share=share).rows() if rows.terms.curve else rows
 
 
 class _Products(NamedTuple):
@@ -47,10 +47,11 @@ class Smoother:
     Attributes
     ----------
     share
-        The variance of the clusters' shocks, relative to the residual's.
+        The variance of the clusters' shocks, relative to the residual's. Searching for it takes
+        most of the time, so a check that varies the study's rows gives the study's.
     """
 
-    def __init__(self, rows: Rows, *responses: np.ndarray) -> None:
+    def __init__(self, rows: Rows, *responses: np.ndarray, share: float | None = None) -> None:
         self._rows = rows = replace(rows, terms=replace(rows.terms, curve=None))
         self._basis = Basis.of(rows.x, rows.treated, rows.shocks.codes if rows.shocks else None)
         self._size = N_SMOOTH + len(self._basis.heaps)
@@ -58,7 +59,7 @@ class Smoother:
         given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])
         self._reduce(given)
         self._df = max(len(rows.x) - len(rows.block_sizes) - self._n_fixed, 1)
-        self.share = max(SHARES, key=self._evidence) if rows.shocks else 0.0
+        self.share = (share or max(SHARES, key=self._evidence)) if rows.shocks else 0.0
         self._products = self._net(self.share)
         scales = [self._scales(x) for x in self._log_posterior(self._products, _HEAP_SDS)]
         self._scale = np.max(scales or [np.arange(self._size) < N_SMOOTH], axis=0)

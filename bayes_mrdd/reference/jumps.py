@@ -13,8 +13,11 @@ from bayes_mrdd.data.regression import SiteRegression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.least_squares import fit_llr
 from bayes_mrdd.reference.sandwich import Errors, robust_choices
-from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
+
+# With more clusters that count, CR2's adjustment is under 1% and takes most of a check's time.
+_MANY_CLUSTERS = 500
 
 
 class Jump(NamedTuple):
@@ -46,7 +49,8 @@ def usual_vcov(rows: Rows) -> str:
 
 def pooled_regression(rows: Rows, vcov: str | None = None) -> tuple[SiteRegression, Errors]:
     """With no moderators, and all rows alike."""
-    regression = replace(rows, clusters=None).regression(moderated=False, by_arm=False)
+    alike = replace(rows, clusters=None)
+    regression = alike.regression(moderated=False, by_arm=False)
     gram, df = regression.products.gram, regression.products.within_df - regression.n_coefficients
     if (
         df < 1
@@ -54,21 +58,32 @@ def pooled_regression(rows: Rows, vcov: str | None = None) -> tuple[SiteRegressi
         or first_dependent(gram.sum(0)[:-1, :-1]) is not None
     ):
         raise DataError("There are too few rows or scores to estimate a jump.")
-    return regression, Errors(vcov or usual_vcov(rows), rows, partial(rows.matrix, moderated=False))
+    return regression, Errors(
+        vcov or usual_vcov(rows), rows, partial(alike.matrix, moderated=False)
+    )
 
 
 def jump(rows: Rows, vcov: str | None = None) -> Jump:
     regression, errors = pooled_regression(rows, vcov)
     gram, predictors = regression.products.gram, np.eye(regression.n_coefficients + 1)[:, :-1]
-    with np.errstate(invalid="ignore"):
-        (coefficients, _), solution = regression.least_squares(), fit_llr(regression, errors)
+    coefficients = regression.least_squares()[0]
     bread, residual = invert(gram.sum(axis=0)[:-1, :-1])[:, :1], np.append(-coefficients, 1)
     of_curve = np.sum(errors.of_curve(regression.products, predictors, residual[:, None], bread))
-    weights = np.append(bread, 0)
+    weights, df = np.append(bread, 0), 0.0
     if errors.kind == "cr2":
-        return Jump(solution, pd.Series(gram @ weights @ residual, rows.sites.labels), of_curve)
-    shares = errors.by_row(np.column_stack([weights, residual])).prod(axis=1)
-    return Jump(solution, _by_unit(shares, rows), of_curve)
+        influence = pd.Series(gram @ weights @ residual, rows.sites.labels)
+    else:
+        by_row = errors.by_row(np.column_stack([weights, residual]))
+        influence = _by_unit(by_row.prod(axis=1), rows)
+        if errors.kind == "cluster" and rows.clusters:
+            sizes = np.bincount(rows.clusters.codes, by_row[:, 0] ** 2)
+            df = sizes.sum() ** 2 / (sizes @ sizes)
+    if df > _MANY_CLUSTERS:
+        variance = np.array([[influence @ influence * df / (df - 1) + of_curve]])
+        solution = constant_effect(coefficients[:1], variance, df, np.ones((len(gram), 1)))
+        return Jump(solution, influence, of_curve)
+    with np.errstate(invalid="ignore"):
+        return Jump(fit_llr(regression, errors), influence, of_curve)
 
 
 def local_effect(rows: Rows, vcov: str | None = None) -> Jump:
@@ -90,8 +105,8 @@ def _by_unit(shares: np.ndarray, rows: Rows) -> pd.Series:
     if rows.clusters is None:
         return pd.Series(shares, rows.places)
     # A cluster's label has its site's in it only in windows where labels recur.
-    site = np.empty(len(rows.clusters.labels), object)
-    site[rows.clusters.codes] = rows.sites.labels.astype(str)[rows.sites.codes]
-    pairs = zip(site, rows.clusters.labels, strict=True)
+    site = np.empty(len(rows.clusters.labels), dtype=int)
+    site[rows.clusters.codes] = rows.sites.codes
+    pairs = zip(rows.sites.labels[site].tolist(), rows.clusters.labels.tolist(), strict=True)
     names = [f"{a}/{str(b).removeprefix(f'{a}/')}" for a, b in pairs]
     return pd.Series(np.bincount(rows.clusters.codes, shares), names)

@@ -40,6 +40,8 @@ class Yardstick:
         Its SE from the rows' noise alone, with shared slopes and compliance known; or NaN.
     weak
         Whether assignment moves take-up too little, on average, for those SEs to mean much.
+    squared_weights
+        Summed over the sites. Times a cross-site variance, it is what that adds to the mean's.
     effect_sd, test, n_tested
         The SD and the robust test, if any sites have the residuals for them, and their number.
     unevenness
@@ -52,6 +54,7 @@ class Yardstick:
     least_se: float
     least_df: float
     weak: bool
+    squared_weights: float
     effect_sd: float = math.nan
     test: WildTest | None = None
     n_tested: int = 0
@@ -105,12 +108,12 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     weak = (lines.weight @ doses) ** 2 < WEAK_F * np.nansum(lines.weight**2 * dose_variance)
     if not rows.has_sites:
         solution = replace(solution, covariance=np.array([[least_se**2]]), df=noise_df)
-    yardstick = Yardstick(
-        solution.coefficients[0], solution.se[0], np.ravel(solution.df)[0], least_se, noise_df, weak
-    )
+    mean = solution.coefficients[0], solution.se[0], np.ravel(solution.df)[0]
+    weights = form.solver[0] * doses
+    yardstick = Yardstick(*mean, least_se, noise_df, weak, weights @ weights)
     per_dose = 1 / np.where(doses == 0, np.nan, doses)
     own = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
-    sites = pd.DataFrame(own | {"weight": form.solver[0] * doses}, rows.sites.labels)[used]
+    sites = pd.DataFrame(own | {"weight": weights}, rows.sites.labels)[used]
     if rows.confounded or not _can_test(design[tested], doses[tested]):
         return Moments(solution, sites, yardstick)
 

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from bayes_mrdd.data.products import SiteProducts, centre_cells, invert
 from bayes_mrdd.data.rows import Rows
@@ -26,6 +27,8 @@ VCOVS = {
     "nn": "nearest-neighbour, robust to unequal variances",
 }
 _NEIGHBOURS = 3
+# A smaller share of a variance is rounding.
+_UNSEEN = 1e-6
 
 
 def robust_choices(kept: Rows | SiteCells, n_sites: int) -> tuple[str, ...]:
@@ -141,6 +144,11 @@ def by_site(
     influence, projected = np.einsum("ja,jak->jk", scores @ root, adjusted), leverage @ adjusted
     own = np.einsum("jak,jak->jk", adjusted, projected)
     df = [_satterthwaite(own[:, k], projected[..., k]) for k in range(len(reported))]
+    # A site that alone has some level of a moderator counts as being as noisy as the others.
+    seen = (own - np.einsum("jak,jak->jk", projected, projected)).sum(axis=0) / bread.diagonal()[
+        reported
+    ]
+    influence = influence / np.sqrt(np.where(seen > _UNSEEN, seen, np.nan))
     return influence.T @ influence, np.array(df)
 
 
@@ -164,11 +172,30 @@ def cr2_of_rows(
     adjusted, total = cr2_weights(basis, clusters, weights), partial(totals, cluster)
     influence, cluster_block = total(adjusted, residuals), np.empty(cluster.max() + 1, dtype=int)
     cluster_block[cluster] = block
-    df = [
-        _satterthwaite(np.bincount(cluster, x**2), total(basis, x), own.shape[1], cluster_block)
-        for x in adjusted.T
-    ]
+    df, growth = [], []
+    for plain, x in zip(weights.T, adjusted.T, strict=True):
+        squares, projected = np.bincount(cluster, x**2), total(basis, x)
+        df.append(_satterthwaite(squares, projected, own.shape[1], cluster_block))
+        growth.append(_for_unseen(plain, cluster, squares - np.vecdot(projected, projected)))
+    influence = influence * np.sqrt(growth)
     return influence.T @ influence, np.array(df)
+
+
+def _for_unseen(weights: np.ndarray, cluster: np.ndarray, seen: np.ndarray) -> float:
+    """The factor on a variance for clusters with no residual, such as one that is a whole arm.
+
+    They count as being as noisy as the others: in their rows alone, or with a cluster effect as
+    large as a row's error, whichever gives more. `seen` is what each cluster's residuals show of
+    its squared `weights`.
+    """
+    squares = np.bincount(cluster, weights**2)
+    if seen.sum() > (1 - _UNSEEN) * squares.sum():
+        return 1.0
+    if not seen.sum() > _UNSEEN * squares.sum():
+        return math.nan
+    shown = (seen / np.where(squares > 0, squares, 1)).clip(0, 1)
+    with_effect = squares + np.bincount(cluster, weights) ** 2
+    return max(squares.sum() / seen.sum(), with_effect.sum() / (with_effect @ shown))
 
 
 def cr2_weights(basis: np.ndarray, clusters: Sites | None, weights: np.ndarray) -> np.ndarray:
@@ -188,7 +215,8 @@ def cr2_weights(basis: np.ndarray, clusters: Sites | None, weights: np.ndarray) 
 
 def totals(group: np.ndarray, columns: np.ndarray, times: np.ndarray) -> np.ndarray:
     """(groups, columns): the sums of each column `times` another."""
-    return np.transpose([np.bincount(group, x * times) for x in columns.T])
+    places = group, np.arange(len(group) + 1)
+    return sparse.csc_array((1.0 * times, *places), (group.max() + 1, len(group))) @ columns
 
 
 def _inflation(leverage: np.ndarray) -> np.ndarray:

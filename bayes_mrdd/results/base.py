@@ -3,7 +3,7 @@
 import platform
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
@@ -25,7 +25,9 @@ from bayes_mrdd.storage import container
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import (
     DataError,
+    MrddWarning,
     NeedsRows,
+    SamplerWarning,
     check_flag,
     check_level,
     needs_sites,
@@ -48,6 +50,7 @@ _OF_VARIATION = (
     "itt_sd",
     "compliance_sd",
 )
+_OF_SAMPLER = ("r_hat", "ess", "divergences", "convergence")
 _PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 
 
@@ -274,19 +277,19 @@ class Result(ABC):
     def _archive(self, rows: bool) -> Archive:
         check_flag("rows", rows)
         if self._attached is not None:
-            self._digest, self._design_doubts = self._attached.kept.digest(), self._source.doubts()
+            self._digest, self._design_doubts = self._attached.kept.digest, self._source.doubts()
             self._pictures, self._outcome_sd = (
                 self.plot._pictures_to_keep(),
                 self._source.outcome_sd(),
             )
         return Archive(self, self._source.kept.frame() if rows else None)
 
-    def _attach(self, source: Source, settings: dict[str, Any], doubts: Sequence[str]) -> None:
+    def _attach(self, source: Source, settings: dict[str, Any], doubts: Iterable[str]) -> None:
         """Record how this result was just made, and with what warnings, and run the checks."""
         self._sample = replace(self._sample, doubts=tuple(dict.fromkeys(doubts)))
         self.notes += tuple(x for x in self._sample.doubts if x not in self.notes)
         self._attached, self.settings, self.versions = source, settings, dict(installed_versions())
-        self._announce()
+        self._warn_of(self._first_checks())
 
     @property
     def _source(self) -> Source:
@@ -309,6 +312,11 @@ class Result(ABC):
             html.paragraph(" ".join(self._meaning(summary, 0.95))),
             *(html.bullets(heading, items) for heading, items in self._lists().items()),
         )
+
+    @property
+    def _tested_where(self) -> str:
+        """Where the tests of variation apply, if that is not where `effect_sd` does."""
+        return ""
 
     def _lists(self) -> dict[str, tuple[str, ...]]:
         return {"Notes": self._other_notes()}
@@ -334,12 +342,12 @@ class Result(ABC):
             **raw, **estimates, **sites.iloc[:, 3 : None if robust else 3]
         )
 
-    def _announce(self) -> None:
-        """Run the checks that come with every result, and make notes and warnings of failures."""
-        for check in self._first_checks():
+    def _warn_of(self, checks: Iterable[Check]) -> None:
+        """Make notes and warnings of the failures."""
+        for check in checks:
             if check.verdict == "warn":
                 self.notes += (check.message,)
-                warn(check.message)
+                warn(check.message, SamplerWarning if check.name in _OF_SAMPLER else MrddWarning)
 
     def _first_checks(self) -> list[Check]:
         return self._computation_checks()
@@ -348,7 +356,7 @@ class Result(ABC):
         return []
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
-        return display.meaning(summary, level, self._sample)
+        return display.meaning(summary, level, self._sample, self._tested_where)
 
     @abstractmethod
     def _summary(self, level: float) -> pd.DataFrame: ...

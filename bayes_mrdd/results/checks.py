@@ -63,11 +63,14 @@ class Check:
 
 
 class Remedies(NamedTuple):
-    """Sentences that name a call to use for unequal noise, heavy tails and unequal arms."""
+    """Sentences that name a call to use for unequal noise, heavy tails and unequal arms; and
+    the one that needs no model.
+    """
 
     noise: str = ""
     tails: str = ""
     arms: str = ""
+    design: str = ""
 
 
 def skipped(name: str, reason: str) -> Check:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_mrdd.reference.moments import Yardstick
-from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
+from bayes_mrdd.results.checks import ALPHA, Check, Remedies, skipped, verdict
 from bayes_mrdd.support.text import number, p_value, with_se
 
 # A robust p above this is no support. Nearer 0.05, it and a sound model often differ by chance.
@@ -17,18 +17,24 @@ _NO_SUPPORT = 0.2
 _PLAIN_GAIN = 0.75
 _MODELLED_GAIN = 0.5
 _MOST_UNEVEN = 2
+# Two variances that are each estimated can cancel by chance, so this share of the SE always stays.
+_LEAST_APART = 0.4
 
 
 def claimed_variation(
-    sds: np.ndarray, claims: bool, p: float, plain: bool, design: Yardstick, advice: str
+    sds: np.ndarray, claims: bool, p: float, noise: str, design: Yardstick, advice: str
 ) -> Check:
-    """`sds` are the draws of `effect_sd`, and `p` is that of the robust test."""
+    """`sds` are the draws of `effect_sd`, `p` is the robust test's, and `noise` the model's."""
     assert design.test
     assert design.unevenness
     (lower, upper), doubt = np.quantile(sds, [0.025, 0.975]), ""
     # The interval is empty if the sites agree better than chance allows.
     least, reach = np.nan_to_num(design.test.limits(1 - ALPHA), posinf=math.inf)
-    if claims and p > _NO_SUPPORT:
+    plain, unsupported = noise == "gaussian", p > _NO_SUPPORT
+    if noise in ("bernoulli", "two_part"):
+        # Their effects vary as the sites' levels do, and levels are far better known than jumps.
+        unsupported &= not sds.mean() < design.test.limits(0.95)[1]
+    if claims and unsupported:
         doubt = f"the robust test finds no clear variation ({p_value(p)})"
     elif claims and lower > reach:
         doubt = f"the robust test allows no more than {number(reach)}"
@@ -50,8 +56,10 @@ def claimed_variation(
     return Check("claimed_variation", verdict(bool(doubt)), message.strip(), numbers, label)
 
 
-def claimed_precision(effects: np.ndarray, plain: bool, design: Yardstick, advice: str) -> Check:
-    """`effects` are the draws of `effect`."""
+def claimed_precision(
+    effects: np.ndarray, effect_var: float, plain: bool, design: Yardstick, remedies: Remedies
+) -> Check:
+    """`effects` are draws of the mean effect, and `effect_var` is the model's between sites."""
     name, mean, sd = "claimed_precision", effects.mean(), effects.std()
     if design.weak:
         return skipped(name, "The instrument is too weak for a robust standard error.")
@@ -60,7 +68,11 @@ def claimed_precision(effects: np.ndarray, plain: bool, design: Yardstick, advic
     # The robust SE is itself an estimate, so take the low end of what it could be.
     least = design.least_se * math.sqrt(design.least_df / stats.chi2.isf(ALPHA, design.least_df))
     se = max(design.se, design.least_se)
-    margin, far = stats.t.isf([0.025, ALPHA / 2], design.df) * se
+    margin = stats.t.isf(0.025, design.df) * se
+    # Both use the same rows. If the model is right it is efficient, and the variance of the
+    # difference is the difference of the variances (Hausman 1978).
+    by_model = design.least_se**2 + effect_var * design.squared_weights
+    apart = math.sqrt(max(se**2 - sd**2, by_model - sd**2, (_LEAST_APART * max(se, sd)) ** 2))
     theirs = design.effect, design.effect - margin, design.effect + margin
     numbers = _side_by_side((mean, *np.quantile(effects, [0.025, 0.975])), theirs)
     message = (
@@ -70,8 +82,10 @@ def claimed_precision(effects: np.ndarray, plain: bool, design: Yardstick, advic
     doubt = ""
     if sd < (_PLAIN_GAIN if plain else _MODELLED_GAIN) * least:
         doubt = "The model's precision rests on its view of the noise, and may be false."
-    elif abs(mean - design.effect) > far:
+        advice = remedies.noise
+    elif abs(mean - design.effect) > stats.t.isf(ALPHA / 2, design.df) * apart:
         doubt = "They differ by more than chance, so the model's assumptions decide its answer."
+        advice = remedies.design
     message += f" {doubt} {advice}".rstrip() if doubt else ""
     return Check(name, verdict(bool(doubt)), message, numbers, "Mean effect")
 

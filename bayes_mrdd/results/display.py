@@ -62,25 +62,28 @@ def with_interval(row: pd.Series, level: float = 0.95) -> str:
     return f"{estimate} ({100 * level:g}% interval {lower} to {upper})"
 
 
-def meaning(summary: pd.DataFrame, level: float, sample: Any) -> list[str]:
+def meaning(summary: pd.DataFrame, level: float, sample: Any, where: str) -> list[str]:
     rows = dict(summary.iterrows())
     on_outcome = f" on {sample.outcome!r}" if sample.outcome else ""
     sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
-    return sentences + variation(rows, level, sample) + of_clusters(rows, level)
+    return sentences + variation(rows, level, sample, where) + of_clusters(rows, level)
 
 
-def variation(rows: Mapping[str, pd.Series], level: float, sample: Any) -> list[str]:
-    """Effects are said to vary only where a test supports that."""
+def variation(
+    rows: Mapping[str, pd.Series], level: float, sample: Any, where: str = ""
+) -> list[str]:
+    """Effects are said to vary only if a test supports that. The test may be of one place."""
     beyond = ", beyond what the moderators explain" if sample.moderators else ""
     varies, sentences = None, []
     if sample.heterogeneity is not None:
         test, p = verdict_on_variation(sample.heterogeneity)
         varies = p < 0.05
         finding = "Effects vary" if varies else "There is no clear evidence that effects vary"
-        sentences.append(f"{finding} between sites{beyond} ({test}, {p_value(p)}).")
+        sentences.append(f"{finding} between sites{where}{beyond} ({test}, {p_value(p)}).")
         if test == "Q test" and sample.no_robust_test:
             sentences.append(f"The robust test could not be run. {sample.no_robust_test}")
     if (sd := rows.get("effect_sd")) is not None:
+        varies = None if where else varies
         whose = f"the SD of effects between sites{beyond}{',' * bool(beyond)}"
         size = f"This analysis puts {whose if varies is None else 'their SD'} at "
         size += with_interval(sd, level)

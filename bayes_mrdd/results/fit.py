@@ -21,8 +21,10 @@ from bayes_mrdd.results.fit_checks import (
     rescaled,
     sampler_checks,
 )
+from bayes_mrdd.results.own_priors import against_defaults
 from bayes_mrdd.results.predictive_checks import predictive_checks
 from bayes_mrdd.sampling import predictive
+from bayes_mrdd.sampling.compat import let_arviz_read_trees
 from bayes_mrdd.sampling.laws import LOCAL, DataModel
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.settings import MOST_KEPT, Seed, Settings, resolve_seed
@@ -46,7 +48,7 @@ if TYPE_CHECKING:
 _SD_PRIORS = ("effect_sd", "logit_effect_sd", "amount::log_effect_sd", "residual_effect_sd")
 _BY_PERSON = {"row", "person"}
 _MANY = LOCAL | _BY_PERSON
-_OWN_GROUPS = ("posterior", "sample_stats")
+_GROUPS_WITHOUT_ROWS = ("posterior", "sample_stats", "prior", "log_prior")
 _SUMMARY_ROWS = (
     "effect",
     "fp_person",
@@ -71,6 +73,7 @@ _SUMMARY_ROWS = (
     "sigma_control",
     "sigma_treated",
     "log_noise_sd",
+    "effect_noise_correlation",
     "nu",
     "logit_effect",
     "logit_effect_sd",
@@ -81,6 +84,7 @@ _SUMMARY_ROWS = (
     "amount::log_effect_sd",
 )
 _CONFOUNDED = "This design cannot tell the cross-site SD from the clusters'; see combined_sd."
+_SHORT_RUN: dict[str, Any] = {"chains": 2, "draws": 250, "tune": 250, "target_accept": 0.8}
 _CHECK_DRAWS, _ROW_DRAWS, _SLOW_LOO = 500, 2000, 5000
 
 
@@ -119,9 +123,10 @@ class Fit(Result):
     @classmethod
     def _of(cls, model: "Model", sample: Sample, settings: Settings, *context: Any) -> Self:
         """Sample the model."""
+        own = "; ".join(f"{name} ~ {model.priors[name]}" for name in model.changed_priors)
         fit = cls(
             model.label,
-            model.description,
+            model.description + (f". Your priors: {own}" if own else ""),
             replace(sample, notes=(*sample.notes, *model.notes)),
             model.sample(settings),
             model.priors,
@@ -129,6 +134,11 @@ class Fit(Result):
         )
         fit._spec, fit._sampler = model.spec, settings
         return fit
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # This process may not have made a fit of its own.
+        let_arviz_read_trees()
+        vars(self).update(state)
 
     def checks(self) -> Checks:
         """Checks of the claims against the design, of the sampler, and of the predictions."""
@@ -242,10 +252,14 @@ class Fit(Result):
         Returns
         -------
         Check
-            It warns if `effect_sd`, or its upper limit, moves by over half of its posterior SD.
+            It warns if `effect_sd`, or its upper limit, moves by over half of its posterior SD; and
+            if priors of your own overrule the data.
         """
         if self._is_users:
             return skipped("prior_sensitivity", "Change the prior in your model, and fit it again.")
+        for check in self._claims:
+            if (check.name, check.verdict) == ("priors", "warn") and priors is None:
+                return replace(check, name="prior_sensitivity")
         own = self._spec.priors
         name = next((name for name in _SD_PRIORS if name in own), None)
         if self._sample.confounded:
@@ -272,6 +286,15 @@ class Fit(Result):
             A cross-site SD that would matter, in the outcome's units.
         """
         return self._share_above(self._draws("effect_sd"), size)
+
+    def _check_own_priors(self, model: "Model") -> tuple[Check, ...]:
+        if not (changed := model.changed_priors):
+            return ()
+        settings = replace(self._sampler, progress=False, **_SHORT_RUN)
+        default = replace(model, own_priors=None).sample(settings)
+        posterior = self.idata["posterior"]
+        names = [x for x in dict.fromkeys(["effect", "effect_sd", *changed]) if x in posterior]
+        return (against_defaults(self._scalars(names), self._scalars(names, default)),)
 
     @staticmethod
     def _share_above(draws: np.ndarray, size: float) -> float:
@@ -313,6 +336,10 @@ class Fit(Result):
         for tree in trees + ([self.log_likelihood(by, draws)] if by else []):
             for name in tree.children.keys() - {"posterior"}:
                 self.idata[name] = tree[name]
+        if predictive and not self._is_users:
+            self.idata["prior"] = self._model.draw_priors(_ROW_DRAWS, self._rng(None))
+        if by and not self._is_users:
+            self.idata["log_prior"] = self._model.log_prior(self.idata["posterior"].to_dataset())
 
     def _site_values(self, posterior: "xr.Dataset") -> np.ndarray:
         return predictive.in_batches(self._model.site_log_likelihood, posterior, self._shown)
@@ -321,17 +348,17 @@ class Fit(Result):
         return predictive.thin(self.idata["posterior"].to_dataset(), draws)
 
     def _rng(self, seed: Seed) -> np.random.Generator:
-        return np.random.default_rng([self.seed if seed is None else resolve_seed(seed), 1])
+        return self._model.random_stream(self.seed if seed is None else resolve_seed(seed), 1)
 
     @property
     def _shown(self) -> bool:
         return self._sampler.progress
 
-    def _scalars(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+    def _scalars(self, names: Iterable[str], idata: Any = None) -> dict[str, np.ndarray]:
         """Draws as (chains, draws), with an array's entries named as ArviZ names them."""
         scalars = {}
         for name in names:
-            variable = self.idata["posterior"][name]
+            variable = (self.idata if idata is None else idata)["posterior"][name]
             entries = variable.values.reshape(*variable.shape[:2], -1)
             for i, labels in enumerate(product(*(variable[d].values for d in variable.dims[2:]))):
                 entry = f"[{', '.join(map(str, labels))}]" if labels else ""
@@ -348,7 +375,7 @@ class Fit(Result):
         archive = super()._archive(rows)
         if not rows and _BY_PERSON & set(self.idata["posterior"].dims):
             warn("The model has variables for each person, and the file holds their draws.")
-        added = [name for name in self.idata.children if name not in _OWN_GROUPS]
+        added = [name for name in self.idata.children if name not in _GROUPS_WITHOUT_ROWS]
         if rows or not added:
             return archive
         warn(f"Left out {listing(added)} of idata, which may hold rows. rows=True saves them.")
@@ -386,14 +413,18 @@ class Fit(Result):
         caveat = [self._sd_caveat()] if "effect_sd" in summary.index else []
         return super()._meaning(summary, level) + caveat
 
+    def _tested_sds(self) -> np.ndarray:
+        """Draws of the cross-site SD that the robust test is a test of."""
+        return self.idata["posterior"]["effect_sd"].values
+
     def _sd_caveat(self) -> str:
         size, in_words = self._sample.notable_sd
-        probability = self.prob_effect_sd_above(size)
+        probability = self._share_above(self._tested_sds(), size)
         shown = f"{probability:.2f}".replace("1.00", "over 0.99").replace("0.00", "under 0.01")
         return (
             "A posterior interval for an SD never contains 0, so it is no test of variation. Under "
-            f"this model, the probability that the SD exceeds {number(size)}, {in_words}, is "
-            f"{shown}."
+            f"this model, the probability that the SD{self._tested_where} exceeds {number(size)}, "
+            f"{in_words}, is {shown}."
         )
 
     def _draws(self, name: str) -> np.ndarray:

@@ -38,7 +38,8 @@ def _installed() -> dict[str, frozenset[int]]:
     from matplotlib import font_manager
 
     found: dict[str, frozenset[int]] = {}
-    for font in font_manager.fontManager.ttflist:
+    # Labels use a family's regular file, and its bold one may have fewer characters.
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda x: (x.weight != 400, x.fname)):
         # Matplotlib's own last resort has a box for every character.
         if font.name not in found and "Last" not in font.name and font.style == "normal":
             with suppress(OSError, RuntimeError):

@@ -1,11 +1,11 @@
 """Pareto-smoothed weights that leave a site or a row out (Vehtari et al. 2017), by ArviZ."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.quiet import without_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,8 +37,7 @@ def loo(tree: "xr.DataTree", unit: str) -> Any:
     (values,) = tree["log_likelihood"].to_dataset().transpose(unit, "chain", "draw").values()
     efficiency = _efficiency(tree["posterior"].to_dataset())
     weights, k = log_weights(values.values.reshape(len(values), -1), efficiency)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+    with without_warnings(starting="Estimated shape parameter of Pareto"):
         return arviz_stats.loo(
             tree,
             pointwise=True,

@@ -15,6 +15,7 @@ from bayes_mrdd.reference.jumps import local_effect
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, forest_plot, influence_plot
 from bayes_mrdd.results.rd_figures import (
+    Fitted,
     RDPicture,
     picture,
     rd_plot,
@@ -23,11 +24,15 @@ from bayes_mrdd.results.rd_figures import (
     weights_plot,
 )
 from bayes_mrdd.results.style import Axes, Figure, local_label
+from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.support.errors import DataError, check_count, check_level
 from bayes_mrdd.support.text import listing
 
 BINS = 12
 _HIGH_K = 0.7
+_LINEAR = ("gaussian", "student_t")
+# With more sites than this, fewer draws are read.
+_MANY_SITES, _BAND_DRAWS = 1000, 200
 
 
 class Plots:
@@ -55,8 +60,10 @@ class Plots:
         """Mean outcomes in `bins` bins a side, with curves that jump by the estimated effect.
 
         The outcome is adjusted for site intercepts, covariates and each site's departure from
-        the mean effect, so the picture is of an average site. The bands are pointwise, from robust
-        standard errors. `sites` adds the curves of all the sites, or of those that it lists.
+        the mean effect, so the picture is of an average site. The curves and pointwise bands of
+        a Gaussian or Student-t fit are its posterior's. Any other result gives its jump and that
+        jump's SE, and least squares the slopes. `sites` adds the curves of all the sites, or of
+        those that it lists.
         """
         effect = self._result.summary(level).loc[["effect"]].iloc[0]
         shown = self._picture(0, bins)
@@ -111,7 +118,7 @@ class Plots:
         check_count("bins", bins, 1)
         if self._result._attached is None and self._result._pictures and bins == BINS:
             return self._result._pictures[response]
-        return picture(*self._jumps(response), bins)
+        return picture(*self._fitted(response), bins)
 
     def _site_curves(
         self, response: int, shown: RDPicture, sites: Any
@@ -119,22 +126,33 @@ class Plots:
         if sites is False:
             return {}
         self._sample.require_sites("Each site's curve")
-        rows, effect, site_effects = self._jumps(response)
-        curves = site_curves(rows, shown, site_effects - effect)
+        rows, fitted = self._fitted(response)
+        curves = site_curves(rows, shown, fitted)
         labels = list(curves) if sites is True else as_names(sites)
         if unknown := [x for x in labels if x not in curves]:
             raise DataError(f"The study has no site {listing(unknown)}, only {listing(curves)}.")
         return {x: curves[x] for x in labels}
 
-    def _jumps(self, response: int) -> tuple[Rows, float, np.ndarray]:
-        """The rows with that response as their outcome, its mean jump, and each site's."""
-        rows, effect = self._rows(), self._result.summary().loc["effect", "estimate"]
-        site_effects = pd.Series(effect, rows.sites.labels)
+    def _fitted(self, response: int) -> tuple[Rows, Fitted]:
+        """The rows with that response as their outcome, and what the result says of it."""
+        rows, (effect, se) = self._rows(), self._result.summary().loc["effect", ["estimate", "se"]]
+        by_site = pd.Series(effect, rows.sites.labels)
         with suppress(DataError):  # A user's model may have none.
-            site_effects = (
-                self._result.sites()["estimate"].reindex(rows.sites.labels).fillna(effect)
-            )
-        return rows, effect, site_effects.to_numpy()
+            by_site = self._result.sites()["estimate"].reindex(rows.sites.labels).fillna(effect)
+        fitted, draws = Fitted(effect, se, by_site.to_numpy()), self._draws_in_outcome_units()
+        if "slope" not in draws:
+            return rows, fitted
+        own = np.column_stack([draws[x] for x in ("effect", "slope", "bend") if x in draws])
+        slopes = draws["site_slope"].mean(axis=0) if "site_slope" in draws else np.empty((0, 1))
+        departures = slopes - draws["slope"].mean(axis=0)[: len(slopes), None]
+        return rows, replace(fitted, draws=own, site_slopes=departures)
+
+    def _draws_in_outcome_units(self) -> dict[str, np.ndarray]:
+        """Some of a fit's. There are none of a model on a link's scale, or of a user's own."""
+        fit = self._result
+        if not hasattr(fit, "idata") or fit._is_users or fit._spec.family not in _LINEAR:
+            return {}
+        return stacked(fit._thinned(_BAND_DRAWS if fit.n_sites > _MANY_SITES else None))
 
     def _pictures_to_keep(self) -> dict[int, RDPicture]:
         """One for each kind of take-up, and then the outcome's."""

@@ -43,7 +43,7 @@ class Discrepancy(ABC):
 class ByScore(Discrepancy):
     label = "Mean {}"
     fault = "the mean of {} by score departs from the fitted shape"
-    harm = "That biases the jump: leave out bandwidth= for a smooth curve, or narrow it."
+    harm = "That biases the jump: leave out bandwidth= and order= for a smooth curve."
 
     def __init__(self, layout: Layout, score_name: str) -> None:
         assert layout.score is not None

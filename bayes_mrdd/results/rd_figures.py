@@ -1,6 +1,7 @@
 """The figures of an RD: its bins and curves, the weights of its scores, and its smoothness."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,9 +33,34 @@ class RDPicture:
         return RDPicture(tuple(side[side["n"] >= FEW_PEOPLE] for side in self.bins), self.lines)
 
 
-def picture(rows: Rows, effect: float, site_effects: np.ndarray, n_bins: int) -> RDPicture:
-    adjusted, intercept, slopes = _average_site(rows, effect, site_effects)
+@dataclass(frozen=True)
+class Fitted:
+    """What a result says of one response: its jump, with an SE, and each site's.
+
+    Attributes
+    ----------
+    draws : (draws, columns)
+        A fit's, of the jump and the score's terms, if they are in the response's units.
+    site_slopes : (terms, sites)
+        A fit's departures from the mean slopes, if it has drawn them or has none.
+    """
+
+    jump: float
+    se: float
+    site_jumps: np.ndarray
+    draws: np.ndarray | None = None
+    site_slopes: np.ndarray | None = None
+
+
+def picture(rows: Rows, fitted: Fitted, n_bins: int) -> RDPicture:
+    (adjusted, intercept, slopes), effect = _average_site(rows, fitted), fitted.jump
     centre, covariance, level_variance, df = _uncertainty(rows)
+    if fitted.draws is not None:
+        covariance, df = np.cov(fitted.draws.T), np.inf
+    elif fitted.se > 0 and covariance[0, 0] > 0:
+        # Least squares says how the slopes follow the jump, and the result how sure that is.
+        follows = covariance[0] / covariance[0, 0]
+        covariance = covariance + (fitted.se**2 - covariance[0, 0]) * np.outer(follows, follows)
     bins, lines = [], []
     for treated in (False, True):
         side = rows.treated == treated
@@ -51,19 +77,22 @@ def picture(rows: Rows, effect: float, site_effects: np.ndarray, n_bins: int) ->
     return RDPicture(tuple(bins), tuple(lines))
 
 
-def _average_site(
-    rows: Rows, effect: float, site_effects: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
+def _average_site(rows: Rows, fitted: Fitted) -> tuple[np.ndarray, float, np.ndarray]:
     """Outcomes as in an average site, with the intercept and the score's terms that fit them."""
     site, at = rows.sites.codes, rows.terms.bend_columns
-    untreated = rows.outcome - rows.treated * site_effects[site]
+    untreated = rows.outcome - rows.treated * fitted.site_jumps[site]
     products = reduce_rows(np.column_stack([rows.columns[:, : _width(rows)], untreated]), site)
     gram = products.with_prior(at).gram.sum(axis=0)[1:, 1:]
     slopes = invert(gram[:-1, :-1]) @ gram[:-1, -1]
+    if fitted.draws is not None:
+        own, others = slice(at.stop - 1), slice(at.stop - 1, len(slopes))
+        slopes[own] = fitted.draws[:, 1:].mean(axis=0)
+        left = gram[others, -1] - gram[others, own] @ slopes[own]
+        slopes[others] = invert(gram[others, others]) @ left
     intercepts = products.mean[:, -1] - products.mean[:, 1:-1] @ slopes
     intercept = float(np.average(intercepts, weights=products.n))
     covariates = rows.columns[:, at.stop : _width(rows)] @ slopes[at.stop - 1 :]
-    adjusted = untreated - intercepts[site] - covariates + intercept + rows.treated * effect
+    adjusted = untreated - intercepts[site] - covariates + intercept + rows.treated * fitted.jump
     return adjusted, intercept, slopes[: at.stop - 1]
 
 
@@ -84,15 +113,18 @@ def _uncertainty(rows: Rows) -> tuple[np.ndarray, np.ndarray, float, float]:
     return centre, covariance, float(totals @ totals) / len(left) ** 2, df[0]
 
 
-def site_curves(rows: Rows, shown: RDPicture, departures: np.ndarray) -> dict[object, pd.DataFrame]:
-    """Over each site's own scores, with a gap at the cutoff. `departures` are those of its effect.
+def site_curves(rows: Rows, shown: RDPicture, fitted: Fitted) -> dict[object, pd.DataFrame]:
+    """Over each site's own scores, with a gap at the cutoff, from the average site's level.
 
-    The slopes are REML's predictions, and every site starts from the average site's level.
+    Where the result has no slopes for its sites, they are REML's predictions.
     """
-    regression, q = replace(rows, clusters=None).regression(False, False), rows.terms.n_local
-    fit = fit_mixed(firc_likelihood(regression, q, True))
-    none = np.zeros((len(departures), regression.n_coefficients))
-    own = np.column_stack([departures, *(fit.predict(a, none)[0] for a in range(1, q))])
+    slopes: Any = fitted.site_slopes
+    if slopes is None:
+        regression = replace(rows, clusters=None).regression(False, False)
+        fit = fit_mixed(firc_likelihood(regression, rows.terms.n_local, True))
+        none = np.zeros((len(fitted.site_jumps), regression.n_coefficients))
+        slopes = [fit.predict(a, none)[0] for a in range(1, rows.terms.n_local)]
+    own, q = np.column_stack([fitted.site_jumps - fitted.jump, *slopes]), 1 + len(slopes)
     sides = []
     for treated, line in enumerate(shown.lines):
         x, reach, side = line["x"].to_numpy(), np.full(len(own), -1.0), rows.treated == treated
@@ -114,6 +146,7 @@ def rd_plot(
     ax: Axes | None,
     has_sites: bool,
     fuzzy: bool = False,
+    whose: str = "",
 ) -> Figure:
     figure, ax = canvas(ax)
     cutoff = _score_axis(ax, labels)
@@ -132,7 +165,7 @@ def rd_plot(
             )
     _mark(ax, cutoff)
     ax.set_ylabel(literal(labels.outcome) + " in an average site" * has_sites)
-    ax.set_title(f"{'Mean jump' if fuzzy else 'Mean effect'} {with_interval(effect, level)}")
+    ax.set_title(f"{'Mean jump' if fuzzy else 'Mean effect'} {with_interval(effect, level)}{whose}")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from html import escape
@@ -25,6 +26,8 @@ _FIGURES = {
     "forest": "Each site's effect",
 }
 
+# pyplot's interactive mode is one flag for all threads.
+_ONE_FIGURE = threading.RLock()
 _FOR_EVALUATORS = {"attrition": "Attrition", "balance": "Balance, as standardised differences"}
 _BOUNDARIES = (
     "The boundaries are those of the What Works Clearinghouse Standards Handbook 4.1. This is not "
@@ -204,7 +207,7 @@ def figure(draw: Callable[[], Figure], caption: str) -> str:
     """As an image, or nothing where the design has no such figure."""
     plt = pyplot()
     try:
-        with plt.ioff():
+        with _ONE_FIGURE, plt.ioff():
             drawn = draw()
     except DataError:
         return ""

@@ -70,7 +70,7 @@ def any_script(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]
     def with_fonts(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
         with listening(alone=True) as doubts:
             figure = plot(*arguments, **options)
-        for doubt in dict.fromkeys(doubts):
+        for doubt in doubts:
             warn(doubt)
         add_fonts(figure)
         return figure

@@ -18,7 +18,7 @@ from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.matrices import plain_correlations
 from bayes_mrdd.sampling.native import NativeModel, as_c_function
 from bayes_mrdd.sampling.pointers import call_density, entries_of, floats, read_arrays
-from bayes_mrdd.support.compiling import compiled, inner
+from bayes_mrdd.support.compiling import compiled, inner, name_of
 
 # Of a partial correlation's inverse hyperbolic tangent, under a usual LKJ prior.
 _PRIOR_PRECISION = 4.0
@@ -181,4 +181,4 @@ def _log_density(size: int, position: int, gradient: int, logp: int, table: int)
 
 @cache
 def _density() -> Any:
-    return as_c_function(_log_density, [])
+    return as_c_function(_log_density, name_of(_log_density))

@@ -1,15 +1,18 @@
-"""What PyMC 5 and ArviZ 0 need in order to behave like PyMC 6 and ArviZ 1."""
+"""Differences between the versions of PyMC, PyTensor, nutpie and ArviZ that we support."""
 
 import inspect
 import logging
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
+
+from numba.core.errors import NumbaError
+
+from bayes_mrdd.support.quiet import without_warnings
 
 _ADVICE = (
     "PyTensor could not link",
@@ -22,6 +25,19 @@ _ADVICE = (
 installed_version = cache(version)
 
 
+class InternalsMoved(Exception):
+    """A name, an argument or a field that the fast route needs has gone from another package."""
+
+
+@contextmanager
+def using_internals() -> Iterator[None]:
+    """For the few lines that do. The same errors anywhere else are our own, and are raised."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError, KeyError, NumbaError) as error:
+        raise InternalsMoved(repr(error)) from error
+
+
 @contextmanager
 def quiet_compiler() -> Iterator[None]:
     """Hide PyTensor's and numba's advice on speed: we need neither a C compiler nor BLAS."""
@@ -32,9 +48,7 @@ def quiet_compiler() -> Iterator[None]:
     logger = logging.getLogger("pytensor.configdefaults")
     logger.addFilter(is_news)
     try:
-        with warnings.catch_warnings():
-            for start in _ADVICE:
-                warnings.filterwarnings("ignore", message=start)
+        with without_warnings(starting="|".join(_ADVICE)):
             yield
     finally:
         logger.removeFilter(is_news)
@@ -52,7 +66,7 @@ def let_arviz_read_trees() -> None:
     import xarray as xr
 
     # Once a day, its import announces ArviZ 1.
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with without_warnings(FutureWarning):
         legacy: Any = import_module("arviz")
     converter = "convert_to_inference_data"
     original = getattr(legacy, converter)

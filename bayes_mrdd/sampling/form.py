@@ -15,7 +15,6 @@ from bayes_mrdd.sampling.laws import Draws
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Prior, lkj_parts
 from bayes_mrdd.sampling.variables import free_variable, shared, with_coords
-from bayes_mrdd.support.helper import Job
 
 
 class Variable(NamedTuple):
@@ -36,9 +35,6 @@ class Form:
         Functions of the variables by name, which may be PyMC's or arrays of draws.
     covariance
         The SDs and the correlations of a matrix that very many sites inform, if there is one.
-    ahead
-        What the design's other options need. If the kernel has to be compiled, another core
-        compiles these meanwhile.
     """
 
     kernel: Callable[..., tuple[float, np.ndarray]]
@@ -49,7 +45,6 @@ class Form:
         self.variables: dict[str, Variable] = {}
         self.derived: dict[str, Callable[[Mapping[str, Any]], Any]] = {}
         self.covariance: tuple[str, ...] = ()
-        self.ahead: list[Job] = []
 
     def add(
         self, name: str, prior: Prior, *, unit: Any, centre: Any = 0.0, dims: tuple[str, ...] = ()

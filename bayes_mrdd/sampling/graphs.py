@@ -18,14 +18,13 @@ import pytensor.tensor as pt
 from numba.extending import overload
 from pymc.pytensorf import compile as compile_pymc
 from pytensor.graph import Constant, Variable, clone_replace, rewrite_graph, vectorize_graph
-from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_mrdd.sampling import coordinates
-from bayes_mrdd.sampling.compat import quiet_compiler
+from bayes_mrdd.sampling.compat import quiet_compiler, using_internals
 from bayes_mrdd.sampling.laws import Draws
 from bayes_mrdd.sampling.native import NativeModel, one_at_a_time
-from bayes_mrdd.sampling.pointers import pointer
-from bayes_mrdd.support.compiling import no_collection, source_digest
+from bayes_mrdd.sampling.pointers import DENSITY, pointer
+from bayes_mrdd.support.compiling import c_function, no_collection, source_digest
 
 # nutpie reads a positive status as a divergence, and carries on.
 _SOURCE = """
@@ -57,9 +56,11 @@ def compile_graph(model: pm.Model, announce: Callable[[], None] = lambda: None) 
     dims = [model.named_vars_to_dims.get(variable.name, ()) for variable in model.free_RVs]
     shapes = [tuple(len(model.coords[dim]) for dim in names) for names in dims]
     starts = [getattr(variable.tag, "start", coordinates.Start()) for variable in model.free_RVs]
-    key, data = _fingerprint([logp := model.logp()], model.value_vars)
+    logp = model.logp()
+    with using_internals():
+        key, data = _fingerprint([logp], model.value_vars)
     if key not in _compiled:
-        with one_at_a_time(key), quiet_compiler(), no_collection():
+        with one_at_a_time(key), quiet_compiler(), no_collection(), using_internals():
             _compiled[key] = _compile(key, logp, model.value_vars, data, announce)
     arrays = [np.array(variable.get_value(), order="C") for variable in data]
     return NativeModel.bound(_compiled[key], dims, shapes, starts, arrays)
@@ -112,21 +113,10 @@ def _compile(
         slot += 1 + variable.type.ndim
     # Python builds a tuple of over 30 items through a list, which numba can take minutes to undo.
     tuples = [f"({', '.join(arguments[i : i + 20])},)" for i in range(0, len(arguments), 20)]
-    function = compile_numba_function_src(
-        _SOURCE.format(table_size=slot, arrays=" + ".join(tuples)),
-        "log_density",
-        {
-            **vars(coordinates),
-            **globals(),
-            "carray": numba.carray,
-            "pointer": pointer,
-            "graph": graph,
-        },
-        cache_key=key,
-    )
-    return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=pytensor.config.numba__cache)(
-        function
-    )
+    names = vars(coordinates) | globals() | {"carray": numba.carray, "pointer": pointer}
+    names["graph"] = graph
+    exec(_SOURCE.format(table_size=slot, arrays=" + ".join(tuples)), names)
+    return c_function(names["log_density"], DENSITY, f"graph_{key[:16]}")
 
 
 def _pytensor_function(logp: Variable, values: Sequence[Variable], data: Sequence[Variable]) -> Any:

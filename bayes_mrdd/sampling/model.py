@@ -5,8 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -21,7 +20,7 @@ from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.samplers import Sampler, sampler
-from bayes_mrdd.sampling.settings import MOST_KEPT, Settings
+from bayes_mrdd.sampling.settings import MOST_KEPT, Settings, random_stream
 from bayes_mrdd.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -57,6 +56,11 @@ class Model(ABC):
     @cached_property
     def priors(self) -> Priors:
         return self.default_priors().replace(self.own_priors)
+
+    @property
+    def changed_priors(self) -> list[str]:
+        """The names of those that are not the defaults."""
+        return self.priors._unlike(self.default_priors()) if self.own_priors else []
 
     @property
     def spec(self) -> Spec:
@@ -106,14 +110,17 @@ class Model(ABC):
     def law(self) -> DataModel:
         """The data that the model expects."""
 
+    def random_stream(self, seed: int, *purpose: int) -> np.random.Generator:
+        """Two fits that shared random numbers would have correlated draws, so the data count."""
+        return random_stream(seed, self.kept.entropy, *purpose)
+
     def sample(self, settings: Settings) -> xr.DataTree:
-        rng = np.random.default_rng(settings.seed)
-        with ExitStack() as stack:
-            run, labels = self._sampler(settings, stack)
-            started = time.perf_counter()
-            draws, statistics, target = _until_none_diverges(run, settings, rng)
-            draws |= self._completed(values_of(draws), len(labels.get("site", ())), settings, rng)
-            seconds = time.perf_counter() - started
+        rng = self.random_stream(settings.seed)
+        run, labels = self._sampler(settings)
+        started = time.perf_counter()
+        draws, statistics, target = _until_none_diverges(run, settings, rng)
+        draws |= self._completed(values_of(draws), len(labels.get("site", ())), settings, rng)
+        seconds = time.perf_counter() - started
         attributes = {
             "seed": int(settings.seed),
             "tuning_steps": int(settings.tune),
@@ -146,10 +153,26 @@ class Model(ABC):
         labels = {dim: list(model.coords[dim]) for v in shared for dim in dims[v]}
         return xr.Dataset(variables, labels | {"chain": [0], "draw": np.arange(draws)})
 
-    def _sampler(self, settings: Settings, stack: ExitStack) -> tuple[Sampler, Mapping[str, Any]]:
+    def log_prior(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Of each draw of the variables that all sites share, up to a constant."""
+        import xarray as xr
+
+        form, found = self.form(), {}
+        sampled = {name: x.prior for name, x in form.variables.items()} if form else self.priors
+        for name, prior in sampled.items():
+            if name in posterior and prior.family != "LKJ" and not LOCAL & {*posterior[name].dims}:
+                values = posterior[name].values
+                flat = values.reshape(*values.shape[:2], -1).T
+                each = {key: np.resize(x, len(flat)) for key, x in prior.parameters.items()}
+                entries = (replace(prior, parameters=each).entry(i) for i in range(len(flat)))
+                logs = [entry.log_density(x) for entry, x in zip(entries, flat, strict=True)]
+                found[name] = posterior[name].copy(data=np.transpose(logs).reshape(values.shape))
+        return xr.Dataset(found)
+
+    def _sampler(self, settings: Settings) -> tuple[Sampler, Mapping[str, Any]]:
         """With the labels of the dimensions."""
         form, in_pymc = self.form(), cache(self.fast)
-        return sampler(form, in_pymc, settings, stack), (form or in_pymc()).coords
+        return sampler(form, in_pymc, settings), (form or in_pymc()).coords
 
     def _completed(
         self, given: Values, n_sites: int, settings: Settings, rng: np.random.Generator

@@ -5,15 +5,12 @@ set, every option of its model and every tabled prior.
 """
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 from filelock import FileLock
 from numba.core import event
@@ -22,7 +19,8 @@ from bayes_mrdd.sampling import coordinates, prior_kernel
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import LOCAL
 from bayes_mrdd.sampling.pointers import DENSITY, entries_of, floats, read_arrays, types_of
-from bayes_mrdd.support.compiling import OPTIONS, digest_of, no_collection
+from bayes_mrdd.support.compiling import OPTIONS, c_function, name_of, no_collection, source_digest
+from bayes_mrdd.support.home import user_cache
 
 
 @dataclass(frozen=True)
@@ -104,21 +102,17 @@ def compile_density(kernel: Any, types: str, on_a_miss: Callable[[], None] | Non
     """`types` are those of the kernel's data."""
     if (kernel, types) not in _densities:
         function = _log_density(kernel, "float64:2 " * 3 + types)
-        _densities[kernel, types] = as_c_function(
-            function, [kernel, prior_kernel.evaluate], on_a_miss
-        )
+        name = name_of(kernel, types, source_digest(__file__))
+        _densities[kernel, types] = as_c_function(function, name, on_a_miss)
     return _densities[kernel, types]
 
 
 def as_c_function(
-    function: Callable[..., int], called: list[Any], on_a_miss: Callable[[], None] | None = None
+    function: Callable[..., int], name: str, on_a_miss: Callable[[], None] | None = None
 ) -> Any:
-    # numba watches only the function's own file, but it names the cache after the function.
-    digests = [digest_of(x)[:6] for x in (*called, coordinates.to_values, floats)]
-    function.__qualname__ = key = "_".join(["density", *digests])
     listening = event.install_listener("numba:run_pass", _Once(on_a_miss))
-    with one_at_a_time(key), no_collection(), listening:
-        return numba.cfunc(DENSITY, cache=True, **OPTIONS)(function)
+    with one_at_a_time(name), no_collection(), listening:
+        return c_function(function, DENSITY, f"density_{name}", **OPTIONS)
 
 
 def _log_density(kernel: Any, types: str) -> Callable[..., int]:
@@ -150,8 +144,8 @@ def one_at_a_time(key: str) -> Iterator[None]:
     """Of two processes that start at once, one compiles and the other loads what it stored."""
     with ExitStack() as stack:
         # Without a lock both compile, which only takes longer.
-        with suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_mrdd"
+        with suppress(OSError):
+            folder = user_cache()
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(folder / f"{key}.lock"))
         yield

@@ -11,10 +11,12 @@ import numpy as np
 import nutpie
 import pyarrow
 
+from bayes_mrdd.sampling.compat import using_internals
 from bayes_mrdd.sampling.laws import Values
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.native import NativeModel
 from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.support.compiling import c_function, name_of
 
 # nutpie's names for its statistics, and ArviZ's.
 _STATISTICS = {
@@ -33,18 +35,18 @@ def sample_native(
     model: NativeModel, settings: Settings, seed: int, target_accept: float
 ) -> tuple[np.ndarray, Values]:
     """The positions, with the chains end to end, and the statistics as (chains, draws)."""
-    # nutpie's own conversion to ArviZ would take a fifth of the time of a usual fit.
-    trace = _run(_for_nutpie(model), settings, seed, target_accept, return_raw_trace=True)
-    draws, statistics = trace.get_arrow_trace()
 
     def column(chains: list[Any], name: str) -> list[Any]:
         return [pyarrow.array(chain.column(name))[-settings.draws :] for chain in chains]
 
-    positions = np.concatenate([x.flatten() for x in column(draws, "position")])
-    return positions.reshape(-1, model.size), {
-        ours: np.array([x.to_numpy(False) for x in column(statistics, name)])
-        for name, ours in _STATISTICS.items()
-    }
+    with using_internals():
+        # nutpie's own conversion to ArviZ would take a fifth of the time of a usual fit.
+        trace = _run(_for_nutpie(model), settings, seed, target_accept, return_raw_trace=True)
+        draws, statistics = trace.get_arrow_trace()
+        by_chain = column(draws, "position")
+        found = {ours: column(statistics, name) for name, ours in _STATISTICS.items()}
+    positions = np.concatenate([x.flatten() for x in by_chain]).reshape(-1, model.size)
+    return positions, {name: np.array([x.to_numpy(False) for x in y]) for name, y in found.items()}
 
 
 def sample_compiled(
@@ -130,4 +132,4 @@ def _copy(size: int, _: int, position: Any, out: Any, data: Any) -> int:
 def _keep_position() -> Any:
     doubles = numba.types.CPointer(numba.float64)
     signature = numba.int64(numba.int64, numba.int64, doubles, doubles, numba.types.voidptr)
-    return numba.cfunc(signature, cache=True)(_copy)
+    return c_function(_copy, signature, name_of(_copy))

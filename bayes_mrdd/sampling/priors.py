@@ -1,6 +1,7 @@
 """Priors as plain records, scaled to the data and replaceable."""
 
 import math
+import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,15 +14,16 @@ from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, check_choice, is_number
 from bayes_mrdd.support.text import listing, number
 
+_ONE_CHANGE_OF_FLAGS = threading.RLock()
 REAL = (-math.inf, math.inf)
 POSITIVE = (0.0, math.inf)
 FAMILIES = {
     "gaussian": "",
-    "bernoulli": "a logit model with random intercepts; effects are differences in probability",
-    "student_t": "Student-t errors, with random intercepts",
+    "bernoulli": "a logit model{intercepts}; effects are differences in probability",
+    "student_t": "Student-t errors{intercepts}",
     "two_part": (
         "a logit model of whether the outcome is above zero and a generalised gamma model of how "
-        "far, with random intercepts; effects are differences in the mean"
+        "far{intercepts}; effects are differences in the mean"
     ),
 }
 
@@ -101,6 +103,9 @@ class Priors(Mapping[str, Prior]):
         entries = f" for {listing(self.labels[name], shown)}" if name in self.labels else ""
         return f"{self[name]}{entries}"
 
+    def _unlike(self, others: "Priors") -> list[str]:
+        return [name for name in self if repr(self[name]) != repr(others[name])]
+
     def replace(self, replacements: Mapping[str, Any] | None) -> "Priors":
         """These priors with some swapped for the user's."""
         if not isinstance(replacements, Mapping | None):
@@ -138,7 +143,7 @@ def _from_pymc(name: str, given: Any) -> Prior:
         import pytensor
 
         try:
-            with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            with _ONE_CHANGE_OF_FLAGS, pytensor.config.change_flags(mode="FAST_COMPILE"):
                 prior = _from_preliz(name, converted := preliz.from_pymc(given))
                 at = [converted.ppf(0.3), converted.ppf(0.8)]
                 theirs = [np.exp(pm.logp(given, x, warn_rvs=False).eval()) for x in at]

@@ -4,39 +4,28 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache, partial
 
 import numpy as np
-from numba.core.errors import NumbaError
 
 from bayes_mrdd.sampling.chart import charted
-from bayes_mrdd.sampling.compat import quiet_compiler
+from bayes_mrdd.sampling.compat import InternalsMoved, quiet_compiler, using_internals
 from bayes_mrdd.sampling.coordinates import Start, whiten
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.native import NativeModel, compile_form
 from bayes_mrdd.sampling.settings import Settings
-from bayes_mrdd.support.errors import MrddWarning
-from bayes_mrdd.support.helper import meanwhile
+from bayes_mrdd.support.errors import FallbackWarning
 from bayes_mrdd.support.progress import Progress
 
 # From a seed and a target acceptance rate to draws and the sampler's statistics.
 Sampler = Callable[[int, float], tuple[Draws, Values]]
-# What a name, an argument or a field that has gone from another package raises.
-_MOVED = (ImportError, AttributeError, TypeError, KeyError, NumbaError)
 
 
-def sampler(
-    form: Form | None, in_pymc: Callable[[], pm.Model], settings: Settings, stack: ExitStack
-) -> Sampler:
-    """Work on another core goes on the `stack`, which waits for it."""
-
+def sampler(form: Form | None, in_pymc: Callable[[], pm.Model], settings: Settings) -> Sampler:
     def announce() -> None:
         Progress(settings.progress)("Compiling this kind of model, once for all fits.")
-        if form and settings.cores > 1:
-            stack.enter_context(meanwhile(form.ahead))
 
     @cache
     def public(cause: str) -> Sampler:
@@ -50,17 +39,18 @@ def sampler(
             )
         else:
             model = in_pymc()
-            from bayes_mrdd.sampling.graphs import compile_graph, draws_of
+            with using_internals():
+                from bayes_mrdd.sampling.graphs import compile_graph, draws_of
 
             fast = _natively(compile_graph(model, announce), partial(draws_of, model), settings)
-    except _MOVED as error:
-        return public(repr(error))
+    except InternalsMoved as error:
+        return public(str(error))
 
     def run(seed: int, target_accept: float) -> tuple[Draws, Values]:
         try:
             return fast(seed, target_accept)
-        except _MOVED as error:
-            return public(repr(error))(seed, target_accept)
+        except InternalsMoved as error:
+            return public(str(error))(seed, target_accept)
 
     return run
 
@@ -115,6 +105,6 @@ def _say_once(cause: str) -> None:
             f"bayes_mrdd cannot use its fast route with these versions of nutpie and PyTensor "
             f"({cause}). It samples the same model by their public one, which compiles for each "
             "fit. Please report this.",
-            MrddWarning,
+            FallbackWarning,
             stacklevel=2,
         )

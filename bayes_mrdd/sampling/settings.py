@@ -38,6 +38,12 @@ def resolve_seed(seed: Seed) -> int:
     return seed
 
 
+def random_stream(seed: int, *more: int) -> np.random.Generator:
+    """Every sampler's. The tests shift them all, to show that none of them needs a lucky seed."""
+    shift = int(os.environ.get("BAYES_MRDD_SEED_SHIFT") or 0)
+    return np.random.default_rng([seed, shift, *more])
+
+
 def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -1,7 +1,6 @@
 """A PyMC model that a user wrote or edited, in the place of one of a study's own."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -160,7 +159,7 @@ class UsersModel(Model):
                     f"{variable.name!r} must have the shape {shape}, not {np.shape(value)}."
                 )
 
-    def _sampler(self, settings: Settings, stack: ExitStack) -> tuple[Sampler, Mapping[str, Any]]:
+    def _sampler(self, settings: Settings) -> tuple[Sampler, Mapping[str, Any]]:
         model = self.fast()
         names = [x.name for x in model.free_RVs]
         Progress(settings.progress)("Compiling your model.")

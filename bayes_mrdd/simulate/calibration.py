@@ -10,6 +10,7 @@ from scipy import stats
 
 from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal, pyplot
 from bayes_mrdd.sampling.priors import Spec
+from bayes_mrdd.sampling.settings import Settings, resolve_seed
 from bayes_mrdd.simulate.engine.cluster import Cluster
 from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_seeds
 from bayes_mrdd.simulate.engine.identity import key, library_key
@@ -168,8 +169,10 @@ class _Job:
         study = self.kind(self.distort(frame) if self.distort else frame, **self.arguments)
 
         def rank(name: str) -> Record:
-            sampler = {"draws": self.draws, "chains": 2, "cores": 1, "progress": False}
-            fit = study.fit(name, priors=spec.priors, family=spec.family, seed=rng, **sampler)
+            # Not `fit`, which would check these priors against the simulated data's defaults.
+            settings = Settings(resolve_seed(rng), self.draws, 500, 2, 1, None, False)
+            fit = study._fit(study._choose(name, spec.family, spec.priors), settings)
+            fit._warn_of(fit._computation_checks())
             ranks = {}
             for quantity in filter(truth.__contains__, _QUANTITIES):
                 true = np.ravel(truth[quantity])

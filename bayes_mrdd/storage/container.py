@@ -18,7 +18,7 @@ from bayes_mrdd.storage.codec import POOLS, Decoder, Encoder
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.files import PathLike, location, replacing
 
-FORMAT = 2
+FORMAT = 3
 _GROUP = "bayes_mrdd"
 _SEAL = re.compile(rb"\nbayes_mrdd format (\d+) sha256 ([0-9a-f]{64})\n\Z")
 _SAFE_NAME = re.compile(r"[A-Za-z][\w .+-]{0,200}(?<! )", re.ASCII)

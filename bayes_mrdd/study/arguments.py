@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from bayes_mrdd.data.columns import Columns, as_names
-from bayes_mrdd.data.files.dates import as_date, in_days
+from bayes_mrdd.data.files.dates import as_date, as_month, in_days
 from bayes_mrdd.data.files.table import Table
 from bayes_mrdd.data.limits import MOST_MEDIATORS, check_width
+from bayes_mrdd.data.window import read_rule
 from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
 from bayes_mrdd.support.text import listing
 
@@ -79,7 +80,8 @@ def choose_options(
     """Each allowed option's value, by default its first. One that does not apply is an error."""
     for option, value in given.items():
         if value is not None and option not in allowed:
-            raise DataError(f"{name!r} takes no {option}=. Its options are {listing(allowed)}.")
+            others = f"Its options are {listing(allowed)}." if allowed else "It has no options."
+            raise DataError(f"{name!r} takes no {option}=. {others}")
     chosen = {}
     for option, choices in allowed.items():
         value = given[option]
@@ -89,14 +91,22 @@ def choose_options(
 
 
 def _in_days(given: Mapping[str, Any]) -> Arguments:
-    """A cutoff that is a date as a Timestamp, and lengths of time as days."""
+    """A cutoff that is a date or a month as a Timestamp, and lengths of time as days."""
     found = {name: in_days(given[name]) for name in ("bandwidth", "donut") if name in given}
     if isinstance(widths := given.get("bandwidth"), tuple | list):
         found["bandwidth"] = tuple(map(in_days, widths))
     date, data = as_date(cutoff := given.get("cutoff")), given.get("data")
     frame = data.frame if isinstance(data, Table) else data
     is_column = isinstance(cutoff, str) and isinstance(frame, pd.DataFrame) and cutoff in frame
-    return found if date is None or is_column else found | {"cutoff": date}
+    if is_column:
+        return found
+    if (month := as_month(cutoff)) is not None:
+        rule = read_rule(given["treated"])
+        # The whole month lies on one side, so "after March" is "from 1 April".
+        if rule in (">", "<="):
+            month, rule = month + 1, {">": ">=", "<=": "<"}[rule]
+        return found | {"cutoff": month.start_time, "treated": rule}
+    return found if date is None else found | {"cutoff": date}
 
 
 def _check_name(name: object) -> None:

@@ -94,6 +94,7 @@ class RDStudy(AssignedStudy[FitT]):
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
         self._arguments, self._design, notes = arguments, RDDesign.read(arguments), Notes()
+        self._notes = notes
         if is_rowless(data):
             self.bandwidth = fixed_widths(self._design)
             self._kept = select_cells(data, type(self).__name__, self._design, arguments, notes)
@@ -101,8 +102,8 @@ class RDStudy(AssignedStudy[FitT]):
             columns = open_columns(data, arguments, notes)
             self._table, rows, self.bandwidth = self._design.select(columns, notes)
             self._kept = Kept(rows, columns.taken, columns.index)
-            self._grouped = bool(rows.clusters) or has_group_scores(
-                rows, self._design.running, notes
+            self._grouped = not self._design.clusters_by_score and (
+                bool(rows.clusters) or has_group_scores(rows, self._design.running, notes)
             )
         return notes
 
@@ -152,6 +153,7 @@ class TrialStudy(AssignedStudy[FitT]):
 
     def _select(self, data: Any, arguments: Arguments) -> Notes:
         self._arguments, self._design, notes = arguments, TrialDesign.read(arguments), Notes()
+        self._notes = notes
         if is_rowless(data):
             self._kept = select_cells(data, type(self).__name__, self._design, arguments, notes)
         else:

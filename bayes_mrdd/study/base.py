@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_mrdd.data.kept import NO_ROWS, Kept
 from bayes_mrdd.data.regression import SiteEffects
 from bayes_mrdd.data.roster import Roster
+from bayes_mrdd.data.sites import MOST_LOST
 from bayes_mrdd.reference.meta import q_test
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results.base import Sample, Source
@@ -24,10 +25,12 @@ from bayes_mrdd.sampling.priors import FAMILIES, Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.checks import cluster_count, site_count
+from bayes_mrdd.study.remarks import too_alike
 from bayes_mrdd.study.robust import Robust, hold_against
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import (
     DataError,
+    Notes,
     check_choice,
     check_count,
     check_flag,
@@ -35,7 +38,7 @@ from bayes_mrdd.support.errors import (
     needs_sites,
     warn,
 )
-from bayes_mrdd.support.text import blocks, bullets, paragraph, sizes
+from bayes_mrdd.support.text import blocks, bullets, count, paragraph, sizes
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -45,6 +48,8 @@ if TYPE_CHECKING:
 
 Reference = TypeVar("Reference", bound=Callable[..., Estimate])
 FitT = TypeVar("FitT", bound=Fit)
+# A Q test's p above this shows sites that agree better than chance.
+_TOO_ALIKE = 0.95
 FROM_THE_OUTCOME = (
     "A smooth curve takes its prior from the outcome, so its ranks need not be uniform. Measure "
     "its coverage with simulate.run."
@@ -76,6 +81,7 @@ class Study(ABC, Generic[FitT]):
     reference: Callable[..., Estimate]
     _arguments: Arguments
     _kept: Kept
+    _notes: Notes
 
     @property
     def n_clusters(self) -> int:
@@ -154,7 +160,8 @@ class Study(ABC, Generic[FitT]):
             The groups `prior`, `prior_predictive` and `observed_data`, for ArviZ.
         """
         check_count("draws", draws, 1)
-        model, rng = self._choose(name, family, priors), np.random.default_rng(resolve_seed(seed))
+        model = self._choose(name, family, priors)
+        rng = model.random_stream(resolve_seed(seed), 2)
         return predictive_tree(
             "prior", model.draw_priors(draws, rng), model.law(), True, rng, progress
         )
@@ -184,10 +191,11 @@ class Study(ABC, Generic[FitT]):
             The model; the class's docstring lists them, the default first.
         priors
             PreliZ distributions or PyMC's `.dist()`, in the outcome's units, to replace some.
+            A short second run, with the defaults, then shows whether they overrule the data.
         family
             The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
-            (logit), "student_t", or "two_part" for zeros and a long right tail. `LatentRD` has
-            "bernoulli" too.
+            (logit), "student_t", or "two_part" for zeros and a long right tail. For `LatentRD`,
+            "bernoulli" is a weighted linear probability model, and not a logit.
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
@@ -204,15 +212,16 @@ class Study(ABC, Generic[FitT]):
             A PyMC model to sample instead, which must name `effect`. `effect_sd`, `site_effect` and
             `outcome` are used if it has them. `name` then picks its sites and its reference.
         predictive, log_likelihood
-            Whether to add those groups to `idata`, for every draw. The log likelihood is by row,
-            or give "site".
+            Whether to add those groups to `idata`, for every draw. The first brings `prior` too,
+            and the second `log_prior`. The log likelihood is by row, or give "site".
 
         Warns
         -----
         MrddWarning
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
             under 10 sites inform the effect, the model claims variation or precision that the
-            design alone does not support, or an RD's lines miss a bend that matters.
+            design alone does not support, your priors overrule the data, or an RD's lines miss a
+            bend that matters. The first three are a `SamplerWarning`.
         """
         chosen = self._choose(name, family, priors, model)
         check_flag("predictive", predictive)
@@ -226,8 +235,9 @@ class Study(ABC, Generic[FitT]):
         with listening() as doubts:
             fit = self._fit(chosen, settings)
         source = self._source(chosen, settings)
+        fit._claims = fit._check_own_priors(chosen)
         if robust := self._robust(bool(fit._sample.moderators)):
-            fit._claims = hold_against(fit, chosen, robust, source.remedies.noise)
+            fit._claims += hold_against(fit, chosen, robust, source.remedies)
         fit._claims += self._shape_checks if model is None else ()
         options = {"name": chosen.name, "family": family, **vars(settings)}
         fit._attach(source, self._settings(options), doubts)
@@ -284,9 +294,8 @@ class Study(ABC, Generic[FitT]):
         if isinstance(name, str) and name in self._MODELS.keys() - models.keys():
             raise needs_sites(f"The model {name!r}", "Leave out the name, to fit one effect.")
         check_choice("The model's name", name, models)
-        words = FAMILIES[family] or models[name]
-        if family != "gaussian" and name == "pooled":
-            words = words.replace(" with random intercepts", "").rstrip(",")
+        intercepts = "" if name == "pooled" else ", with random intercepts"
+        words = FAMILIES[family].format(intercepts=intercepts) or models[name]
         shocks = "; a shock for each cluster" if self.n_clusters and not self._confounded else ""
         if site_noise := self._arguments.get("separate_variances") == "site":
             if family != "gaussian" or name == "meta":
@@ -320,7 +329,7 @@ class Study(ABC, Generic[FitT]):
             self.checks,
             model,
             estimate,
-            lambda: self._doubts,
+            self._design_doubts,
             remedies,
             self._outcome_sd,
         )
@@ -333,10 +342,14 @@ class Study(ABC, Generic[FitT]):
         roster = self._roster() if self._kept.has_rows else None
         return roster.outcome_sd() if roster else None
 
+    def _design_doubts(self) -> tuple[str, ...]:
+        return self._doubts
+
     @cached_property
     def _doubts(self) -> tuple[str, ...]:
         with listening(alone=True):
-            return tuple(check.message for check in self._design_checks(True) if check.serious)
+            serious = [check.message for check in self._design_checks(True) if check.serious]
+        return (*self._notes.doubts, *serious)
 
     @cached_property
     def _shape_checks(self) -> tuple[Check, ...]:
@@ -396,6 +409,13 @@ class Study(ABC, Generic[FitT]):
         robust, test = self._robust(bool(more["moderators"])), None
         if effects and not self._confounded:
             test = q_test(effects, robust.p if robust else math.nan)
+        if test and test.p > _TOO_ALIKE:
+            notes = [*notes, too_alike(test, self._arguments.get("block", "") is None)]
+        if n.fillna(1).sum() < (1 - MOST_LOST) * self.n:
+            warn(
+                f"This estimator uses {n.sum():,} of the study's {count(self.n, 'row')}. It leaves "
+                "out the sites that cannot give an estimate of their own, and the notes name them."
+            )
         if robust and self._has_sites:
             sites, notes = robust.beside(sites), [*notes, *robust.notes()]
             more["no_robust_test"] = robust.why_not

@@ -1,6 +1,8 @@
 """Did people sort themselves across the cutoff?"""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,16 +10,41 @@ from scipy import special, stats
 
 from bayes_mrdd.data.window import tie_above
 from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
-from bayes_mrdd.support.text import p_value
+from bayes_mrdd.support.quiet import without_warnings
+from bayes_mrdd.support.text import count, p_value
 
 _LEAST_ROWS, _BINS_A_SIDE = 20, 10
 _SLIGHT_SHARE = 0.02
+# The values of a coarse score can differ in width. February against March moves a split this far.
+_FEW_VALUES, _UNEVEN_WIDTHS = 4, 0.03
 _SORTING = (
     "Those just beside it may then differ in other ways. Try donut=, and ask how it came about."
 )
 
 
 def density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
+    return _with_ties_in_mind(partial(_density, score_name=score_name), x, treated)
+
+
+def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
+    return _with_ties_in_mind(_binomial, x, treated)
+
+
+def _with_ties_in_mind(test: Callable[..., Check], x: np.ndarray, treated: np.ndarray) -> Check:
+    """`x` is the score less the cutoff."""
+    check, apart = test(x, treated), x != 0
+    if check.verdict != "warn" or apart.all() or len(np.unique(treated[apart])) < 2:
+        return check
+    if test(x[apart], treated[apart]).verdict != "pass":
+        return check
+    ties = (
+        f" This rests on the {count((~apart).sum(), 'row')} exactly at the cutoff: without them "
+        "there is no alarm. Rounding can put them there, as well as sorting."
+    )
+    return replace(check, message=check.message + ties)
+
+
+def _density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
     """The test of Cattaneo, Jansson and Ma (2020), on scores less the cutoff."""
     try:
         from rddensity import rddensity
@@ -26,7 +53,7 @@ def density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
     if len(np.unique(x)) < max(50, len(x) / 200):
         return skipped("density", "This test needs a continuous score; see the binomial test.")
     mirror = tie_above(x, treated)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with without_warnings(), np.errstate(all="ignore"):
         try:
             found = rddensity(mirror * x / x.std())
         except Exception as error:  # It raises plain exceptions when a side has too few rows.
@@ -46,7 +73,7 @@ def density(x: np.ndarray, treated: np.ndarray, score_name: str) -> Check:
     return Check("density", verdict(p < ALPHA), finding, numbers.sort_index(), "Rows")
 
 
-def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
+def _binomial(x: np.ndarray, treated: np.ndarray) -> Check:
     """An exact test of the split among the rows nearest to the cutoff.
 
     The split to expect is not even where the density slopes, so that slope is taken from rows
@@ -66,8 +93,10 @@ def binomial(x: np.ndarray, treated: np.ndarray) -> Check:
     if ring.any():
         log_ratio = np.log(((ring & treated).sum() + 1) / ((ring & ~treated).sum() + 1))
         share = special.expit(log_ratio * distance[near].mean() / distance[ring].mean())
-    p = stats.binomtest(k, n, share).pvalue
-    low, high = stats.binom.interval(1 - ALPHA, n, share)
+    slack = _UNEVEN_WIDTHS * (len(np.unique(x[near])) <= _FEW_VALUES)
+    allowed = np.clip([share - slack, share + slack], 0, 1)
+    p = stats.binomtest(k, n, np.clip(k / n, *allowed)).pvalue
+    low, high = stats.binom.ppf([ALPHA / 2, 1 - ALPHA / 2], n, allowed)
     rows = [(n - k, n * (1 - share), n - high, n - low), (k, n * share, low, high)]
     sides = pd.Index(["control", "treated"], name="side of the cutoff")
     numbers = pd.DataFrame(rows, sides, ["observed", "expected", "lower", "upper"])

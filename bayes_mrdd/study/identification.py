@@ -6,7 +6,7 @@ from bayes_mrdd.data.products import determining, first_dependent
 from bayes_mrdd.data.regression import SiteRegression, check_moderators
 from bayes_mrdd.data.sites import WHOLE_UNITS
 from bayes_mrdd.support.errors import DataError, Notes
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 
 def check_regression(regression: SiteRegression, outcome: str, unit: str = "site") -> None:
@@ -47,7 +47,12 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
     if constant:
         raise DataError(
             f"Covariate {name!r} is constant within every {unit}, so the intercepts already "
-            "adjust for it. Leave it out, or pass it in moderators= if it may change the effect."
+            "adjust for it. Leave it out"
+            + (
+                ", or pass it in moderators= if it may change the effect."
+                if unit == "site"
+                else "."
+            )
         )
     earlier = listing((regression.names[k] for k in determining(gram, dependent)), None)
     subject = "Column" if alone else f"Within {unit}s,"
@@ -87,12 +92,12 @@ def note_thin_sites(regression: SiteRegression, notes: Notes) -> None:
     if len(one_sided):
         notes.append(
             f"Rows on one side of the cutoff only, in {count(len(one_sided), 'site')}: "
-            f"{listing(one_sided, None)}. Such a site informs the slopes, but its own effect is "
-            "predicted from the other sites."
+            f"{listing(one_sided, MOST_NAMED)}. Such a site informs the slopes, but its own "
+            "effect is predicted from the other sites."
         )
     single = regression.sites[np.flatnonzero(regression.products.n == 1)]
     if len(single):
         notes.append(
-            f"One row only, in {count(len(single), 'site')}: {listing(single, None)}. "
+            f"One row only, in {count(len(single), 'site')}: {listing(single, MOST_NAMED)}. "
             "The site's intercept absorbs that row."
         )

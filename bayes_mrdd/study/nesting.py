@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.data.products import centre_cells
@@ -19,6 +20,11 @@ CONFOUNDED = (
     "the root of effect_sd^2 + 2 cluster_sd^2. Each site's estimate includes its clusters' shocks."
 )
 
+_ALONE = (
+    " One cluster cannot show its own noise, so standard errors take it to be as noisy as the "
+    "other arm's."
+)
+
 
 def named(**roles: Hashable | None) -> dict[str, list[Any]]:
     """The column of each role that has one."""
@@ -31,6 +37,28 @@ def read_labels(columns: Columns, roles: Mapping[str, list[Any]]) -> dict[Any, S
 
 def sites_of(read: Mapping[Any, Any], site: Hashable | None, n_rows: int) -> Sites:
     return Sites.one(n_rows) if site is None else read[site]
+
+
+def by_score(scores: np.ndarray, name: str) -> Sites:
+    codes, labels = pd.factorize(scores, sort=True)
+    return Sites(codes, pd.Index(labels, name=name))
+
+
+def alone_if_unlabelled(clusters: Sites, arms: list[np.ndarray], notes: Notes) -> Sites:
+    """In a partly nested study one arm has no clusters, so a blank label is not a missing one.
+
+    `arms` index each arm's rows.
+    """
+    blank = clusters.codes < 0
+    if blank.all() or not any(2 * blank[arm].sum() > len(blank[arm]) for arm in arms):
+        return clusters
+    notes.append(
+        f"Column {clusters.labels.name!r} is blank in most of one arm, as in a partly nested "
+        f"study. Each of the {count(blank.sum(), 'row')} with no label is a cluster of one."
+    )
+    codes = np.where(blank, len(clusters.labels) + np.cumsum(blank) - 1, clusters.codes)
+    labels = [*clusters.labels, *(f"(row {i + 1})" for i in np.flatnonzero(blank))]
+    return Sites(codes, pd.Index(labels, name=clusters.labels.name, tupleize_cols=False))
 
 
 def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
@@ -49,7 +77,7 @@ def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
             f"In {name!r}, {len(recurring):,} of {count(len(labelled.labels), 'label')} recur in "
             f"several sites ({listing(recurring)}), and count as a different cluster in each."
         )
-        if 2 * len(recurring) < len(labelled.labels):
+        if 2 * len(recurring) < (np.bincount(labelled.codes) > 1).sum():
             notes.warn(
                 f"{message} A cluster cannot span sites: if these do, merge their sites or drop "
                 "the rows that moved."
@@ -107,12 +135,16 @@ def too_few_clusters(rows: Rows) -> str:
             f"Whole clusters were assigned: {treated:,} to treatment and {control:,} to control. "
             f"With under {FEW_CLUSTERS // 2} in an arm, however many rows they have, a Bayesian "
             f"fit leans on the prior for cluster_sd, and a classical one says little."
-        )
-    if rows.spare_clusters < FEW_CLUSTERS:
+        ) + _ALONE * (min(treated, control) == 1)
+    spare, alone = rows.spare_clusters, np.bincount(codes)[codes] == 1
+    if alone[rows.treated].all() or alone[~rows.treated].all():
+        # An arm of single people cannot show how clusters differ.
+        spare = len(np.unique(codes[~alone])) - len(np.unique(rows.sites.codes[~alone]))
+    if spare < FEW_CLUSTERS:
         split = ", or its split from effect_sd," if rows.has_sites else ""
         return (
             f"Beyond those that the intercepts and effects use up, there are only "
-            f"{count(rows.spare_clusters, 'cluster')}. With under {FEW_CLUSTERS}, "
+            f"{count(spare, 'cluster')}. With under {FEW_CLUSTERS}, "
             f"cluster_sd{split} is poorly determined, and intervals are rough."
         )
     return ""

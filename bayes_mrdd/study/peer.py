@@ -1,9 +1,6 @@
 """Calls to rdrobust (Calonico, Cattaneo and Titiunik 2014), an optional package under the GPL."""
 
-import io
 import math
-import warnings
-from contextlib import redirect_stdout
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +9,7 @@ from bayes_mrdd.data.window import tie_above
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.quiet import without_printing, without_warnings
 from bayes_mrdd.support.text import count
 
 
@@ -73,7 +71,7 @@ def _call(function: str, task: str, sample: WholeSample, **options: Any) -> Any:
         import rdrobust
     except ImportError:
         raise DataError("This needs a GPL package: pip install rdrobust") from None
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+    with without_warnings(), without_printing():
         try:
             return getattr(rdrobust, function)(
                 sample.outcome - sample.outcome.mean(),

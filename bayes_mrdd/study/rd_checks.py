@@ -41,21 +41,25 @@ def rd_checks(
 ) -> list[Check]:
     """If scores may be `grouped`, the tests of sorting count each group once.
 
-    `quick` leaves out the test whose package takes a second to import.
+    `quick` leaves out the test whose package takes a second to import, and the estimates that are
+    only shown.
     """
     x, treated = table.scores.x, table.scores.assigned(design.rule.comparison)
     reach = np.array([-x.min(), x.max()])
     below, above = np.where(np.isinf(widths), reach, widths)
     label = local_label(design.outcome, design.takeup)
 
+    share = rows.terms.cluster_share
+
     def window(factor: float, donut: float) -> Rows:
         scaled = widths if factor == 1 else (factor * below, factor * above)
-        return design.window(table, scaled, donut, Notes(quiet=True))
+        return design.window(table, scaled, donut, Notes(quiet=True), share=share)
 
     equal = math.isclose(below, above)
     unit, axis = (below, "bandwidth") if equal else (1, "bandwidth, as a multiple of the study's,")
-    bandwidths = {unit * f: partial(window, f, design.donut) for f in _BANDWIDTH_FACTORS}
-    sizes = [design.donut + share * (min(below, above) or max(below, above)) for share in _DONUTS]
+    factors = [f for f in _BANDWIDTH_FACTORS if f < 1 or not quick]
+    bandwidths = {unit * f: partial(window, f, design.donut) for f in factors}
+    sizes = [design.donut + part * (min(below, above) or max(below, above)) for part in _DONUTS]
     donuts = {size: partial(window, 1, size) for size in sizes}
     inside = table.scores.take(
         table.scores.within(*widths) & table.scores.outside_donut(design.donut)
@@ -71,8 +75,8 @@ def rd_checks(
         counted = " Rows that share a group's score count as one."
         sorting = [replace(check, message=check.message + counted) for check in sorting]
     if design.smooth:
-        smoother = Smoother(rows)
-        curves = {times: partial(smoother.rows, times) for times in TRIED}
+        smoother = Smoother(rows, share=share)
+        curves = {times: partial(smoother.rows, times) for times in TRIED if times > 1 or not quick}
         shape = sensitivity("smoothness", rows, 1, curves, "multiple of the roughness", label)
     else:
         shape = sensitivity("bandwidth", rows, unit, bandwidths, axis.rstrip(","), label)
@@ -108,7 +112,8 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
         side, at = rows.take(arm), float(np.median(rows.x[arm]))
         try:
             if (side.x > at).any():
-                found[at] = jump(afresh(replace(side, x=side.x - at, treated=side.x > at))).solution
+                moved = replace(side, x=side.x - at, treated=side.x > at)
+                found[at] = jump(afresh(moved, rows.terms.cluster_share)).solution
         except DataError:
             continue
     if not found:

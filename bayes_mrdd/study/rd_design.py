@@ -14,11 +14,18 @@ from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
 from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
-from bayes_mrdd.reference.curve import with_curve
+from bayes_mrdd.reference.curve import Smoother
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
-from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
+from bayes_mrdd.study.nesting import (
+    alone_if_unlabelled,
+    by_score,
+    named,
+    read_labels,
+    sites_of,
+    with_clusters,
+)
 from bayes_mrdd.study.peer import WholeSample, mse_bandwidth
 from bayes_mrdd.study.smooth_window import FAR_OUT, fence, narrower
 from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
@@ -31,7 +38,8 @@ _IF_FUZZY = (
 _IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
 _CHOSEN = {
     "cv": "Where the curve bends, that choice leaves a bias which the intervals ignore, so they "
-    "cover too rarely. For intervals that allow for a bend, leave out bandwidth=.",
+    "cover too rarely. For intervals that allow for a bend, leave out bandwidth= and "
+    "order=.",
     "mse": "The intervals do not allow for this choice; try narrower ones too.",
 }
 
@@ -119,6 +127,11 @@ class RDDesign:
         return isinstance(self.order, str) and self.order == "smooth"
 
     @property
+    def clusters_by_score(self) -> bool:
+        """As Lee and Card (2008) cluster a discrete score."""
+        return self.cluster == self.running
+
+    @property
     def degree(self) -> int:
         """Of the polynomial on each side. A smooth curve is added to lines."""
         return 1 if self.smooth else int(self.order)
@@ -133,7 +146,7 @@ class RDDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
-        labels = named(site=self.site, cluster=self.cluster)
+        labels = named(site=self.site, cluster=None if self.clusters_by_score else self.cluster)
         columns.check_roles(
             outcome=[self.outcome],
             running=[self.running],
@@ -160,6 +173,8 @@ class RDDesign:
             {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
         )
         clusters = None if self.cluster is None else read[self.cluster]
+        if self.clusters_by_score:
+            clusters = by_score(read[self.running], self.running)
         sites = sites_of(read, self.site, len(columns))
         return RDTable(
             rows, scores, read[self.outcome], sites, clusters, takeup, covariates, moderators
@@ -168,10 +183,14 @@ class RDDesign:
     def _read(self, columns: Columns, notes: Notes) -> RDTable:
         read = self.read_columns(columns)
         check_not_an_id(self.site, len(sites_of(read, self.site, 0).labels), len(columns))
+        scored = np.flatnonzero(~np.isnan(read[self.running] - self.rule.cutoffs(columns)))
+        if self.cluster is not None and not self.clusters_by_score:
+            treated = self.table(columns, read, scored).scores.assigned(self.rule.comparison)
+            arms = [scored[~treated], scored[treated]]
+            read[self.cluster] = alone_if_unlabelled(read[self.cluster], arms, notes)
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         table = self.table(columns, read, rows)
         self.rule.require_both_sides(table.scores, read[self.running][rows])
-        scored = np.flatnonzero(~np.isnan(read[self.running] - self.rule.cutoffs(columns)))
         if len(scored) == len(rows):
             return table
         return replace(table, everyone=self.table(columns, read, scored))
@@ -234,10 +253,12 @@ class RDDesign:
         donut: float,
         notes: Notes,
         columns: Columns | None = None,
+        share: float | None = None,
     ) -> Rows:
         """With take-up, only sites that have rows on both sides are kept.
 
-        Given the `columns`, any record of treatment is checked against the rule.
+        Given the `columns`, any record of treatment is checked against the rule. `share` is as in
+        `Smoother`.
         """
         rows, scores = self._beyond_donut(table, donut, notes)
         inside = scores.within(*widths)
@@ -249,7 +270,7 @@ class RDDesign:
         sites, treated = table.sites.take(rows), scores.assigned(self.rule.comparison)
         note_lost_sites(table.sites, sites, "with no usable row in the window", notes)
         if self.site is not None:
-            require_two_sites(sites)
+            require_two_sites(sites, could_pool=not self.moderators)
         if self.takeup and self.site is not None:
             kept = in_both_arms(sites, treated, notes)
             rows, scores, treated = rows[kept], scores.take(kept), treated[kept]
@@ -280,7 +301,7 @@ class RDDesign:
             places=rows,
         )
         selected = with_clusters(selected, table.clusters, notes)
-        return _smoothed(selected, notes) if self.smooth else selected
+        return _smoothed(selected, notes, share) if self.smooth else selected
 
     def describe(self, kind: str, widths: tuple[float, float]) -> str:
         """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""
@@ -327,8 +348,8 @@ class RDDesign:
             notes.warn(f"{found}, so the effect rests heavily on {shape}.")
 
 
-def _smoothed(rows: Rows, notes: Notes) -> Rows:
-    curve = (rows := with_curve(rows)).terms.curve
+def _smoothed(rows: Rows, notes: Notes, share: float | None) -> Rows:
+    curve = (rows := Smoother(rows, share=share).rows()).terms.curve
     if curve and curve.heap_sd:
         notes.append(
             "Rows that share a score depart from the curve together, by about "

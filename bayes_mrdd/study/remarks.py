@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.support.errors import warn
@@ -45,3 +46,11 @@ def with_limits_of(sample: Sample, vcov: str, n_sites: int) -> Sample:
         )
         return with_notes(sample, note)
     return sample
+
+
+def too_alike(test: Heterogeneity, could_have_blocks: bool) -> str:
+    return (
+        f"The sites' estimates agree better than their standard errors lead one to expect "
+        f"(Q = {test.q:,.1f} on {test.df:,} df). Were people assigned within blocks or pairs? "
+        "Ignoring those overstates the errors, and hides variation."
+    ) + " Name them with block=." * could_have_blocks

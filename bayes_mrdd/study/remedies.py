@@ -5,8 +5,8 @@ from scipy import stats
 
 from bayes_mrdd.multilevel.family_data import unfit_outcome
 from bayes_mrdd.results.checks import Remedies
+from bayes_mrdd.results.weighting import SKEWED
 
-_SKEWED = 1.0
 _CALLS = {
     **{family: f"fit(family={family!r})" for family in ("bernoulli", "two_part", "student_t")},
     "site": "fit() on a study made with separate_variances='site'",
@@ -26,9 +26,9 @@ def remedies_for(
     skewness = stats.skew(outcome)
     suits = {
         "bernoulli": True,
-        "two_part": skewness > _SKEWED,
-        "student_t": abs(skewness) < _SKEWED,
-        "site": used == "gaussian",
+        "two_part": skewness > SKEWED,
+        "student_t": abs(skewness) < SKEWED,
+        "site": used in ("gaussian", "student_t") and abs(skewness) < SKEWED,
         "arms": True,
     }
 
@@ -44,4 +44,5 @@ def remedies_for(
         noise=advice("bernoulli", "two_part", "site"),
         tails=advice("bernoulli", "two_part", "student_t", "site"),
         arms=advice("arms"),
+        design=advice(),
     )

@@ -10,9 +10,10 @@ import pandas as pd
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.moments import Moments, fit_moments
-from bayes_mrdd.results.checks import Check, skipped
+from bayes_mrdd.results.checks import Check, Remedies, skipped
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.weighting import by_noise, by_tails
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, p_value
 
@@ -39,6 +40,7 @@ class Robust:
 
     def __init__(self, kept: Kept, moderated: bool) -> None:
         self.moments: Moments | None = None
+        self.has_slopes = bool(kept.selected.terms.order)
         self._find = partial(_moments, kept, moderated)
         try:
             self.moments = self._find(False)
@@ -80,24 +82,38 @@ class Robust:
         return self.moments
 
 
-def hold_against(fit: Fit, model: "Model", robust: Robust, advice: str) -> tuple[Check, ...]:
+def hold_against(fit: Fit, model: "Model", robust: Robust, remedies: Remedies) -> tuple[Check, ...]:
     """The checks of a fit's claims that its study allows."""
     if robust.moments is None:
         return ()
     design, draws, checks = robust.moments.yardstick, fit.idata["posterior"], []
-    plain = model.noise == "gaussian" and not fit._is_users
+    noise = "unknown" if fit._is_users else model.noise
     if design.test and "effect_sd" in draws:
-        sds, p = draws["effect_sd"].values, robust.p
+        sds, p = fit._tested_sds(), robust.p
         claims = (sds > fit._sample.notable_sd[0]).mean() > _CLAIM
         # An RD model pools the sites' slopes, which gives it power that their own lines lack.
-        if claims and p >= 0.05 and fit._sample.axes and model.name != "meta":
+        if claims and p >= 0.05 and robust.has_slopes and model.name != "meta":
             p = min(p, robust.p_with_shared_slopes())
             fit.notes += (_ON_SHARED_SLOPES.format(p_value(p)),) * (p < 0.05)
-        checks.append(claimed_variation(sds, claims, p, plain, design, advice))
-    if any(name.endswith("effect") for name in model.own_priors or ()):
-        reason = "Your own prior on the effect may rightly add precision."
-        return (*checks, skipped("claimed_precision", reason))
-    return (*checks, claimed_precision(draws["effect"].values, plain, design, advice))
+        checks.append(claimed_variation(sds, claims, p, noise, design, remedies.noise))
+    if not isinstance(model.kept.selected, Rows):
+        # Items may rightly add precision. A latent RD's mean has a check of its own, local_rd.
+        return tuple(checks)
+    # With take-up, the design alone gives the effect for the average complier.
+    effects, advice = draws.get("complier_effect", draws["effect"]).values, remedies.noise
+    effect_var = float((draws["effect_sd"] ** 2).mean()) if "effect_sd" in draws else 0.0
+    if any(name.endswith("effect") for name in model.changed_priors):
+        reason = "Your own prior on the effect may rightly add precision; see the check 'priors'."
+        checks.append(skipped("claimed_precision", reason))
+    else:
+        checks.append(claimed_precision(effects, effect_var, noise == "gaussian", design, remedies))
+    if noise in ("student_t", "site"):
+        rows = model.kept.rows
+        mean = {name: x.mean(("chain", "draw")).values for name, x in draws.data_vars.items()}
+        (law,) = model.law().laws(mean, model.random_stream(fit.seed, 3)).values()
+        checks += by_tails(rows, law, effects.std(), advice) if noise == "student_t" else []
+        checks += [by_noise(rows, law, advice)] if noise == "site" else []
+    return tuple(checks)
 
 
 def _moments(kept: Kept, moderated: bool, shared_slopes: bool) -> Moments:

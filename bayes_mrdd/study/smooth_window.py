@@ -112,7 +112,7 @@ def _p_of_one_curve(rows: Rows) -> float:
     x, treated = rows.x / (np.abs(rows.x).mean() or 1), rows.treated
     shapes = [x * x, treated * x * x, np.tanh(2 * x)]
     columns = np.column_stack([treated, x, treated * x, *shapes, rows.outcome])
-    gram = rows.reduce(columns).gram(Noise(share=rows.terms.curve.within**-2 - 1))
+    gram = rows.reduce(columns).gram(Noise(share=rows.terms.cluster_share))
     sizes = np.einsum("jaa->ja", gram)
     lines, used = sweep(gram, range(3), sizes)
 

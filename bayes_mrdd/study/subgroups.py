@@ -86,8 +86,8 @@ def by_subgroup(
                 chosen[label], models[label], failed = _run(study, analyses, own_seed)
             except DataError as error:
                 failures[label], failed = error, []
-        for doubt in dict.fromkeys(doubts):
-            warn(f"Where {by!r} is {label}: {doubt}")
+        for doubt, category in doubts.items():
+            warn(f"Where {by!r} is {label}: {doubt}", category)
         for failure in failed:
             notes.warn(f"Where {by!r} is {label}: {failure}")
     if not chosen:

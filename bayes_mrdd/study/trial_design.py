@@ -20,7 +20,13 @@ from bayes_mrdd.data.sites import (
     require_two_sites,
 )
 from bayes_mrdd.study.arguments import Arguments
-from bayes_mrdd.study.nesting import named, read_labels, sites_of, with_clusters
+from bayes_mrdd.study.nesting import (
+    alone_if_unlabelled,
+    named,
+    read_labels,
+    sites_of,
+    with_clusters,
+)
 from bayes_mrdd.support.errors import DataError, Notes, check_flag
 from bayes_mrdd.support.text import listing
 
@@ -72,7 +78,7 @@ class TrialDesign:
 
     def select(self, columns: Columns, notes: Notes) -> Rows:
         """The complete rows of the blocks that have both arms."""
-        read = self.read_columns(columns)
+        read = self._partly_nested(self.read_columns(columns), notes)
         seen = sites_of(read, self.site, len(columns))
         check_not_an_id(self.site, len(seen.labels), len(columns))
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
@@ -95,6 +101,7 @@ class TrialDesign:
 
     def roster(self, read: Mapping[Any, Any]) -> Roster:
         """From the columns as they were read."""
+        read = self._partly_nested(read, Notes())
         assigned, incomplete = read[self.assigned], np.any(list(find_gaps(read).values()), axis=0)
         blocks = sites_of(read, self.site, len(assigned))
         if self.block is not None:
@@ -103,6 +110,12 @@ class TrialDesign:
         outcome = np.where(incomplete, np.nan, read[self.outcome])
         everyone = Roster(outcome, np.zeros(len(outcome)), assigned == 1, blocks, clusters)
         return everyone.take(~np.isnan(assigned))
+
+    def _partly_nested(self, read: Mapping[Any, Any], notes: Notes) -> dict[Any, Any]:
+        if self.cluster is None:
+            return dict(read)
+        arms = [read[self.assigned] == arm for arm in (0, 1)]
+        return {**read, self.cluster: alone_if_unlabelled(read[self.cluster], arms, notes)}
 
     def with_both_arms(
         self,
@@ -120,14 +133,15 @@ class TrialDesign:
             )
         if self.site is None and labelled is None:
             return np.ones(len(treated), dtype=bool), sites
+        could_pool = n is None and not (self.moderators or self.size_moderator)
         if self.site is not None:
-            require_two_sites(sites)
+            require_two_sites(sites, could_pool)
         blocks = nest(labelled, sites) if labelled else sites
         kept = in_both_arms(blocks, treated, notes, "block" if labelled else "site", n)
         if labelled:
             note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)
         if self.site is not None:
-            require_two_sites(sites.take(kept))
+            require_two_sites(sites.take(kept), could_pool)
         return kept, blocks.take(kept)
 
     def describe(self, kind: str) -> str:

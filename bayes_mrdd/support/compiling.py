@@ -6,14 +6,16 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
 from numba.extending import overload
 
 from bayes_mrdd.support import linking
+from bayes_mrdd.support.machine_code import MachineCode
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from bayes_mrdd\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
@@ -46,22 +48,15 @@ def compiled(function: Callable[..., Any]) -> Any:
 @contextmanager
 def no_collection() -> Iterator[None]:
     """Compiling makes many objects that live on, so a search for garbage is time lost."""
-    enabled = gc.isenabled()
+    # Whoever turned it off, perhaps in another thread, turns it on.
+    if not gc.isenabled():
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
-
-
-def ahead_of_time(function: Any, *examples: Any) -> Callable[[], Any]:
-    """A job that compiles a `compiled` function for arguments of these types."""
-    return partial(_compile, function, tuple(map(numba.typeof, examples)))
-
-
-def _compile(function: Any, types: tuple[Any, ...]) -> None:
-    _dispatcher(function).compile((numba.types.BaseTuple.from_types(types),))
+        gc.enable()
 
 
 @cache
@@ -69,9 +64,26 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
     def entry(*arguments: Any) -> Any:
         return function(*arguments)
 
-    # numba watches only this file, but it names the cache after the function.
-    entry.__qualname__ = f"{function.__name__}_{digest_of(function)[:8]}"
-    return numba.njit(cache=True, no_cfunc_wrapper=True, nogil=True, **OPTIONS)(entry)
+    entry.__qualname__ = name_of(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, nogil=True, **OPTIONS)(entry)
+    dispatcher._cache = MachineCode(entry.__qualname__)
+    return dispatcher
+
+
+def c_function(function: Callable[..., Any], signature: Any, name: str, **options: Any) -> Any:
+    """As `numba.cfunc`, kept on disk under a `name` that changes with all that it calls."""
+    function.__qualname__ = name
+    pipeline = {x: options.pop(x) for x in options.keys() & {"pipeline_class"}}
+    made = CFunc(function, (signature.args, signature.return_type), {}, options, **pipeline)
+    made._cache = MachineCode(name)
+    made.compile()
+    return made
+
+
+def name_of(function: Callable[..., Any], *also: str) -> str:
+    """One of its own, which changes with its source, this file's, and anything `also` given."""
+    parts = digest_of(function), source_digest(__file__), *also
+    return f"{function.__name__}_{hashlib.sha256(''.join(parts).encode()).hexdigest()[:12]}"
 
 
 def digest_of(function: Callable[..., Any]) -> str:

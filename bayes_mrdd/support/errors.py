@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 _PACKAGE_FOLDER = Path(__file__).parents[1]
-_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class DataError(ValueError):
@@ -29,29 +28,43 @@ class MrddWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 
 
-def warn(message: str) -> None:
-    """Issue an `MrddWarning` that points at the caller's line, not at ours."""
+class SamplerWarning(MrddWarning):
+    """The chains disagree, are too short or diverged; or MH-RM did not converge."""
+
+
+class FallbackWarning(MrddWarning):
+    """The fast route cannot be used with the installed packages. The result is the same."""
+
+
+# Each message, once, with its class.
+Heard = dict[str, type[MrddWarning]]
+_listeners: ContextVar[tuple[Heard, ...]] = ContextVar("listeners", default=())
+_silenced: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+def warn(message: str, category: type[MrddWarning] = MrddWarning) -> None:
+    """Issue a warning that points at the caller's line, not at ours."""
     for heard in _listeners.get():
-        heard.append(message)
+        heard[message] = category
+    if _silenced.get():
+        return
     frame, depth = _getframe(), 1
     while frame.f_back and _PACKAGE_FOLDER in Path(frame.f_code.co_filename).parents:
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, MrddWarning, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)
 
 
 @contextmanager
-def listening(alone: bool = False) -> Iterator[list[str]]:
+def listening(alone: bool = False) -> Iterator[Heard]:
     """Gather what `warn` says, whatever the warning filters. If `alone`, nobody else hears it."""
-    heard: list[str] = []
-    token = _listeners.set((heard,) if alone else (*_listeners.get(), heard))
+    heard: Heard = {}
+    listeners = _listeners.set((heard,) if alone else (*_listeners.get(), heard))
+    silenced = _silenced.set(alone or _silenced.get())
     try:
-        if alone:
-            with warnings.catch_warnings(action="ignore", category=MrddWarning):
-                yield heard
-        else:
-            yield heard
+        yield heard
     finally:
-        _listeners.reset(token)
+        _silenced.reset(silenced)
+        _listeners.reset(listeners)
 
 
 def is_number(value: object) -> bool:

@@ -8,6 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 LINE_WIDTH = 88
+# Of the sites that a note is about.
+MOST_NAMED = 20
 
 
 def count(n: int | np.integer, noun: str) -> str:
@@ -59,7 +61,9 @@ def paragraph(text: str) -> str:
 def bullets(heading: str, items: Iterable[str]) -> str:
     """A heading over a wrapped list, or nothing if the list is empty."""
     lines = [
-        textwrap.fill(item, LINE_WIDTH, initial_indent="- ", subsequent_indent="  ")
+        textwrap.fill(
+            item, LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+        )
         for item in items
     ]
     return "\n".join([heading, *lines]) if lines else ""

@@ -201,7 +201,7 @@ def test_redirected_output_is_utf_8_whatever_the_code_page(run, frame, monkeypat
 def test_each_warning_is_printed_once_even_before_an_error(run, frame):
     frame.assign(site=frame["site"].mask(frame.index < 9, -99)).to_csv("rows.csv")
     command = f"sharp rows.csv {DESIGN} --reference"
-    assert run(f"{command} llr")[2].count("--missing-in") == 1
+    assert "".join(run(f"{command} llr")[1:]).count("--missing-in") == 1
     assert run(f"{command} unknown")[2].count("--missing-in") == 1
     err = run(f"{command} llr --missing-in site=-99 --missing {frame['outcome'][20]}")[2]
     assert "('outcome': 1, 'site': 9)" in err

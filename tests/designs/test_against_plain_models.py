@@ -62,7 +62,8 @@ def test_trial(name):
     columns = {column: column for column in ("outcome", "assigned", "site")}
     plain = sample(trial(*(rows[column].to_numpy() for column in columns), name))
     # With ricc, the Q test may warn that effects vary.
-    with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ricc assumes")
         fit = mrdd.Trial(rows, **columns).fit(name, seed=1, progress=False)
     intercepts = ["site_intercept"] if name == "firc" else []
     for variable in (*fit.priors, "fp_person", "fp_site", "site_effect", *intercepts):
@@ -91,7 +92,7 @@ def test_meta(frame):
         assert_same_posterior(fast[variable], plain[variable])
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.SamplerWarning")
 @pytest.mark.parametrize("design", ["mrd", "hrd"])
 def test_latent(design):
     frame, truth, arguments = simulated_latent(

@@ -7,6 +7,7 @@ import pytest
 
 import bayes_mrdd as mrdd
 from tests.support import (
+    allowing,
     assert_same_posterior,
     iv_study,
     noncompliant,
@@ -17,7 +18,7 @@ from tests.support import (
     with_hours,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing("Sites with an outcome", sampler=True)
 BOTH = {"covariates": "age", "moderators": "size"}
 RD = simulated(sites=12, site_size=60, slope_sd=0.3)
 BENT, SMOOTH = simulated(sites=12, site_size=60, bend=0.6), {"order": "smooth", "bandwidth": 3}
@@ -126,7 +127,9 @@ FORMS = {
     "one flexible": (lambda: latent("mrd", site=None), "flexible", "gaussian"),
     "hrd": (lambda: latent("hrd"), "2pl", "gaussian"),
 }
-SAMPLED = ("firc2", "meta of an RD", "bernoulli trial", "rirc", "fuzzy classrooms", "hrd")
+# One of each kind: each kernel, family and model of the noise. `make test-long` samples the rest.
+SAMPLED = ("firc2", "smooth", "rirc", "site noise", "meta of an RD", "fuzzy classrooms")
+SAMPLED += ("bernoulli trial", "student RD", "two parts", "hrd", "flexible")
 
 
 def made(form):

@@ -14,7 +14,6 @@ SITE = {"separate_variances": "site"}
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
 def test_the_kernel_and_all_that_needs_it(tmp_path):
     """One test, so that one process compiles the kernel."""
     for clusters in (None, "cluster"):
@@ -22,6 +21,10 @@ def test_the_kernel_and_all_that_needs_it(tmp_path):
     study = trial_study(ROOMS.eval("block = age > 10"), block="block", **SITE)
     gaussian = study._choose("ricc", "gaussian", None)._gaussian
     assert_gradient(evaluator(gaussian), np.r_[0.3, 0.1, 0.9, 0.5, 1.2, 0.4, -1, 0.2, 0.5, 1])
+
+    gaussian = trial_study(ROOMS, **SITE)._choose("rirc", "gaussian", None)._gaussian
+    at = np.r_[0.3, 0.1, 0.9, 0.5, 0.4, 0.3, 1.2, 0.4, -0.7, -1, 0.2, 0.5, 1]
+    assert_gradient(evaluator(gaussian), at)
 
     frame, rng = simulated(sites=40, effect_sd=0, slope_sd=0), np.random.default_rng(5)
     noise = rng.lognormal(0, 0.7, 40)
@@ -37,7 +40,7 @@ def test_the_kernel_and_all_that_needs_it(tmp_path):
 
 
 def evaluator(gaussian):
-    data = gaussian._within, gaussian._owner, gaussian._pilot
+    data = gaussian._of_noise().values()
     usual = kernel.arrange(gaussian.cells, gaussian.n_random)
     return lambda at: site_noise.log_likelihood(at, *data, *usual)
 
@@ -45,7 +48,7 @@ def evaluator(gaussian):
 def check_against_a_dense_normal(study):
     gaussian, rows = study._choose("firc3", "gaussian", None)._gaussian, study._rows
     shock = [0.6] * bool(study.n_clusters)
-    at = np.r_[0.3, 0.2, -0.1, 0.9, 0.5, 0.3, 0.4, 1.2, shock, 0.7, -1, 0.2, 0.5, 1]
+    at = np.r_[0.3, 0.2, -0.1, 0.9, 0.5, 0.3, 0.4, 1.2, shock, 0.7, 0.6, -1, 0.2, 0.5, 1]
     assert_gradient(evaluate := evaluator(gaussian), at)
 
     def logs(z):
@@ -53,13 +56,16 @@ def check_against_a_dense_normal(study):
 
     expected = stats.norm.logpdf(logs(at[-4:]), 0, 0.7).sum()
     expected += np.log(logs(at[-4:] + 1) - logs(at[-4:])).sum() - stats.norm.logpdf(at[-4:]).sum()
+    noises = stats.lognorm(0.7)
     for j, noise in enumerate(np.exp(logs(at[-4:]))):
         own = rows.sites.codes == j
-        x, y = rows.columns[own], rows.outcome[own]
+        # Of the effects' SD of 0.5, a correlation of 0.6 gives 0.3 to the noise and leaves 0.4.
+        x, shift = rows.columns[own], 0.3 * (noise - noises.mean()) / noises.std()
+        y = rows.outcome[own] - shift * x[:, 0]
         covariance = np.diag(np.where(x[:, 0], 1.2, 0.9) ** 2)
         if shock:
             covariance += 0.36 * np.equal.outer(*[rows.clusters.codes[own]] * 2)
-        covariance = noise**2 * covariance + x[:, :2] @ [[0.25, 0.06], [0.06, 0.09]] @ x[:, :2].T
+        covariance = noise**2 * covariance + x[:, :2] @ [[0.16, 0.048], [0.048, 0.09]] @ x[:, :2].T
         k = linalg.null_space(np.ones((1, len(y))))
         expected += stats.multivariate_normal.logpdf((y - x @ at[:3]) @ k, cov=k.T @ covariance @ k)
     assert evaluate(at)[0] == pytest.approx(expected, rel=1e-9)

@@ -126,7 +126,7 @@ def test_order_labels_units_and_mirroring_change_nothing(name, seed, unit):
     )
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.SamplerWarning")
 def test_noisy_sites_fool_q_and_not_the_robust_test():
     rejected = []
     for seed in range(100):

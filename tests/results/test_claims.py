@@ -6,6 +6,7 @@ import pytest
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.results import display
+from bayes_mrdd.results.checks import Remedies
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
 from bayes_mrdd.study.remedies import remedies_for
 from tests.support import iv_study, sharp, simulated, study_file, trial_study
@@ -83,13 +84,21 @@ def test_each_way_to_overclaim_is_caught():
         for x in (mrdd.simulate.trial(effect_sd=0.3, seed=1), spending())
     )
     z = np.random.default_rng(0).normal(size=1000)
-    assert "allows no more" in claimed_variation(2 + z / 10, True, 0.01, True, clean, "").message
-    assert "times as uncertain" in claimed_variation(abs(z) / 10, False, 0.5, True, odd, "").message
-    assert claimed_variation(abs(z) / 10, False, 0.5, False, odd, "").verdict == "pass"
+    assert (
+        "allows no more" in claimed_variation(2 + z / 10, True, 0.01, "gaussian", clean, "").message
+    )
+    assert (
+        "times as uncertain"
+        in claimed_variation(abs(z) / 10, False, 0.5, "gaussian", odd, "").message
+    )
+    assert claimed_variation(abs(z) / 10, False, 0.5, "site", odd, "").verdict == "pass"
     far = clean.effect + clean.se * (4 + z)
-    assert "more than chance" in claimed_precision(far, True, clean, "").message
+    assert "more than chance" in claimed_precision(far, 0, True, clean, Remedies()).message
+    # Inside the design's 99% interval, but too far from an estimate that uses the same rows.
+    near = clean.effect + clean.se * (2 + 0.9 * z)
+    assert "more than chance" in claimed_precision(near, 0, True, clean, Remedies()).message
     sharper = clean.effect + 0.6 * clean.least_se * z
-    verdicts = [claimed_precision(sharper, x, clean, "").verdict for x in (True, False)]
+    verdicts = [claimed_precision(sharper, 0, x, clean, Remedies()).verdict for x in (True, False)]
     assert verdicts == ["warn", "pass"]
 
 
@@ -108,7 +117,7 @@ def test_shuffled_hospital_spending_is_never_quietly_trusted():
     ("outcome", "used", "noise", "tails"),
     [
         (spending()["outcome"], "gaussian", "two_part", "two_part"),
-        (spending()["outcome"] - 1, "gaussian", "'site'", "'site'"),
+        (spending()["outcome"] - 1, "gaussian", "Use reference", "Use reference"),
         (spending()["outcome"], "two_part", "Use reference", "Use reference"),
         (spending()["outcome"] > 0, "gaussian", "bernoulli", "bernoulli"),
         (np.tan(np.linspace(-1.5, 1.5, 99)), "gaussian", "'site'", "student_t"),

@@ -207,7 +207,8 @@ def test_a_site_of_one_row_can_be_left_out():
     alone = fit.sites()["n"].to_numpy() == 1
     assert alone.any()
     np.testing.assert_allclose(fit.influence().loc[alone, "effect_shift"], 0, atol=1e-9)
-    with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Pareto k")
         np.testing.assert_allclose(fit.loo().elpd_i[alone], 0, atol=1e-9)
         assert np.isfinite(mrdd.compare_models({"a": fit, "b": fit})[["elpd"]]).all(axis=None)
     for by in ("site", "row"):
@@ -230,3 +231,23 @@ def test_a_quantity_that_is_not_finite_is_not_blamed_on_the_sampler(frame):
     table = fit.checks().table
     assert "effect' are not finite" in table.loc["finite", "message"]
     assert (table.loc[["r_hat", "ess"], "verdict"] == "pass").all()
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
+@pytest.mark.parametrize(
+    "study",
+    [sharp(simulated(sites=12, site_size=40)), iv_study(noncompliant(sites=10, site_size=20))],
+    ids=["sharp", "iv"],
+)
+def test_the_calls_of_arviz_that_the_manual_gives(study):
+    fit = study.fit(predictive=True, log_likelihood=True, **QUIET)
+    pit = arviz_stats.loo_pit(fit.idata, var_names="outcome")["outcome"]
+    assert stats.kstest(pit, "uniform").statistic < 0.1
+    sensitivity = arviz_stats.psense_summary(fit.idata, var_names=["effect", "effect_sd"])
+    assert sensitivity.loc["effect", "prior"] < 0.05 < sensitivity.loc["effect", "likelihood"]
+    arviz_plots.plot_prior_posterior(fit.idata, var_names=["effect", "effect_sd"])
+    arviz_plots.plot_khat(fit.loo())
+
+    prior, draws = fit.priors["effect"].parameters, fit.idata["posterior"]["effect"]
+    gap = fit.idata["log_prior"]["effect"] - stats.norm.logpdf(draws, prior["mu"], prior["sigma"])
+    assert np.ptp(gap.values) < 1e-9

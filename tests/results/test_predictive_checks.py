@@ -6,9 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.support import iv_study, noncompliant, sharp, simulated, trial_study
+from tests.support import allowing, iv_study, noncompliant, sharp, simulated, trial_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing("The outcome bends", "ricc assumes", sampler=True)
 QUIET = {"seed": 1, "progress": False}
 
 

@@ -9,7 +9,16 @@ import pytest
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.results import display
-from tests.support import SIMULATED, has_note, iv_study, noncompliant, sharp, simulated, trial_study
+from tests.support import (
+    SIMULATED,
+    allowing,
+    has_note,
+    iv_study,
+    noncompliant,
+    sharp,
+    simulated,
+    trial_study,
+)
 
 QUIET = {"seed": 1, "progress": False}
 AWKWARD = ["<script>alert(1)</script>", "$x_1$", "a & b", '"quoted"']
@@ -51,7 +60,7 @@ def test_a_report_is_whole_self_contained_and_keeps_text_as_text(awkward, tmp_pa
     assert [path.name for path in tmp_path.iterdir()] == ["out.html"]
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@allowing(r"Only \d+ sites", "The instruments? (is|are) weak", "ricc assumes", sampler=True)
 @pytest.mark.parametrize(
     ("make", "words"),
     [

@@ -1,17 +1,20 @@
 """Fits in processes of their own: interrupted, started together, and from a read-only install."""
 
+import gc
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
 
 import bayes_mrdd as mrdd
-from tests.support import SIMULATED
+from tests.support import SIMULATED, sharp, simulated
 
 STUDY = f"""
 import bayes_mrdd as mrdd
@@ -63,7 +66,7 @@ def test_a_fit_and_a_plot_where_neither_the_install_nor_home_can_be_written(inst
     script = "print(mrdd.__file__, study.fit('meta', seed=1, progress=False).plot.forest())"
     out, err = start(script, **options).communicate()
     assert out.startswith(str(installed)), err
-    assert "nothing is cached" in err
+    assert "set HOME" in err
     assert len(err.splitlines()) == 1, err
 
 
@@ -104,3 +107,74 @@ def test_two_first_fits_at_once_from_an_install_that_cannot_be_written(installed
     assert sorted("Compiling" in said for _, said in first) == [False, True]
     assert "Compiling" not in err
     assert sorted(installed.rglob("*")) == before
+
+
+META = "print(study.fit('meta', seed=1).summary().iloc[0, 0])"
+
+
+@pytest.mark.slow
+def test_warmed_code_serves_a_read_only_copy_with_other_file_times(tmp_path):
+    package = tmp_path / "site" / "bayes_mrdd"
+    shutil.copytree(Path(mrdd.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+    (tmp_path / "home").mkdir()
+    first, said = start(META, **with_home(tmp_path / "home", package)).communicate()
+    assert "Compiling" in said
+
+    # As in a container's layer. Root may write anywhere, so the script refuses for it.
+    for file in package.rglob("*"):
+        os.utime(file, (0, 0))
+    read_only = f"""
+import sys
+def refuse(event, arguments):
+    writes = event == "os.mkdir" or event == "open" and arguments[2] & {os.O_WRONLY | os.O_RDWR}
+    if writes and {str(package)!r} in str(arguments[0]):
+        raise OSError(30, "Read-only file system")
+sys.addaudithook(refuse)
+"""
+    out, said = start(read_only + META, **with_home(tmp_path / "home", package)).communicate()
+    assert (out, "Compiling" in said) == (first, False), said
+
+
+@pytest.mark.slow
+def test_a_full_disk_or_a_damaged_cache_costs_only_the_time_to_compile(tmp_path):
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    full = """
+import sys
+def refuse(event, arguments):
+    if event == "os.rename" and ".nb" in str(arguments[1]):
+        raise OSError(28, "No space left on device")
+sys.addaudithook(refuse)
+"""
+    first, said = start(full + META, **options).communicate()
+    assert first, said
+    assert said.count(f"'{tmp_path}' (No space left on device)") == 1
+    assert start(META, **options).communicate()[0] == first
+
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(b"")
+    runs = [start(META, **options).communicate() for _ in range(2)]
+    assert [(out, "Compiling" in said) for out, said in runs] == [(first, True), (first, False)]
+
+
+def test_a_fit_comes_back_from_a_process_pool():
+    study = sharp(simulated())
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        fit = pool.submit(study.fit, seed=1, progress=False).result()
+    assert repr(fit) == repr(study.fit(seed=1, progress=False))
+    assert len(fit.influence()) == study.n_sites
+
+
+def test_threads_leave_warnings_and_printing_as_they_were(capsys):
+    def analyse(seed):
+        study = sharp(simulated(seed=seed, sites=12))
+        print("seen")
+        return repr(study.reference("rdrobust")), repr(study.reference("firc1")), study.checks()
+
+    analyse(0)
+    before = sys.stdout, gc.isenabled()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(analyse, range(12)))
+    assert (sys.stdout, gc.isenabled()) == before
+    assert capsys.readouterr().out == "seen\n" * 13
+    with pytest.raises(mrdd.MrddWarning, match="Only 3 sites"):
+        sharp(simulated(sites=3)).reference("firc1")

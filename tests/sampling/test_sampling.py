@@ -128,6 +128,7 @@ def test_a_large_study_with_covariates_and_moderators_agrees_with_reml(name):
     assert lower < 1 < upper
 
 
+@pytest.mark.filterwarnings("ignore:Your priors")
 def test_replaced_priors_give_the_posterior_found_on_a_grid(frame):
     sites = sharp(frame).reference("meta").sites().reset_index()
     study = mrdd.SiteEstimates(sites, estimate="raw", se="raw_se", site="site")
@@ -149,7 +150,7 @@ def test_replaced_priors_give_the_posterior_found_on_a_grid(frame):
 
 
 def test_a_short_run_warns(frame):
-    with pytest.warns(mrdd.MrddWarning) as caught:
+    with pytest.warns(mrdd.SamplerWarning) as caught:
         fit = sharp(frame).fit(draws=20, tune=20, **QUIET)
     assert any("effective sample size" in str(warning.message) for warning in caught)
     assert list(fit.checks().table.loc[["r_hat", "ess"], "verdict"]) == ["warn", "warn"]
@@ -157,7 +158,7 @@ def test_a_short_run_warns(frame):
 
 
 def test_divergences_warn(frame):
-    with pytest.warns(mrdd.MrddWarning) as caught:
+    with pytest.warns(mrdd.SamplerWarning) as caught:
         sharp(frame).fit(target_accept=0.05, **QUIET)
     assert any("diverged" in str(warning.message) for warning in caught)
 
@@ -176,9 +177,9 @@ def test_if_nutpies_internals_move_its_public_route_is_taken_with_one_warning(fr
     study = sharp(frame.assign(outcome=1000 * frame["outcome"]))
     expected = study.fit("meta", **QUIET).idata.posterior
     monkeypatch.setattr("bayes_mrdd.sampling.nuts._for_nutpie", lambda model: model.gone)
-    with pytest.warns(mrdd.MrddWarning, match="by their public one") as caught:
+    with pytest.warns(mrdd.FallbackWarning, match="by their public one") as caught:
         fits = [study.fit("meta", **QUIET) for _ in range(2)]
-    assert sum(x.category is mrdd.MrddWarning for x in caught) == 1
+    assert sum(x.category is mrdd.FallbackWarning for x in caught) == 1
     assert list(fits[0].idata.posterior) == list(expected)
     for name in ("effect", "effect_sd", "site_effect"):
         assert_same_posterior(fits[1].idata.posterior[name], expected[name])
@@ -189,7 +190,52 @@ def test_if_pytensors_internals_move_the_public_route_is_taken(frame, monkeypatc
     study, priors = sharp(frame), {"effect_sd": preliz.Uniform(0, 2)}
     # As when a name that this module imports has gone.
     monkeypatch.setitem(sys.modules, "bayes_mrdd.sampling.graphs", None)
-    with pytest.warns(mrdd.MrddWarning, match="by their public one"):
+    with pytest.warns(mrdd.FallbackWarning, match="by their public one"):
         found = study.fit("meta", priors=priors, **QUIET).idata.posterior
     flat = study.fit("meta", priors={"effect_sd": preliz.HalfNormal(100)}, **QUIET).idata.posterior
     assert_same_posterior(found["effect_sd"], flat["effect_sd"])
+
+
+@pytest.mark.parametrize("error", [KeyError, TypeError])
+@pytest.mark.parametrize("ours", ["samplers.whiten", "form.Form.draws", "form.Form.prior_table"])
+def test_a_fault_of_our_own_is_not_taken_for_a_moved_internal(frame, monkeypatch, ours, error):
+    def broken(*_):
+        raise error("ours")
+
+    monkeypatch.setattr(f"bayes_mrdd.sampling.{ours}", broken)
+    with pytest.raises(error, match="ours"):
+        sharp(frame).fit("meta", **QUIET)
+
+
+def test_fits_of_different_data_share_no_random_numbers():
+    frame = mrdd.simulate.trial(sites=60, seed=1)
+    frame["noise"] = np.random.default_rng(2).normal(size=len(frame))
+    draws = []
+    for outcome in ("outcome", "noise"):
+        effects = trial_study(frame, outcome=outcome).fit(**QUIET).idata.posterior["site_effect"]
+        effects = effects - effects.mean(["chain", "draw"])
+        draws.append((effects - effects.mean("site")).values.ravel())
+    assert abs(np.corrcoef(draws)[0, 1]) < 5 / np.sqrt(len(draws[0]))
+
+
+def test_one_setting_shifts_every_samplers_seed(frame, monkeypatch):
+    people, truth, _ = simulated_latent(sites=10, items=5)
+
+    def estimates(shift):
+        monkeypatch.setenv("BAYES_MRDD_SEED_SHIFT", shift)
+        items = mrdd.measurement_model(people, items=truth.items, **QUIET).items()
+        return np.array([sharp(frame).fit("meta", **QUIET).summary().iloc[0, 0], items.iloc[0, 0]])
+
+    assert (estimates("7") != estimates("8")).all()
+
+
+@pytest.mark.slow
+def test_a_path_in_sys_path_is_no_matter(tmp_path):
+    script = (
+        "import pathlib, sys, warnings, bayes_mrdd as mrdd\n"
+        "sys.path.append(pathlib.Path('.')); warnings.simplefilter('error', mrdd.MrddWarning)\n"
+        "rows = mrdd.simulate.trial(seed=1)\n"
+        "mrdd.Trial(rows, outcome='outcome', assigned='assigned', site='site').fit(seed=1, cores=2)"
+    )
+    empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], check=True, env=empty, timeout=600)

@@ -31,7 +31,7 @@ def heavy():
         )
         mean = pm.Flat("level", dims="site")[site] + own[site] * ROWS["assigned"].to_numpy()
         pm.Normal("outcome", mean, pm.HalfNormal("sigma", 3), observed=ROWS["outcome"])
-    return model, STUDY.fit(model=model, target_accept=0.95, **QUIET)
+    return model, STUDY.fit(model=model, draws=4000, target_accept=0.95, **QUIET)
 
 
 def test_its_summary_sites_and_checks(heavy, tmp_path):
@@ -83,7 +83,7 @@ def test_a_model_with_only_an_effect_says_what_else_it_would_need(discrete, fram
     with pm.Model() as model:
         shift = 0.1 * pm.Bernoulli("biased", 0.5) if discrete else 0
         pm.Normal("published", pm.Normal("effect") + shift, 0.1, observed=0.4)
-    with warnings.catch_warnings(action="ignore", category=mrdd.MrddWarning):
+    with warnings.catch_warnings(action="ignore", category=mrdd.SamplerWarning):
         fit = sharp(frame).fit(model=model, **QUIET)
     assert fit.summary().loc["effect", "estimate"] == pytest.approx(
         0.396 - 0.05 * discrete, abs=0.02

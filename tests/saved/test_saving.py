@@ -1,10 +1,11 @@
 import decimal
 import json
+import pickle
 import signal
 import subprocess
 import sys
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -19,9 +20,11 @@ import bayes_mrdd as mrdd
 from bayes_mrdd.storage import container
 from bayes_mrdd.storage.codec import Record
 from tests.saved import make
-from tests.support import sharp, simulated
+from tests.support import allowing, sharp, simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing(
+    ".*Some labels in", "The instruments are weak", r".*Only \d+ sites", sampler=True
+)
 KEPT = Path(__file__).parent
 FIGURES = ("forest", "rd", "effect_sd", "itt", "first_stage", "ate", "item_curves")
 
@@ -97,7 +100,7 @@ def test_the_format_is_the_recorded_one_and_its_files_come_from_both_pymcs():
     assert {file.stem for file in folder.glob("*.nc")} == set(make.KINDS)
     assert {mrdd.load(file).versions["pymc"][0] for file in folder.glob("*_fit.nc")} == {"5", "6"}
     kept = mrdd.load(folder / "sharp_llr.nc")
-    assert kept._source.kept.digest() == kept._digest
+    assert kept._source.kept.digest == kept._digest
 
 
 def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):
@@ -107,15 +110,17 @@ def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):
     np.testing.assert_array_equal(theirs.posterior["effect"], fit.idata["posterior"]["effect"])
     assert len(arviz.summary(theirs, var_names=["site_effect"])) == 8
     with xr.open_dataset(path, engine="h5netcdf") as file:
-        assert (file.attrs["bayes_mrdd_format"], file.attrs["seed"]) == (2, "1")
+        assert (file.attrs["bayes_mrdd_format"], file.attrs["seed"]) == (container.FORMAT, "1")
         assert json.loads(file.attrs["settings"])["arguments"]["missing"] == {"effect": [-99]}
         assert "pymc" in json.loads(file.attrs["versions"])
 
 
-@pytest.mark.parametrize("kind", ["sharp_fit", "fuzzy_b", "latent_fit", "subgroups", "summaries"])
+@pytest.mark.parametrize(
+    "kind", ["sharp_fit", "fuzzy_b", "latent_flexible", "subgroups", "summaries"]
+)
 def test_no_persons_outcome_is_in_the_file(kind, path):
     made(kind).save(path)
-    content, frame = path.read_bytes(), make.PEOPLE if "latent" in kind else make.ROWS
+    content, frame = path.read_bytes(), make.GRADED if "latent" in kind else make.ROWS
     assert not any(np.float64(y).tobytes() in content for y in frame[make.NAMES["outcome"]])
 
 
@@ -232,3 +237,29 @@ def test_a_class_may_rename_a_field_and_keep_the_format():
     record = Record("heterogeneity", Tidied, "q=statistic")
     assert record.take_apart(Tidied(2.0)) == {"q": 2.0}
     assert record.put_together({"q": 2.0}) == Tidied(2.0)
+
+
+def test_data_with_two_columns_swapped_are_refused(path):
+    made("sharp_llr").save(path)
+    swapped = make.ROWS.rename(columns={"test score/é": "effect", "effect": "test score/é"})
+    with pytest.raises(mrdd.DataError, match="not the data"):
+        mrdd.load(path, data=swapped)
+
+
+@pytest.mark.parametrize("folder", sorted(KEPT.glob("format-*")), ids=lambda x: x.name)
+def test_a_file_of_any_format_takes_its_data_back(folder, path):
+    result = container.read(folder / "sharp_llr.nc")
+    container.write(path, replace(result, rows=None), {})
+    assert mrdd.load(path, data=result.rows).plot.weights()
+    with pytest.raises(mrdd.DataError, match="not the data"):
+        mrdd.load(path, data=result.rows[::-1])
+
+
+@pytest.mark.parametrize("kind", [x for x in make.KINDS if x != "latent_fit"])
+def test_every_kind_can_be_pickled(kind):
+    result = made(kind)
+    again = pickle.loads(pickle.dumps(result))
+    assert repr(again) == repr(result)
+    if isinstance(result, mrdd.Fit):
+        pd.testing.assert_frame_equal(again.checks().table, result.checks().table)
+        assert repr(pickle.loads(pickle.dumps(result)).checks()) == repr(result.checks())

@@ -24,7 +24,7 @@ def test_ranks_are_uniform_and_a_wrong_likelihood_is_caught():
     assert sum(bar.get_height() for bar in wrong.plot().axes[0].containers[0]) == 80
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@pytest.mark.filterwarnings("ignore::bayes_mrdd.SamplerWarning")
 @pytest.mark.parametrize(
     "make",
     [

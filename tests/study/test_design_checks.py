@@ -9,9 +9,9 @@ import pytest
 import rdrobust
 
 import bayes_mrdd as mrdd
-from tests.support import has_note, iv_study, noncompliant, sharp, simulated, trial_study
+from tests.support import allowing, has_note, iv_study, noncompliant, sharp, simulated, trial_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing("Column .* distinct values")
 
 
 def warned(study):

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 import bayes_mrdd as mrdd
-from tests.support import SIMULATED, assert_same_posterior, noncompliant, with_hours
+from tests.support import SIMULATED, allowing, assert_same_posterior, noncompliant, with_hours
 
 TRIAL = {"outcome": "outcome", "assigned": "assigned", "site": "site"}
 PREDICTORS = {"covariates": ["age", "group"], "moderators": ["size", "region"]}
@@ -89,7 +89,7 @@ def assert_same_study(found, expected, references):
         assert_same(ours[possible], theirs[possible])
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@allowing("The instruments? (is|are) weak", "The sums of")
 @pytest.mark.parametrize("case", CASES)
 def test_a_cluster_and_merged_summaries_agree_with_the_frame(case, folder, cluster, tmp_path):
     kind, arguments, references = CASES[case]

@@ -13,6 +13,7 @@ from bayes_mrdd.support.errors import DataError
 
 _START, _DAY = dt.datetime(1970, 1, 1), dt.timedelta(days=1)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d.*)?|(1[89]|20)\d\d[01]\d[0-3]\d", re.IGNORECASE)
+_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 _WRITTEN = re.compile(r"\w{1,9}[-./ ]\w{1,9}(, |[-./ ])(\d\d){1,2}|\d\d?[a-z]{3}\d{4}")
 # Two digits do not tell the century, so a year needs four.
 _FORMATS = (
@@ -36,6 +37,12 @@ def as_date(value: Any) -> pd.Timestamp | None:
     return None
 
 
+def as_month(value: Any) -> pd.Period | None:
+    """A month, typed so or written like 2010-03. Anything else gives None."""
+    is_month = isinstance(value, str | pd.Period | np.datetime64) and _MONTH.fullmatch(str(value))
+    return pd.Period(str(value), "M") if is_month else None
+
+
 def since_1970(moment: dt.datetime) -> float:
     """By the clock of its own time zone."""
     return (moment.replace(tzinfo=None) - _START) / _DAY
@@ -51,7 +58,7 @@ def show_date(days: float) -> str:
 
 
 def looks_like_a_date(word: str) -> bool:
-    return bool(_ISO.fullmatch(word) or _WRITTEN.fullmatch(word))
+    return bool(_ISO.fullmatch(word) or _MONTH.fullmatch(word) or _WRITTEN.fullmatch(word))
 
 
 def read_dates(words: Sequence[str], column: object) -> np.ndarray:
@@ -74,6 +81,7 @@ def read_dates(words: Sequence[str], column: object) -> np.ndarray:
 
 
 def _from_iso(word: str) -> float:
+    word += "-01" * bool(_MONTH.fullmatch(word))
     with suppress(ValueError):
         if _ISO.fullmatch(word):
             return since_1970(dt.datetime.fromisoformat(word.upper()))

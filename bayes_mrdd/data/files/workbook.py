@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import islice
@@ -13,6 +12,7 @@ from bayes_mrdd.data.files.numbers import NumberStyle
 from bayes_mrdd.data.files.source import DataFile, how_to_set
 from bayes_mrdd.data.files.table import Table, Wanted
 from bayes_mrdd.support.errors import Notes, require_extra
+from bayes_mrdd.support.quiet import without_warnings
 from bayes_mrdd.support.text import listing
 
 _NO_RESULT = re.compile(rb"</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>")
@@ -25,7 +25,7 @@ class _Uncalculated(str):
 def read_workbook(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
     file._allow_only("a workbook", "sheet", "decimal", "header_row")
     content = file.location.read_bytes()
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with without_warnings(UserWarning):
         sheets = _sheets(content, file)
         reach = max(ROWS_TO_SEARCH, file.header_row or 0)
         headers = {

@@ -38,7 +38,7 @@ from bayes_mrdd.study.assignment import AssignedStudy
 from bayes_mrdd.study.base import remembers_study
 from bayes_mrdd.study.remarks import warn_of_few_sites, with_doubt, with_limits_of, with_notes
 from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
-from bayes_mrdd.support.text import count, listing, number
+from bayes_mrdd.support.text import MOST_NAMED, count, listing, number
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -155,12 +155,12 @@ class IVStudy(AssignedStudy[IVFit]):
         if several and name[0] != "c":
             raise DataError(
                 f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
-                "apart. Use 'c' or 'c_fixed'."
+                "apart. Use 'c_fixed'" + ("." if self._data.slopes else ", or 'c'.")
             )
         if name[0] == "a" and self._data.bends:
             raise DataError(
-                "Option A fits each site alone, but the sites share a smooth curve. Use 'b' or "
-                "'c', or make the study with a bandwidth."
+                "Option A fits each site alone, but the sites share a smooth curve. Use "
+                "'b', or make the study with a bandwidth."
             )
         allowed = self._allowed(name, weighted=kernel not in (None, "uniform"))
         options = choose_options(name, allowed, **given, effect_interval=effect_interval)
@@ -318,7 +318,7 @@ class IVStudy(AssignedStudy[IVFit]):
             return None, []
         notes = [
             f"Option A, the raw estimates and Q leave out {count(where.sum(), 'site')} with "
-            f"{reason}: {listing(self._data.sites[where], None)}."
+            f"{reason}: {listing(self._data.sites[where], MOST_NAMED)}."
             for reason, where in within_sites.site_ratios(self._own)[2].items()
             if where.any()
         ]
@@ -336,7 +336,7 @@ class IVStudy(AssignedStudy[IVFit]):
             used = n.index.isin(own)
         if not used.all():
             lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
-            reason = f"too few scores for lines of their own: {listing(n.index[~used], None)}"
+            reason = f"too few scores for lines of their own: {listing(n.index[~used], MOST_NAMED)}"
             n, notes = n[used], [*notes, f"Option {name.title()} leaves out {lost} with {reason}."]
         notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
         about: dict[str, Any] = {"moderators": data.moderators.names, "axes": self._axes}
@@ -347,7 +347,9 @@ class IVStudy(AssignedStudy[IVFit]):
         if name.endswith("_fixed") and test and verdict_on_variation(test)[1] < 0.05:
             sample = with_notes(sample, _VARYING)
         if self._confounded and not name.startswith(("b", "m")):
-            sample = with_doubt(sample, checks.CONFOUNDED)
+            sample = with_doubt(
+                sample, checks.CONFOUNDED + " Prefer reference('b')." * (len(data.takeup) == 1)
+            )
         return warn_of_few_sites(sample, len(n))
 
     def _describe(self) -> str:

@@ -52,7 +52,7 @@ WEAK_MOMENTS = (
 )
 CONFOUNDED = (
     "With one cluster an arm, the clusters' shocks to take-up pass for compliance, which can bias "
-    "this estimate of the mean effect. Prefer reference('b')."
+    "this estimate of the mean effect."
 )
 
 

@@ -16,7 +16,6 @@ from bayes_mrdd.designs.iv import equations, kernel
 from bayes_mrdd.designs.iv.data import SiteInstruments
 from bayes_mrdd.designs.iv.explicit import add_sites_and_rows
 from bayes_mrdd.designs.iv.laws import IVRows
-from bayes_mrdd.multilevel.gaussian import compiled_with_reml
 from bayes_mrdd.sampling.explicit import add_priors
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
@@ -167,7 +166,6 @@ class IV(Model):
             form.add("site_compliance_raw", STANDARD, unit=1.0, dims=dims)
         summaries, design, shape = self._kernel_data()
         form.set_likelihood(kernel.log_likelihood, **summaries._asdict(), design=design, form=shape)
-        form.ahead = compiled_with_reml()
         return form
 
     def explicit(self) -> pm.Model:

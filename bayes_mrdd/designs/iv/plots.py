@@ -13,7 +13,7 @@ from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, forest_plot
 from bayes_mrdd.results.plots import BINS, Plots
-from bayes_mrdd.results.rd_figures import rd_plot
+from bayes_mrdd.results.rd_figures import Fitted, rd_plot
 from bayes_mrdd.results.style import (
     BLUE,
     GREY,
@@ -59,10 +59,12 @@ class IVPlots(Plots):
         contrast[k] = 0
         itt_se = np.sqrt(np.maximum(own.covariance @ contrast @ contrast, 0))
         points = own.jumps[:, k], own.se[:, k], own.jumps @ contrast, itt_se
-        if np.isnan(points[0]).all():
+        drawn = np.isfinite(points).all(axis=0)
+        if not drawn.any():
             raise DataError("No site has the rows for a regression of its own.")
         names = result.takeup[k], str(self._sample.outcome)
-        return itt_plot(*points, effects.iloc[k], level, *names, len(effects) > 1, ax)
+        x, x_se, y, y_se = np.array(points)[:, drawn]
+        return itt_plot(x, x_se, y, y_se, effects.iloc[k], level, *names, len(effects) > 1, ax)
 
     def first_stage(
         self,
@@ -89,7 +91,7 @@ class IVPlots(Plots):
         sites: bool | Iterable[Any] = False,
         ax: Axes | None = None,
     ) -> Figure:
-        """As in a sharp RD, with curves that jump by option B's ITT effect."""
+        """As in a sharp RD, with curves that jump by the result's `itt`, or if it has none B's."""
         return self._jump(len(self._result.takeup), bins, level, ax, sites)
 
     def effect_sd(
@@ -107,15 +109,41 @@ class IVPlots(Plots):
         check_level(level)
         shown, axes, takeup = self._picture(response, bins), self._axes(), self._result.takeup
         axes = replace(axes, outcome=[*takeup, axes.outcome][response])
-        jump = self._random_jump(response)
-        row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
+        row, whose = self._own_jump(response, level), ""
+        control, treated = (line["y"].iloc[0] for line in shown.lines)
+        # Pictures that were saved in formats 1 and 2 are of option B, whatever the result.
+        if row is None or abs(treated - control - row["estimate"]) > 1e-6 * row["se"]:
+            jump, whose = self._random_jump(response), ", by option B"
+            row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
         own = self._site_curves(response, shown, sites)
-        return rd_plot(shown, own, axes, row, level, ax, self._sample.has_sites, fuzzy=True)
+        return rd_plot(shown, own, axes, row, level, ax, self._sample.has_sites, True, whose)
 
-    def _jumps(self, response: int) -> tuple[Rows, float, np.ndarray]:
-        rows, jump = self._rows(), self._random_jump(response)
+    def _own_jump(self, response: int, level: float) -> pd.Series | None:
+        """The summary's row for it. Options A and C have none."""
+        result = self._result
+        is_outcome = response == len(result.takeup)
+        name = "itt" if is_outcome else result._row_name("compliance", response)
+        return dict(result.summary(level).iterrows()).get(name)
+
+    def _fitted(self, response: int) -> tuple[Rows, Fitted]:
+        rows, draws, k = self._rows(), self._draws_in_outcome_units(), len(self._result.takeup)
         rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
-        return rows, jump.coefficients[0], jump.site_effect
+        if (row := self._own_jump(response, 0.95)) is None:
+            jump = self._random_jump(response)
+            return rows, Fitted(jump.coefficients[0], jump.se[0], jump.site_effect)
+        if not draws:
+            jump = self._random_jump(response)
+            shift = row["estimate"] - jump.coefficients[0]
+            return rows, Fitted(row["estimate"], row["se"], jump.site_effect + shift)
+
+        n, prefix = len(draws["itt"]), "site_" * rows.has_sites
+        compliance, effect = (draws[prefix + x].reshape(n, k, -1) for x in ("compliance", "effect"))
+        by_site = [*compliance.mean(axis=0), (compliance * effect).sum(axis=1).mean(axis=0)]
+        own = [draws[x] for x in ("itt", "slope", "bend") if x in draws]
+        if response < k:
+            names = ("compliance", "takeup_slope", "takeup_bend")
+            own = [draws[x].reshape(n, -1, k)[..., response] for x in names if x in draws]
+        return rows, Fitted(row["estimate"], row["se"], by_site[response], np.column_stack(own))
 
     def _random_jump(self, response: int) -> Solution:
         data = self._result._context.data

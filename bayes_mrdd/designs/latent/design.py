@@ -22,12 +22,13 @@ from bayes_mrdd.support.errors import (
     is_number,
     needs_sites,
 )
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
 _MIN_SITES_AN_ARM = 4
 _FEW_SITES_AN_ARM = 10
 _MIN_ITEMS, _MOST_POINTS, _FEW_WITH_A_SCORE = 3, 10, 3
+_WIDEST_GAP = 3
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class LatentDesign:
         sites = all_sites.take(kept)
         note_lost_sites(all_sites, sites, "with no usable row", notes)
         if self.site is not None:
-            require_two_sites(sites)
+            require_two_sites(sites, could_pool=self.design == "mrd")
         if np.bincount(sites.codes).max() < 2:
             raise DataError(f"Every row has its own value of {self.site!r}, so it is not a site.")
         outcome, covariates = self._outcome_and_covariates(columns, kept, notes)
@@ -133,8 +134,8 @@ class LatentDesign:
         if not rows.hierarchical and len(one_sided):
             notes.append(
                 f"No outcomes in one arm, in {count(len(one_sided), 'site')}: "
-                f"{listing(rows.sites.labels[one_sided], None)}. The effect there is predicted "
-                "from the site's ability and the other sites."
+                f"{listing(rows.sites.labels[one_sided], MOST_NAMED)}. The effect there is "
+                "predicted from the site's ability and the other sites."
             )
 
     def _require_one_cutoff_a_site(self, rows: LatentRows) -> None:
@@ -207,7 +208,10 @@ def read_responses(
             )
     responses = np.where(absent, -1 if missing_items == "skip" else 0, values).astype(np.int8)
     _check_graded(responses, names, notes)
-    for shown, who in ((responses > 0, "Nobody"), (responses == 0, "Everybody who answered")):
+    for shown, who in (
+        (responses > 0, "Nobody"),
+        ((responses >= 0) & (responses < responses.max(axis=0)), "Everybody who answered"),
+    ):
         constant = ~shown.any(axis=0)
         if constant.any():
             raise DataError(
@@ -219,15 +223,24 @@ def read_responses(
 
 
 def _check_graded(responses: np.ndarray, names: np.ndarray, notes: Notes) -> None:
-    """A gap in an item's scores is more often a code or a slip than a score that is rare."""
+    """A score may be rare or absent. One far from the rest is more often a code or a slip."""
     graded = responses.max(axis=0) > 1
     for name, answers in zip(names[graded], responses.T[graded], strict=True):
         counts = np.bincount(answers[answers >= 0])
-        if (rare := np.flatnonzero(counts < _FEW_WITH_A_SCORE)).size:
+        seen = np.flatnonzero(counts)
+        stray = (
+            counts[2:].sum() < _FEW_WITH_A_SCORE or np.diff(seen, prepend=-1).max() > _WIDEST_GAP
+        )
+        if stray or (len(seen) == 2 and not counts[0]):
             raise DataError(
-                f"Item {name!r} must hold 0/1, or points from 0 up with {_FEW_WITH_A_SCORE} or "
-                f"more people at each. It runs to {len(counts) - 1}, and too few have "
-                f"{listing(rare)}. Recode its values, or declare them with missing=."
+                f"Item {name!r} must hold 0/1, or points from 0 up. It runs to {len(counts) - 1}, "
+                f"and too few have {listing(np.flatnonzero(counts < _FEW_WITH_A_SCORE))}. Recode "
+                "its values, or declare them with missing=."
+            )
+        if (rare := np.flatnonzero(counts < _FEW_WITH_A_SCORE)).size:
+            notes.append(
+                f"On item {name!r}, under {_FEW_WITH_A_SCORE} people scored {listing(rare)}. The "
+                "points count as given, and the easiness of those beside that score is ill known."
             )
     if graded.any():
         notes.append(

@@ -71,6 +71,17 @@ class Assignment:
     def effect(self, p: Parameters) -> float:
         return float(self.shares @ self.ate(p, self.margins))
 
+    def reliability(self, p: Parameters) -> float:
+        """In MRD: how much of ability within a site the score shows, at the cutoff."""
+        overall = 1 + p.site_ability_sd**2
+        grid, prior = normal_grid(p.steepness, math.sqrt(overall), 1)
+        joint = (
+            score_given_ability(p.discrimination, p.steps, grid)[self.margins.astype(int)] * prior
+        )
+        joint /= joint.sum(axis=1, keepdims=True)
+        information = 1 / (joint @ grid**2 - (joint @ grid) ** 2) - 1 / overall
+        return float(self.shares @ (information / (1 + information)))
+
     def quantiles(self, p: Parameters, score: float, probabilities: np.ndarray) -> np.ndarray:
         given = self._given(p, np.array([score]), fineness=3)
         kept = given.probabilities[0] > 1e-10

@@ -25,7 +25,7 @@ from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.storage import container
 from bayes_mrdd.study.arguments import open_columns, tidy
-from bayes_mrdd.support.errors import Notes, check_level
+from bayes_mrdd.support.errors import Notes, SamplerWarning, check_level, warn
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import blocks, bullets, count, paragraph
 
@@ -143,14 +143,16 @@ def measurement_model(
         sites = columns.sites(site)
         check_not_an_id(site, len(sites.labels), len(columns))
         kept = np.flatnonzero(complete_rows({site: sites.codes < 0}, notes))
-        require_two_sites(sites)
+        require_two_sites(sites, could_pool=True)
         codes = sites.codes[kept]
     responses = read_responses(columns, names, kept, missing_items, notes)
     structure = Structure(site_codes := 0 * kept if codes is None else codes, None)
     pilot = measurement_pilot(responses, codes)
     fit = fit_mhrm(responses, structure, pilot, seed, max_cycles, progress)
     check = mhrm_check(fit.convergence)
-    (notes.warn if check.verdict == "warn" else notes.append)(check.message)
+    notes.append(check.message)
+    if check.verdict == "warn":
+        warn(check.message, SamplerWarning)
     complete = responses[(responses >= 0).all(axis=1)]
     by_score = np.bincount(complete.sum(axis=1), minlength=len(fit.parameters.easiness) + 1)
     deviance = (

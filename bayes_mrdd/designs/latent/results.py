@@ -36,6 +36,11 @@ _ITEM_PARAMETERS = ["discrimination", "easiness"]
 # MH-RM hovers near a boundary and never lands on it. This share of the way counts as there.
 _NEAR_BOUNDARY = 0.05
 
+_BEYOND_THE_CUTOFF = (
+    "effect_sd is over all scores, so it also counts the effect's slope in ability, which may be "
+    "ill known."
+)
+
 
 @dataclass(frozen=True)
 class LatentContext:
@@ -193,7 +198,11 @@ class LatentResult(Result):
         return Checks(found)
 
     def _first_checks(self) -> list[Check]:
-        return [*self._computation_checks(), *self._model_checks]
+        return [*super()._first_checks(), *self._model_checks]
+
+    @property
+    def _tested_where(self) -> str:
+        return "" if self._context.outline.hierarchical else " at the cutoff"
 
     @cached_property
     def _model_checks(self) -> list[Check]:
@@ -234,6 +243,7 @@ class LatentResult(Result):
             f"{display.with_interval(summary.loc['effect'], level)}.",
             f"Over all {'sites' if outline.hierarchical else 'people'} it is {overall}.",
             *variation,
+            *[_BEYOND_THE_CUTOFF] * bool(self._tested_where and self._sample.has_sites),
             _assumed(self._context),
             f"The data contradict this ({', '.join(failed)}): do not rely on these effects."
             if failed
@@ -311,6 +321,18 @@ class LatentFit(LatentResult, Fit):
         if curve is not None and np.isin(scores, curve["score"]).all():
             return describe_draws(curve.sel(score=scores).values, level)
         return super()._curve(scores, level)
+
+    def _tested_sds(self) -> np.ndarray:
+        """At one score, an abler site's people stand lower within it, which offsets its slope."""
+        if not self._tested_where:
+            return super()._tested_sds()
+        reliability = self._context.outline.assignment.reliability(
+            mean_state(self._states(100)).parameters
+        )
+        slope = self._draws("effect_between_slope") - reliability * self._draws(
+            "effect_within_slope"
+        )
+        return np.hypot(slope * self._draws("site_ability_sd"), self._draws("residual_effect_sd"))
 
     def _states(self, most: int | None) -> list[State]:
         names, total = self._context.outline.parameter_names, self._draws("ate").size

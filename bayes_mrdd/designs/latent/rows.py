@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.rows import Rows, ScoreTerms
 from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.estimands import Assignment
@@ -179,6 +180,26 @@ class LatentRows:
         precision = 1 + weight * slope
         shift = weight * np.nan_to_num(self.outcome - level) / precision
         return state.site_ability[self.sites.codes] + shift, precision
+
+    def as_sharp_rd(self) -> Rows:
+        """Those with an outcome, as an RD with lines in the score and no model of the items."""
+        used = np.flatnonzero(self.has_outcome)
+        margins = self.assignment.margins[np.searchsorted(self.assignment.cutoffs, self.cutoff)]
+        # The arms divide half a point beyond the last treated score.
+        x = (self.running - margins - (0.5 if self.rule.startswith("<") else -0.5))[used]
+        sites, covariates = self.sites.take(used), self.covariates
+        return Rows(
+            outcome=self.outcome[used],
+            x=x,
+            treated=self.treated[used],
+            sites=sites,
+            blocks=sites,
+            covariates=Predictors(covariates.values[used], covariates.names),
+            moderators=Predictors(np.empty((len(sites.labels), 0)), ()),
+            terms=ScoreTerms(1, True, float(np.abs(x).max())),
+            takeup=Predictors(np.empty((len(used), 0)), ()),
+            places=self.places[used],
+        )
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         """The columns that have fixed names, and those that keep the user's."""

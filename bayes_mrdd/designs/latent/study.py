@@ -24,6 +24,9 @@ from bayes_mrdd.designs.latent.reference.two_stage import fit_two_stage
 from bayes_mrdd.designs.latent.results import LatentContext, LatentEstimate, LatentFit
 from bayes_mrdd.designs.latent.second_stage import SecondStage
 from bayes_mrdd.multilevel.family_data import check_outcome
+from bayes_mrdd.reference.curve import with_curve
+from bayes_mrdd.reference.least_squares import with_site_slopes
+from bayes_mrdd.reference.meta import Heterogeneity, q_test
 from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.fit import Fit
@@ -33,8 +36,9 @@ from bayes_mrdd.study.attrition import attrition_at_cutoff
 from bayes_mrdd.study.base import FROM_THE_OUTCOME, Study, remembers_study
 from bayes_mrdd.study.cutoff import CutoffRule
 from bayes_mrdd.study.density import binomial
-from bayes_mrdd.study.pooling import a_tenth
+from bayes_mrdd.study.pooling import a_tenth, if_any
 from bayes_mrdd.study.remarks import warn_of_few_sites, with_notes
+from bayes_mrdd.study.robust import Robust
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import listing
 
@@ -139,7 +143,7 @@ class LatentRD(Study[LatentFit]):
         self._kept = Kept(self._design.select(columns, notes), columns.taken, columns.index)
         self.n, self.n_sites = len(self._rows.outcome), len(self._rows.sizes)
         self.n_treated = int(self._rows.treated.sum())
-        self.notes = tuple(notes)
+        self.notes, self._notes = tuple(notes), notes
 
     @remembers_study
     def reference(
@@ -222,6 +226,17 @@ class LatentRD(Study[LatentFit]):
     def _placebo(self) -> Check:
         return placebo_cutoffs(self._stages[1], self._outcome)
 
+    def _robust(self, moderated: bool = True) -> Robust | None:
+        return self._at_cutoff[0] if self._has_sites and not self._rows.hierarchical else None
+
+    @cached_property
+    def _at_cutoff(self) -> tuple[Robust, Heterogeneity | None]:
+        """The tests of variation in the sites' jumps, by a smooth curve in the score."""
+        rows = with_curve(self._rows.as_sharp_rd())
+        robust = Robust(Kept(rows), moderated=False)
+        effects, _ = if_any(lambda: with_site_slopes(rows.regression(by_arm=False)))
+        return robust, q_test(effects, robust.p) if effects else None
+
     def _to_calibrate(self, name: str | None) -> str | None:
         if name == "flexible":
             raise DataError(FROM_THE_OUTCOME)
@@ -248,7 +263,9 @@ class LatentRD(Study[LatentFit]):
             pd.Series(rows.sizes, rows.sites.labels),
             a_tenth(np.nanstd(rows.outcome, ddof=1)),
         )
-        sample = self._sampled(self._describe(), n, None, [], notable_sd=notable, moderators=())
+        test = self._at_cutoff[1] if self._robust() else None
+        about = {"notable_sd": notable, "moderators": (), "heterogeneity": test}
+        sample = self._sampled(self._describe(), n, None, [], **about)
         distinct = len(np.unique(rows.outcome[rows.has_outcome]))
         if name == "2pl" and distinct <= min(_FEW_OUTCOMES, rows.has_outcome.sum() / 4):
             sample = with_notes(

@@ -94,7 +94,7 @@ class SiteEstimates(Study[Fit]):
                 f"Column {se!r} must be positive, but is zero or negative for site "
                 f"{listing(sites.labels[errors[rows] <= 0])}. Correct it or leave the site out."
             )
-        require_two_sites(sites)
+        require_two_sites(sites, could_pool=False)
         smallest, following = np.sort(errors[rows])[:2]
         if smallest < max(1e-6 * following, 1 / LARGEST_VALUE):
             raise DataError(
@@ -112,7 +112,7 @@ class SiteEstimates(Study[Fit]):
         )
         self._kept = Kept(_Estimates(self._effects, rows), columns.taken, columns.index)
         self.n = self.n_sites = len(rows)
-        self.notes = tuple(notes)
+        self.notes, self._notes = tuple(notes), notes
 
     @remembers_study
     def reference(

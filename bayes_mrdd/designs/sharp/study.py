@@ -32,7 +32,7 @@ from bayes_mrdd.study.base import remembers_study
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
 from bayes_mrdd.study.remarks import warn_of_few_sites, with_limits_of, with_notes
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
@@ -73,9 +73,11 @@ class SharpRD(RDStudy[Fit]):
     cluster
         The column that labels groups of rows with a shock in common, such as classrooms. Each lies
         within a site, and its label need only be unique there. The score may be the cluster's own.
+        Name the score's column to cluster by score.
     cutoff
         A number, or a column where the cutoff differs between sites or cohorts. If the scores are
-        dates, it is a date or text such as "2001-09-01", and widths are days or timedeltas.
+        dates, it is a date, or text such as "2001-09-01" or "2001-09", and widths are days or
+        timedeltas.
     treated
         A unit is assigned when ``running <treated> cutoff``: "<", "<=", ">" or ">=", or in words
         "below", "at-or-below", "above" or "at-or-above".
@@ -321,7 +323,7 @@ class SharpRD(RDStudy[Fit]):
                 notes.append(
                     f"{name.title()} leaves out {count((~used).sum(), 'site')} "
                     f"({count(n[~used].sum(), 'row')}) with too few rows or scores for lines of "
-                    f"their own: {listing(n.index[~used], None)}."
+                    f"their own: {listing(n.index[~used], MOST_NAMED)}."
                 )
             n, informative = n[used], int(used.sum())
         if name == "meta" and regression.cells.clustered:

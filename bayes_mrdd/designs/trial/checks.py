@@ -23,18 +23,29 @@ _WITHOUT_ARM_VARIANCES = ("FE-inter-person", "FE-inter-site", "FE-Het", "FE")
 
 
 def no_standard_error(name: str, fits: TrialFits) -> str:
-    labels = fits.rows.blocks.labels[fits.blocks.singletons]
-    unit = "block" if fits.rows.nested else "site"
     remedies: dict[str, Callable[[], Solution]] = {
-        "'DB-FP-person' with singletons='hybrid'": fits.blocks.hybrid,
-        **{repr(x): partial(fits.solve, x) for x in _WITHOUT_ARM_VARIANCES},
+        "the default reference('DB-FP-person')": partial(fits.blocks.conservative, "person"),
+        **{f"reference({x!r})": partial(fits.solve, x) for x in _WITHOUT_ARM_VARIANCES},
     }
     usable = [remedy for remedy, solve in remedies.items() if _has_standard_error(solve)]
-    alone = "cluster" if fits.rows.clusters else "unit"
+    advice = f" Use {' or '.join(usable[:3])}." if usable else ""
+    return f"{name} has no standard error, as an arm has {_singletons(fits)}.{advice}"
+
+
+def conservative(fits: TrialFits) -> str:
     return (
-        f"{name} has no standard error, as an arm has one {alone} in {count(len(labels), unit)}: "
-        f"{listing(labels)}. Use {' or '.join(usable[:3])}."
+        f"An arm has {_singletons(fits)}. There the distance from the others' effect stands in for "
+        "a variance, so the standard error is conservative."
     )
+
+
+def _singletons(fits: TrialFits) -> str:
+    labels = fits.rows.blocks.labels[fits.blocks.singletons]
+    alone = "one cluster" if fits.rows.clusters else "one unit"
+    if len(fits.rows.blocks.labels) == 1:
+        return alone
+    unit = "block" if fits.rows.nested else "site"
+    return f"{alone} in {count(len(labels), unit)}: {listing(labels)}"
 
 
 def _has_standard_error(solve: Callable[[], Solution]) -> bool:

@@ -12,8 +12,9 @@ from bayes_mrdd.designs.trial.reference import RandomIntercepts
 from bayes_mrdd.multilevel.dims import DIMS, coords_of, those_with_entries
 from bayes_mrdd.multilevel.explicit import explicit_model
 from bayes_mrdd.multilevel.firc import Firc
-from bayes_mrdd.multilevel.gaussian import NOISE_PARAMETERS, Gaussian, gaussian
+from bayes_mrdd.multilevel.gaussian import Gaussian, gaussian, noise_parameters
 from bayes_mrdd.multilevel.laws import InterceptMeans, LinearRows
+from bayes_mrdd.multilevel.site_noise import LINK
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm
@@ -41,6 +42,7 @@ class RandomInterceptModel(Model):
             priors["correlation"] = LKJ
         else:
             del priors["effect_sd"]
+            priors.pop(LINK, None)
         if "moderator_effect" in priors:
             priors["moderator_slope"] = priors["moderator_effect"]
         return those_with_entries(priors, coords_of(regression, 1))
@@ -103,11 +105,12 @@ class RandomInterceptModel(Model):
     @property
     def _gaussian(self) -> Gaussian:
         data = self.data
-        return gaussian(data.products, data.n_random, data.regression, self.site_noise)
+        return gaussian(data.products, data.n_random, data.regression, self.priors)
 
     def _parameters(self, draws: Values) -> np.ndarray:
-        rest = "sigma_control", "effect_sd", "intercept_sd", "correlation", *NOISE_PARAMETERS
-        return np.column_stack([draws[x] for x in (*self.data.positions, *rest) if x in draws])
+        rest = "sigma_control", "effect_sd", "intercept_sd", "correlation"
+        own = [draws[x] for x in (*self.data.positions, *rest) if x in draws]
+        return np.column_stack(own + noise_parameters(draws))
 
 
 def four_estimands(regression: SiteRegression, draws: Values, rng: np.random.Generator) -> Draws:

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
 _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
-    "DB-FP-person": {"singletons": ("missing", "hybrid")},
+    "DB-FP-person": {"singletons": ("conservative", "missing", "hybrid")},
+    "DB-FP-site": {"singletons": ("conservative", "missing")},
     "ML-RIRC": {"interval": ("q", "q_profile")},
     "ML-FIRC": {"interval": ("q", "q_profile")},
     "meta": pooling.META_OPTIONS,
@@ -164,8 +165,9 @@ class Trial(TrialStudy[TrialFit]):
             estimates; or "moments", which needs no model of the noise. Without sites, one of the
             `-person` or `FE` estimators that need none, or "pooled", the model by REML.
         singletons
-            For "DB-FP-person", where an arm has one unit: "missing" (the default) gives no
-            standard error, and "hybrid" that of Pashley and Miratrix (2021).
+            For the "DB-FP" estimators, where an arm has one person or cluster: "conservative"
+            (the default) gives a standard error that errs upward, and "missing" gives none.
+            "DB-FP-person" also has "hybrid", that of Pashley and Miratrix (2021).
         method
             For "meta": "dl" (DerSimonian-Laird, the default), "reml" or "ml".
         interval
@@ -196,6 +198,9 @@ class Trial(TrialStudy[TrialFit]):
         else:
             solution = self._fits.solve(name)
         sample, limits = self._sample(name), None
+        if np.isnan(solution.se[0]) and options.get("singletons") == "conservative":
+            solution = self._fits.blocks.conservative(estimand.removeprefix("fp_"))
+            sample = with_notes(sample, *[checks.conservative(self._fits)] * (self.n_blocks > 1))
         if np.isnan(solution.se[0]):
             sample = with_doubt(sample, checks.no_standard_error(name, self._fits))
         if "interval" in options:
@@ -229,16 +234,17 @@ class Trial(TrialStudy[TrialFit]):
         for name in sorted(ESTIMATORS, key=lambda x: list(ESTIMANDS).index(ESTIMATORS[x].estimand)):
             row = rows[ESTIMATORS[name].estimand, name] = {"note": ""}
             try:
-                with listening() as doubts:
+                with listening() as heard:
                     solution = self._fits.solve(name)
             except DataError as error:
                 row["note"] = str(error)
                 continue
             row |= {"estimate": solution.coefficients[0], "se": solution.se[0], "df": solution.df}
             row["effect_sd"] = np.nan if solution.effect_sd is None else solution.effect_sd
+            doubts = list(heard)
             if np.isnan(solution.se[0]):
                 doubts.append(checks.no_standard_error(name, self._fits))
-            row["note"] = " ".join(dict.fromkeys(doubts))
+            row["note"] = " ".join(doubts)
         index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
         return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
 

@@ -2,7 +2,6 @@
 
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,12 +12,13 @@ import numpy as np
 from bayes_mrdd.simulate.engine.cluster import Cluster, WorkerDied
 from bayes_mrdd.simulate.engine.identity import key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
-from bayes_mrdd.support.errors import DataError, MrddWarning, check_count
+from bayes_mrdd.support.errors import DataError, check_count, listening
 from bayes_mrdd.support.progress import Progress
+from bayes_mrdd.support.quiet import without_warnings
 from bayes_mrdd.support.text import count
 
 _TRIAL_RUNS = 10
-# Neither catching warnings nor compiling is safe in two threads at once.
+# Compiling is not safe in two threads at once.
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -93,18 +93,17 @@ class _Guarded:
         self._job = job
 
     def __call__(self, replicate: Replicate) -> dict[str, Record]:
-        with _ONE_AT_A_TIME, warnings.catch_warnings(record=True, action="always") as caught:
+        with _ONE_AT_A_TIME, without_warnings(), listening(alone=True) as about_data:
             try:
                 apply = self._job(replicate)
             except Exception as error:
                 return dict.fromkeys(replicate.keys.values(), _failure(error))
-            records, about_data = {}, len(caught)
+            records = {}
             for name, record_key in replicate.keys.items():
-                del caught[about_data:]
                 try:
-                    record = apply(name)
-                    doubts = [str(x.message) for x in caught if x.category is MrddWarning]
-                    records[record_key] = record | {"warnings": list(dict.fromkeys(doubts))}
+                    with listening(alone=True) as doubts:
+                        record = apply(name)
+                    records[record_key] = record | {"warnings": list(about_data | doubts)}
                 except Exception as error:
                     records[record_key] = _failure(error)
             return records

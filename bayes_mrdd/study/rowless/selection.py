@@ -101,7 +101,7 @@ def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:
         note_donut(counts["donut"], design.donut, notes)
     note_outside(counts["outside"], notes)
     note_lost_sites(total.seen, cells.sites, "with no usable row in the window", notes)
-    require_two_sites(cells.sites)
+    require_two_sites(cells.sites, could_pool=False)
     if design.takeup:
         cells = cells.take(in_both_arms(cells.sites, cells.treated, notes, n=cells.products.n))
     design.rule.note_ties(counts["ties"], notes)

@@ -15,7 +15,11 @@ from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.support.errors import Notes
 from tests.support import SIMULATED, noncompliant, simulated_latent
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = pytest.mark.filterwarnings(
+    # Arbitrary data may raise any doubt.
+    "ignore::bayes_mrdd.MrddWarning",
+    "error::bayes_mrdd.FallbackWarning",
+)
 many = settings(max_examples=10 * settings.default.max_examples)
 
 
@@ -190,6 +194,7 @@ def test_garbled_cells_give_columns_or_a_data_error(cells):
 
 
 @pytest.mark.parametrize("run", ["1", "1,000", " ", '"', ",", "1 ", "\n", "a.", "1e"])
+@pytest.mark.timeout(60)
 def test_long_runs_do_not_hang(path, run):
     path.write_text("y,z\n" + run * 50_000 + "x,1\n")
     read_every_way(path)

@@ -154,3 +154,22 @@ def test_a_partitioned_folder_gives_what_its_rows_give(column, change, tmp_path)
     frame = frame.assign(**{column: change(frame[column])})
     frame.to_parquet(tmp_path, partition_cols=[column])
     assert_same(tmp_path, frame, covariates="age")
+
+
+def test_long_ids_from_data_table_are_whole_numbers():
+    study = mrdd.Trial(
+        FROM_R / "long_ids.rds", outcome="outcome", assigned="assigned", site="school"
+    )
+    assert list(study.rows()["site"].cat.categories) == [100000000001, 100000000002, 2**53 + 1]
+    assert "Dropped 10 rows with missing values ('school': 10)." in study.notes
+
+
+def test_what_else_an_r_workspace_holds_does_not_matter():
+    design = {"assigned": "assigned", "site": "school"}
+    rows = mrdd.Trial(FROM_R / "workspace.rda", outcome="scaled", **design).rows()
+    scaled = (PUPILS["outcome"] - PUPILS["outcome"].mean()) / PUPILS["outcome"].std()
+    assert list(rows["outcome"]) == pytest.approx(list(scaled[:30]))
+    assert list(rows["site"]) == list(PUPILS["school"][:30])
+    for name, cause in (("never", "dates"), ("both", "one value a row"), ("nested", "one value")):
+        with pytest.raises(mrdd.DataError, match=f"column '{name}' cannot be used.*{cause}"):
+            mrdd.Trial(FROM_R / "workspace.rda", outcome=name, **design)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy import linalg, optimize, stats
 
-from tests.support import iv_study, noncompliant, with_hours
+from tests.support import allowing, iv_study, noncompliant, with_hours
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing("The instruments? (is|are) weak")
 
 
 def columns(frame):

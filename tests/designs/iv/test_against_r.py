@@ -3,9 +3,9 @@ from functools import cache
 import pytest
 
 from bayes_mrdd.designs.iv.reference.random_coefficients import ratio_of_means
-from tests.support import known_answers, real_iv
+from tests.support import allowing, known_answers, real_iv
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing(r"Only \d+ sites", "The instruments? (is|are) weak")
 KNOWN = known_answers("iv")
 NAMES = ["a", "a_unweighted", "a_fixed", "b", "b_fixed", "c_fixed", "c_uncorrected"]
 study_of = cache(real_iv)

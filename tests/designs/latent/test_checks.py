@@ -6,9 +6,16 @@ from scipy import special
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.designs.latent.checks import GivenScore
-from tests.support import simulated_latent
+from tests.support import allowing, simulated_latent
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+pytestmark = allowing(
+    "One ability does not",
+    "The model's effect at the cutoff",
+    "The scores are not",
+    "The curves do not fit",
+    "The mean outcome by score",
+    sampler=True,
+)
 SIZES = {"sites": 80, "items": 10}
 
 

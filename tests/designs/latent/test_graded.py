@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.designs.latent import kernel, scores
-from tests.support import has_note, simulated_latent
+from tests.support import allowing, has_note, simulated_latent
 from tests.sweeps import assert_gradient
 
 TOPS = [1, 3, 2, 1, 4]
@@ -77,7 +77,7 @@ def test_the_flexible_fit_is_near_it_and_its_checks_pass(maximum):
     assert len(fit.plot.item_curves().axes[0].lines) == 5
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mrdd.MrddWarning")
+@allowing("One ability does not")
 def test_a_graded_item_that_copies_another_stands_out_from_standard_normal_pairs():
     frame, _, arguments = simulated_latent(items=15, points=TOPS, **ALIKE)
     frame["item7"] = frame["item2"].where(frame.index % 3 == 0, frame["item7"])
@@ -119,3 +119,17 @@ def test_the_score_distribution_sums_over_all_patterns():
 def test_a_code_is_not_taken_for_points(code, message):
     with pytest.raises(mrdd.DataError, match=message):
         mrdd.LatentRD(FRAME.assign(item1=FRAME["item1"].mask(FRAME.index < 9, code)), **ARGUMENTS)
+
+
+def test_a_score_that_nobody_got_is_kept():
+    frame, truth, arguments = simulated_latent(items=8, points=[4, 1, 1, 1], sites=20)
+    frame["item1"] = frame["item1"].replace(2, 3)
+    study = mrdd.LatentRD(frame, **arguments | {"site": None})
+    assert has_note(study, "'item1'", "scored 2")
+    assert study.n_treated == (frame[truth.items].sum(axis=1) <= truth.cutoff).sum()
+    fit, two_stage = (run(seed=1, progress=False) for run in (study.fit, study.reference))
+    effects = mrdd.compare({"fit": fit, "two_stage": two_stage}).loc["effect"]
+    assert np.ptp(effects["estimate"]) < 0.5 * effects["se"].min()
+    for result in (fit, two_stage):
+        easiness = result.items().loc["easiness", "estimate"]
+        assert easiness["item1:2"] < -3 < 3 < easiness["item1:3"]

@@ -23,7 +23,7 @@ def assign(**columns):
 @pytest.mark.parametrize(
     ("frame", "arguments", "message"),
     [
-        (assign(item3=FRAME["item3"] * 2), {}, "'item3' must hold 0/1"),
+        (assign(item3=FRAME["item3"] + 1), {}, "'item3' must hold 0/1"),
         (assign(item3=1), {}, "Everybody who answered got item 'item3' right"),
         (assign(item3=0), {}, "Nobody got item 'item3' right"),
         (assign(item3=FRAME["item3"][1:]), {}, "1 missing answer in 1 row .'item3'.*missing_items"),

@@ -11,7 +11,7 @@ import bayes_mrdd as mrdd
 from tests.support import has_note, known_answers, real_rd, study_file
 
 KNOWN = known_answers("sharp_rd")
-pytestmark = pytest.mark.filterwarnings("ignore:Only 3 sites")
+pytestmark = pytest.mark.filterwarnings("ignore:Only 3 sites", "ignore:This estimator uses")
 study = cache(real_rd)
 
 

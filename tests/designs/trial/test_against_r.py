@@ -73,7 +73,7 @@ def test_arms_of_one_unit():
     study, known = study_of("singletons"), CASES["singletons"]
     assert (study.n, study.n_sites) == (known["n"], known["n_sites"])
     with pytest.warns(mrdd.MrddWarning, match=f"one unit in {known['n_singleton_sites']} sites"):
-        results = {"DB-FP-person": study.reference()}
+        results = {"DB-FP-person": study.reference(singletons="missing")}
     results["DB-FP-person-hybrid"] = study.reference(singletons="hybrid")
     for name, values in known["estimators"].items():
         found = (results.get(name) or study.reference(name)).summary().loc["effect"]

@@ -71,7 +71,9 @@ def test_where_size_and_effect_are_related_firc_says_so_and_the_moderator_mends_
         "fp_person": frame["true_effect"].mean(),
         "fp_site": frame.groupby("site")["true_effect"].first().mean(),
     }
-    plain, fit = (trial_study(frame, size_moderator=x).fit(**QUIET) for x in (False, True))
+    with pytest.warns(mrdd.MrddWarning, match="differ by more than chance"):
+        plain = trial_study(frame).fit(**QUIET)
+    fit = trial_study(frame, size_moderator=True).fit(**QUIET)
     assert has_note(plain, "related to their size")
     assert not has_note(fit, "related to their size")
     summary = fit.summary()
@@ -188,4 +190,4 @@ def test_one_site_of_two_people_gets_no_advice_that_is_then_refused():
     assert "hybrid" not in note
     for remedy in re.findall("'(FE[^']*)'", note):
         assert np.isfinite(study.reference(remedy).summary().loc["effect", "se"])
-    assert "Use 'FE" in note
+    assert "reference('FE" in note

@@ -12,6 +12,7 @@ from bayes_mrdd.designs.latent.abilities import Pilot
 from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.reference.complete_data import CompleteData
 from bayes_mrdd.designs.latent.reference.structure import Structure
+from bayes_mrdd.sampling.settings import random_stream
 from bayes_mrdd.support.errors import check_count
 from bayes_mrdd.support.progress import Progress
 
@@ -81,7 +82,7 @@ def fit_mhrm(
     check_count("seed", seed, 0)
     check_count("max_cycles", max_cycles, 2)
     report = Progress(progress)
-    data = CompleteData(responses, structure, pilot, np.random.default_rng(seed))
+    data = CompleteData(responses, structure, pilot, random_stream(seed))
     report("MH-RM: burning in.")
     estimate = _unit_gain_stages(data)
     louis, scores = _Louis(data), []

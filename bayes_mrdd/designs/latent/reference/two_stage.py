@@ -14,6 +14,7 @@ from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
 from bayes_mrdd.reference.solution import row_variances
+from bayes_mrdd.sampling.settings import random_stream
 
 _STATES = 200
 
@@ -29,7 +30,7 @@ def fit_two_stage(rows: LatentRows, seed: int, *run: Any) -> tuple[MarginalFit, 
     )
     measured = Measured.of(rows, grids, items.parameters, (np.array(moved) - centre).T / NUDGE)
     stage = SecondStage(rows, measured)
-    (likelihood, fit), rng = stage.reml, np.random.default_rng(seed)
+    (likelihood, fit), rng = stage.reml, random_stream(seed)
 
     def at(
         coefficients: np.ndarray = fit.coefficients, factor: np.ndarray = fit.at.factor

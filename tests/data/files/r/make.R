@@ -20,3 +20,17 @@ first <- tibble::as_tibble(pupils)
 second <- pupils[1:30, 1:3]
 year <- 2008
 save(first, second, year, file = "pupils.rda", compress = "xz")
+
+# Things that R users leave in their files. These need the data.table and bit64 packages.
+ids <- rep(c("100000000001", "100000000002", "9007199254740993", ""), each = 10)
+text <- paste(ids, as.integer(pupils$assigned), pupils$outcome, sep = ",")
+saveRDS(data.table::fread(text = c("school,assigned,outcome", text)), "long_ids.rds")
+odd <- pupils[, 1:3]
+odd$school <- addNA(odd$school)
+odd$scaled <- scale(odd$outcome)
+odd$never <- as.Date("2001-08-12") + c(Inf, 1e9, 1:38)
+odd$both <- cbind(1:40, 41:80)
+odd$nested <- as.list(1:40)
+helper <- compiler::cmpfun(function(x) x + 1)
+model <- lm(outcome ~ assigned, odd)
+save(helper, odd, model, file = "workspace.rda", compress = "xz")
