@@ -2,7 +2,7 @@
 
 Every family and variance option meets simulated data that break it in six ways. A fit must cover
 the true mean effect, or print a doubt. Run `python -m benchmarks.misfit [PART ...]`, where a part
-is grid, site_variances or earnings.
+is grid, site_variances, earnings or costs.
 """
 
 import sys
@@ -177,9 +177,9 @@ def grid(n: int = 200) -> None:
     measure.report("Doubts on clean data, in %", doubts, "each family on its own kind", most=3)
 
 
-def coverage(cases: dict[str, Any]) -> None:
-    for label, covered in tally(cases.items(), 200)["covered"].items():
-        measure.report(f"Coverage of {label}, in %", covered, "200 data sets", least=92)
+def coverage(cases: dict[str, Any], n: int = 200) -> None:
+    for label, covered in tally(cases.items(), n)["covered"].items():
+        measure.report(f"Coverage of {label}, in %", covered, f"{n} data sets", least=92)
 
 
 PARTS = {
@@ -189,9 +189,9 @@ PARTS = {
         {
             "earnings, 2,000 rows": partial(earnings, n=2000),
             "earnings, 6,000 rows": partial(earnings, n=6000),
-            "costs, with last year's": costs,
         },
     ),
+    "costs": partial(coverage, {"costs, with last year's": costs}, n=1000),
     "grid": grid,
 }
 

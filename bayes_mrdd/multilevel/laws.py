@@ -57,7 +57,7 @@ class LinearRows(DataModel):
             fresh["site_slope"] = draw["slope"][: q - 1, None] + departures[1:q]
         if "log_noise_sd" in draw:
             fresh["site_noise"] = rng.lognormal(0, draw["log_noise_sd"], len(self.sites))
-        if LINK in draw:
+        if partials(draw, LINK).size:
             centre, sd = self._given_noise({**draw, **fresh})
             fresh["site_effect"] = centre + sd * departures[0] / draw["effect_sd"]
         if self.rows.shocks:
@@ -138,10 +138,10 @@ class LinearRows(DataModel):
     def _given_noise(self, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the SD of each site's effect."""
         expected, sd = self._expected(draw), draw["effect_sd"]
-        if LINK not in draw:
+        if not (rho := partials(draw, LINK)).size:
             return expected, sd
-        shift = draw[LINK] * sd * standardised(draw["site_noise"], draw["log_noise_sd"])
-        return expected + shift, sd * np.sqrt(1 - draw[LINK] ** 2)
+        shift = rho * sd * standardised(draw["site_noise"], draw["log_noise_sd"])
+        return expected + shift, sd * np.sqrt(1 - rho**2)
 
     def _without_intercepts(self, draw: Draw) -> np.ndarray:
         rows, pooled = self.rows, vector(draw, "slope", "bend", "covariate_slope")

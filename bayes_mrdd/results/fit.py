@@ -135,6 +135,10 @@ class Fit(Result):
         fit._spec, fit._sampler = model.spec, settings
         return fit
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A user's model compiles functions into this, and it is quickly made again.
+        return {name: x for name, x in vars(self).items() if name != "_law"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # This process may not have made a fit of its own.
         let_arviz_read_trees()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -52,6 +53,13 @@ class UsersModel(Model):
         made = cls(model, like, **shared | {"description": "Bayesian: a PyMC model of your own"})
         made._check()
         return made
+
+    def __getstate__(self) -> bytes:
+        # A PyMC model may hold functions that plain pickle cannot name.
+        return cloudpickle.dumps({x.name: getattr(self, x.name) for x in fields(self)})
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
     @property
     def label(self) -> str:

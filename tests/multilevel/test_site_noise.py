@@ -94,3 +94,13 @@ def test_a_site_whose_outcomes_agree_gets_a_floor_and_a_note():
 def test_what_it_is_not_for_is_refused(call, cause):
     with pytest.raises(mrdd.DataError, match=cause):
         call()
+
+
+def test_new_sites_have_the_effects_mean_sd_and_correlation_with_noise():
+    law = trial_study(noncompliant(), **SITE)._choose(None, "gaussian", None).law()
+    draw = {"effect": 0.3, "effect_sd": 0.5, "log_noise_sd": 0.4}
+    draw["effect_noise_correlation_raw"], rng = np.array(0.9), np.random.default_rng(0)
+    fresh = [law.new_sites(draw, rng) for _ in range(2000)]
+    effect, noise = (np.ravel([x[name] for x in fresh]) for name in ("site_effect", "site_noise"))
+    found = effect.mean(), effect.std(), np.corrcoef(effect, noise)[0, 1]
+    assert found == pytest.approx((0.3, 0.5, 0.8), abs=0.015)

@@ -1,5 +1,6 @@
 """A user's own PyMC model gets the summaries, plots, checks and report that it allows."""
 
+import pickle
 import warnings
 
 import arviz
@@ -59,6 +60,12 @@ def test_its_log_likelihood_and_predictive_draws_are_the_models(heavy):
     made = fit.posterior_predictive(40)["posterior_predictive"]["outcome"].values
     assert stats.kstest(((made - mean) / at["sigma"][..., None]).ravel(), "norm").pvalue > 0.001
     assert fit.posterior_predictive(4).equals(fit.posterior_predictive(4))
+
+
+def test_it_can_be_pickled(heavy):
+    _, fit = heavy
+    made = fit.posterior_predictive(4)
+    assert pickle.loads(pickle.dumps(fit)).posterior_predictive(4).equals(made)
 
 
 def test_it_is_saved_loaded_and_compared(heavy, tmp_path):

@@ -10,6 +10,9 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import bayes_mrdd as mrdd
 from bayes_mrdd.schema import RECORDS
 from tests.support import SIMULATED, noncompliant, simulated_latent, with_hours
@@ -36,6 +39,9 @@ TRIAL = COLUMNS | {"assigned": "assigned"}
 SITES, ROOMS = ROWS[::90], ROWS.assign(room=ROWS.index % 5)
 
 GRADED = awkward(simulated_latent(sites=8, site_size=40, items=5, points=[1, 2])[0])
+COSTS = ROWS.assign(effect=np.exp(ROWS["effect"] / 2))
+COSTS[NAMES["outcome"]] = ROWS["takeup"] * np.exp(ROWS[NAMES["outcome"]] / 2)
+WITH_ROWS = ("sharp_llr", "site_noise_fit", "two_part_fit")
 
 
 def sharp():
@@ -57,6 +63,10 @@ KINDS = {
     ),
     "mediators_c": lambda: mrdd.TrialIV(ROWS, **TRIAL, takeup=["takeup", "hours"]).reference(),
     "trial_fit": lambda: mrdd.Trial(ROWS, **TRIAL).fit(**SHORT),
+    "site_noise_fit": lambda: mrdd.Trial(ROWS, **TRIAL, separate_variances="site").fit(**SHORT),
+    "two_part_fit": lambda: mrdd.Trial(COSTS, **TRIAL, covariates="effect").fit(
+        family="two_part", **SHORT
+    ),
     "trial_firc": lambda: mrdd.Trial(ROWS, **TRIAL).reference("ML-FIRC"),
     "classrooms_fit": lambda: mrdd.TrialIV(ROOMS, **TRIAL, takeup="takeup", cluster="room").fit(
         **SHORT
@@ -95,6 +105,12 @@ def tables(result):
     return {name: getattr(result, name)(level=0.9) for name in names if hasattr(result, name)}
 
 
+def by_site(fit):
+    """The log likelihood, which needs the rows and the model as they were."""
+    (values,) = fit.log_likelihood()["log_likelihood"].data_vars.values()
+    return pd.DataFrame(values.values[0, :2])
+
+
 def as_record(table):
     return {"index": list(map(repr, table.index)), "values": table.to_numpy(float).tolist()}
 
@@ -113,8 +129,10 @@ def main(folder, names):
         result = KINDS[name]()
         if name == "sharp_fit":
             result.checks()
-        result.save(folder / f"{name}.nc", **({"rows": True} if name == "sharp_llr" else {}))
+        result.save(folder / f"{name}.nc", **({"rows": True} if name in WITH_ROWS else {}))
         expected = {key: as_record(table) for key, table in tables(result).items()}
+        if name in WITH_ROWS[1:]:
+            expected["by_site"] = as_record(by_site(result))
         (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
     lines = [f" {json.dumps(name)}: {json.dumps(fields)}" for name, fields in schema().items()]
     (folder / "schema.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -89,6 +89,8 @@ def test_every_kind_comes_back_unchanged_even_when_saved_over_itself(kind, path)
 def test_files_of_every_released_format_still_open(file):
     expected = json.loads(file.with_suffix(".json").read_text())
     found = {name: make.as_record(table) for name, table in make.tables(mrdd.load(file)).items()}
+    if "by_site" in expected:
+        found["by_site"] = make.as_record(make.by_site(mrdd.load(file)))
     for name, table in expected.items():
         assert found[name]["index"] == table["index"]
         np.testing.assert_allclose(found[name]["values"], table["values"], rtol=1e-6, atol=1e-12)
