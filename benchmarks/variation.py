@@ -1,10 +1,9 @@
-"""The robust test, `moments`, the checks of a fit's claims, and the two models of odd noise.
+"""The robust test, `moments`, the checks of a fit's claims, and the two-part model.
 
 Run `python -m benchmarks.variation [PART ...]`, where a part is level, power, alarms, scaled or
 added. The last two plant effects in the India trial's shuffled outcomes, and the rest simulate.
 """
 
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -116,25 +115,17 @@ def planted(seed: int, scaled: bool) -> dict[str, bool]:
     else:
         effect, sd = 0.1 * y.std(), 0.2 * y.std()
         data["spending"] = y + (effect + sd * z[village]) * data["assigned"]
-    study = partial(mrdd.Trial, data, **INDIA)
-    default, sampler = study().fit(seed=seed, **SAMPLER), SAMPLER | {"draws": 400, "tune": 200}
-    other = (
-        study().fit(family="two_part", seed=seed, **sampler)
-        if scaled
-        else study(separate_variances="site").fit(seed=seed, **sampler)
-    )
+    study = mrdd.Trial(data, **INDIA)
+    results = {"default": study.fit(seed=seed, **SAMPLER), "moments": study.reference("moments")}
+    if scaled:
+        short = SAMPLER | {"draws": 400, "tune": 200}
+        results["two parts"] = study.fit(family="two_part", seed=seed, **short)
     found = {}
-    for name, x in {
-        "default": default,
-        "moments": study().reference("moments"),
-        "named": other,
-    }.items():
-        mean, spread = covers(x, "effect", effect), covers(x, "effect_sd", sd)
-        found |= {f"{name}: mean": mean, f"{name}: SD": spread, f"{name}: both": mean and spread}
-    advice = [x for x in default.notes if re.match("The model( finds|'s mean)", x)]
-    found["default warned"] = bool(advice)
-    found["of another call"] = any(("two_part" if scaled else "'site'") not in x for x in advice)
-    return found | {f"named: {name}": x for name, x in doubts(other).items()}
+    for name, x in results.items():
+        found[f"{name}: mean"] = covers(x, "effect", effect)
+        found[f"{name}: SD"] = covers(x, "effect_sd", sd)
+        found[f"{name}: warned"] = any(doubts(x).values())
+    return found
 
 
 def tally(one: Callable[..., dict[str, bool]], n: int, cases: Iterable[dict[str, Any]]) -> None:
