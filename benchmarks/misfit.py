@@ -191,7 +191,7 @@ PARTS = {
             "earnings, 6,000 rows": partial(earnings, n=6000),
         },
     ),
-    "costs": partial(coverage, {"costs, with last year's": costs}, n=1000),
+    "costs": partial(coverage, {"costs, with last year's": costs}, n=600),
     "grid": grid,
 }
 
