@@ -156,6 +156,7 @@ def test_each_has_its_rows_and_sites_and_can_be_drawn_from(form):
 
 
 @pytest.mark.slow
+@allowing("The model( finds|'s mean| has variables)", "ricc assumes")
 @pytest.mark.parametrize(
     "form", [pytest.param(x, marks=[] if x in SAMPLED else pytest.mark.long) for x in FORMS]
 )

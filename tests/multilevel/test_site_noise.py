@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.multilevel import kernel, site_noise
-from tests.support import has_note, noncompliant, sharp, simulated, trial_study
+from tests.support import allowing, has_note, noncompliant, sharp, simulated, trial_study
 from tests.sweeps import assert_gradient
 
 ROOMS = noncompliant("rd", sites=4, site_size=24, clusters=4, cluster_sd=0.5, assign="tracked")
@@ -14,6 +14,7 @@ SITE = {"separate_variances": "site"}
 
 
 @pytest.mark.slow
+@allowing("Beyond those that the intercepts", r"Only \d+ sites")
 def test_the_kernel_and_all_that_needs_it(tmp_path):
     """One test, so that one process compiles the kernel."""
     for clusters in (None, "cluster"):
