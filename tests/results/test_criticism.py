@@ -247,6 +247,7 @@ def test_the_calls_of_arviz_that_the_manual_gives(study):
     assert sensitivity.loc["effect", "prior"] < 0.05 < sensitivity.loc["effect", "likelihood"]
     arviz_plots.plot_prior_posterior(fit.idata, var_names=["effect", "effect_sd"])
     arviz_plots.plot_khat(fit.loo())
+    arviz_plots.plot_trace_dist(fit.idata, var_names=["effect"])
 
     prior, draws = fit.priors["effect"].parameters, fit.idata["posterior"]["effect"]
     gap = fit.idata["log_prior"]["effect"] - stats.norm.logpdf(draws, prior["mu"], prior["sigma"])
