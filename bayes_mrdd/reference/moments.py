@@ -38,6 +38,8 @@ class Yardstick:
         The mean effect.
     least_se, least_df
         Its SE from the rows' noise alone, with shared slopes and compliance known; or NaN.
+    own_se
+        The same with each site's own lines, as the mean effect has.
     weak
         Whether assignment moves take-up too little, on average, for those SEs to mean much.
     squared_weights
@@ -53,6 +55,7 @@ class Yardstick:
     df: float
     least_se: float
     least_df: float
+    own_se: float
     weak: bool
     squared_weights: float
     effect_sd: float = math.nan
@@ -104,13 +107,13 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
 
     form, tested = WeightedQ(lines.weight, design, doses), ~np.isnan(variance)
     noise, noise_df = _noise(form, variance, lines.df)
-    least_se = math.sqrt(noise * _unit_variance(pooled, form))
+    least_se, own_se = (math.sqrt(noise * _unit_variance(x, form)) for x in (pooled, gram.sum(0)))
     weak = (lines.weight @ doses) ** 2 < WEAK_F * np.nansum(lines.weight**2 * dose_variance)
     if not rows.has_sites:
         solution = replace(solution, covariance=np.array([[least_se**2]]), df=noise_df)
     mean = solution.coefficients[0], solution.se[0], np.ravel(solution.df)[0]
     weights = form.solver[0] * doses
-    yardstick = Yardstick(*mean, least_se, noise_df, weak, weights @ weights)
+    yardstick = Yardstick(*mean, least_se, noise_df, own_se, weak, weights @ weights)
     per_dose = 1 / np.where(doses == 0, np.nan, doses)
     own = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
     sites = pd.DataFrame(own | {"weight": weights}, rows.sites.labels)[used]
@@ -174,7 +177,7 @@ def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float
 
 
 def _unit_variance(gram: np.ndarray, form: WeightedQ) -> float:
-    """Of the effect, for rows of variance 1, with pooled slopes and an instrument a site."""
+    """Of the effect, for rows of variance 1, with an instrument a site."""
     return invert(gram[:-2, :-2])[0, 0] / np.average(form.doses**2, weights=form.weight)
 
 

@@ -71,8 +71,11 @@ def claimed_precision(
     margin = stats.t.isf(0.025, design.df) * se
     # Both use the same rows. If the model is right it is efficient, and the variance of the
     # difference is the difference of the variances (Hausman 1978).
-    by_model = design.least_se**2 + effect_var * design.squared_weights
-    apart = math.sqrt(max(se**2 - sd**2, by_model - sd**2, (_LEAST_APART * max(se, sd)) ** 2))
+    by_model = design.own_se**2 + effect_var * design.squared_weights
+    by_slopes = design.own_se**2 - design.least_se**2
+    apart = math.sqrt(
+        max(se**2 - sd**2, by_model - sd**2, by_slopes, (_LEAST_APART * max(se, sd)) ** 2)
+    )
     theirs = design.effect, design.effect - margin, design.effect + margin
     numbers = _side_by_side((mean, *np.quantile(effects, [0.025, 0.975])), theirs)
     message = (

@@ -409,7 +409,7 @@ class Study(ABC, Generic[FitT]):
         robust, test = self._robust(bool(more["moderators"])), None
         if effects and not self._confounded:
             test = q_test(effects, robust.p if robust else math.nan)
-        if test and test.p > _TOO_ALIKE:
+        if test and test.p > _TOO_ALIKE and "cutoff" not in self._arguments:
             notes = [*notes, too_alike(test, self._arguments.get("block", "") is None)]
         if n.fillna(1).sum() < (1 - MOST_LOST) * self.n:
             warn(

@@ -179,3 +179,11 @@ def test_a_pass_gives_its_level_and_the_size_that_it_saw():
     message = sharp(simulated()).checks()["placebo_cutoffs"].message
     assert message.startswith("There is no clear evidence, at the 1% level,")
     assert "at the cutoff itself" in message
+
+
+def test_a_model_may_differ_from_moments_where_small_sites_lose_much_by_their_own_lines():
+    turkey = pd.read_csv(study_file("rd_turkey.csv"))
+    rule = {"running": "margin", "cutoff": 0, "treated": ">="}
+    fit = mrdd.SharpRD(turkey, outcome="women_hs", site="province", **rule).fit(**QUIET)
+    assert fit.checks()["claimed_precision"].verdict == "pass"
+    assert "blocks or pairs" not in words(fit)
