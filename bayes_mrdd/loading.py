@@ -1,19 +1,23 @@
-"""Open what `save` wrote."""
+"""Open what `save` wrote. This imports every class that a file may hold."""
 
 from dataclasses import replace
 from typing import Any
 
 from bayes_mrdd.data.files.table import Table
 from bayes_mrdd.designs.iv.study import FuzzyRD, TrialIV
+from bayes_mrdd.designs.latent.measurement import Measurement
 from bayes_mrdd.designs.latent.study import LatentRD
 from bayes_mrdd.designs.meta.study import SiteEstimates
 from bayes_mrdd.designs.sharp.study import SharpRD
 from bayes_mrdd.designs.trial.study import Trial
-from bayes_mrdd.results.base import Archive, SubgroupArchive
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import Archive, SubgroupArchive
 from bayes_mrdd.results.subgroups import Subgroups
 from bayes_mrdd.sampling.compat import let_arviz_read_trees
+from bayes_mrdd.simulate.calibration import Calibration
+from bayes_mrdd.simulate.performance import Simulation
 from bayes_mrdd.storage import container
+from bayes_mrdd.study.rowless.summaries import Summaries
 from bayes_mrdd.support.errors import DataError, listening
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import listing
@@ -55,6 +59,7 @@ def load(path: PathLike, *, data: Any = None, model: Any = None) -> Any:
             for label, each in saved.models.items()
         }
         return Subgroups(saved.by, results, saved.notes, models)
+    assert isinstance(saved, Measurement | Calibration | Simulation | Summaries)
     return saved
 
 
@@ -74,20 +79,18 @@ def _reopen(archive: Archive, data: Any, model: Any = None) -> Any:
     # The result's notes have the study's doubts already.
     with listening(alone=True):
         study = STUDIES[result.settings["study"]](data, **arguments)
-    if not own_rows and not study._kept.matches(result._digest):
+    if not own_rows and not study._assignment.kept.matches(result._digest):
         raise DataError(
             "These are not the data that the result was made from: the values, the labels or the "
             "order of the rows differ in the columns that it uses."
         )
     if not isinstance(result, Fit):
-        result._attached = study._source()
-        return result
+        return result._with_origin(study._origin(result.settings["options"]))
     spec, users = result._spec, result._is_users
     chosen = study._choose(spec.name, spec.family, None if users else spec.priors, model)
     if model is not None and set(chosen.priors) != set(spec.priors):
         raise DataError(
             f"The fit's model had the variables {listing(spec.priors, None)}, and this has others."
         )
-    source = study._source(chosen, result._sampler)
-    result._attached = replace(source, model=None) if users and model is None else source
-    return result
+    origin = study._origin(result.settings["options"], chosen)
+    return result._with_origin(replace(origin, model=None) if users and model is None else origin)

@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.study.robust import hold_against
+from bayes_mrdd.study.remedies import remedies_for
+from bayes_mrdd.study.robust import compare_with_design
 from benchmarks import measure
 from benchmarks.sharp_rd import DESIGN, MAIN, fit, window
 
 
 def checks(study: Any, result: mrdd.Fit) -> None:
     """All that a fit does for them, on a study that has not done it yet."""
-    model = result._model
-    hold_against(result, model, study._robust(), study._remedies(model).noise)
+    model, sds, assignment = result._model, result._draws("effect_sd"), study._assignment
+    remedies = remedies_for(assignment, model)
+    compare_with_design(model, result.idata, sds, result._facts, assignment.robust(), remedies)
 
 
 def cost(rows: pd.DataFrame, result: mrdd.Fit) -> tuple[float, float]:

@@ -65,7 +65,7 @@ def _findings(fit: "mrdd.Fit") -> str:
     from bayes_mrdd.results import display
 
     rows = dict(fit.summary().iterrows())
-    variation = " ".join(display.variation(rows, 0.95, fit._sample)[:2]).replace("sites", "states")
+    variation = " ".join(display.variation(rows, 0.95, fit._facts)[:2]).replace("sites", "states")
     by_state = fit.sites()["estimate"]
     return (
         f"In the average state, a Democratic win raises the score by "

@@ -10,12 +10,14 @@ from bayes_mrdd.data.limits import MOST_CATEGORIES, check_width
 from bayes_mrdd.data.predictors import Predictor, too_many_categories
 from bayes_mrdd.data.products import SiteProducts, centre_cells
 from bayes_mrdd.data.sites import Sites, read_sites
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, Notes
 
 # A column's role and name, and for a dummy its category.
 Key = tuple[str, Hashable, Hashable | None]
 
 
+@saved("cells")
 @dataclass(frozen=True)
 class Cells:
     """Each field but `columns` has one entry a cell. A trial with no blocks has one a site."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,6 @@ class Deviations:
     rows: np.ndarray
     cell: np.ndarray
     site: np.ndarray
-    covariates: tuple[str, ...]
+    terms: Terms
     are_people: bool
     clusters: Sites | None = None

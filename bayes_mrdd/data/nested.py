@@ -1,5 +1,6 @@
 """Cross-products by cluster and arm: all that a Gaussian model of nested rows needs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -8,19 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayes_mrdd.data.products import (
-    BlockedProducts,
-    SiteProducts,
-    centre_cells,
-    prior_products,
-    reduce_rows,
-)
+from bayes_mrdd.data.products import SiteProducts, centre_cells, reduce_rows
+from bayes_mrdd.data.terms import Terms
+from bayes_mrdd.storage.records import saved
 
 
 class Noise(NamedTuple):
     """The noise of rows, relative to the residual variance of a control.
 
-    A treated row counts `ratio` times as much, and the clusters' shocks have variance `share`.
+    A treated row counts `ratio` times as much, and the clusters' effects have variance `share`.
     """
 
     ratio: float = 1.0
@@ -30,6 +27,7 @@ class Noise(NamedTuple):
 INDEPENDENT = Noise()
 
 
+@saved("nested", upgrade=lambda older: {"weights": older["counts"]} | older)
 @dataclass(frozen=True)
 class NestedProducts:
     """Rows in clusters, in blocks, in sites. A cell is the part of a cluster in one arm.
@@ -40,18 +38,21 @@ class NestedProducts:
     ----------
     within : (arms, sites, columns, columns)
         Cross-products about the cells' means.
-    counts, means : (arms, clusters), (arms, clusters, columns)
-        An empty cell's means are zero.
+    counts, weights : (arms, clusters)
+        Each cell's number of rows, which gives degrees of freedom; and their total precision.
+    means : (arms, clusters, columns)
+        An empty cell's are zero.
     block, site
         Each cluster's block, and each block's site.
     clustered
-        Whether clusters have shocks. If not, each block is one cluster.
+        Whether clusters have random effects. If not, each block is one cluster.
     flat
         Whether each block has a fixed intercept.
     """
 
     within: np.ndarray
     counts: np.ndarray
+    weights: np.ndarray
     means: np.ndarray
     block: np.ndarray
     site: np.ndarray
@@ -60,18 +61,23 @@ class NestedProducts:
 
     @classmethod
     def of_sites(cls, products: SiteProducts) -> "NestedProducts":
-        each = np.arange(len(products.n))
-        return cls(products.gram[None], 1.0 * products.n[None], products.mean[None], each, each)
+        each, n = np.arange(len(products.n)), 1.0 * products.n[None]
+        return cls(products.gram[None], n, n, products.mean[None], each, each)
 
     @classmethod
     def of_gram(cls, gram: np.ndarray) -> "NestedProducts":
         """(sites, columns, columns), with no intercepts left to fit."""
-        none, means = np.empty(0, dtype=int), np.empty((1, 0, gram.shape[1]))
-        return cls(gram[None], means[..., :0].sum(axis=2), means, none, none, flat=False)
+        none, n = np.empty(0, dtype=int), np.empty((1, 0))
+        return cls(gram[None], n, n, np.empty((1, 0, gram.shape[1])), none, none, flat=False)
 
     @property
     def two_variances(self) -> bool:
         return len(self.counts) == 2
+
+    @property
+    def independent(self) -> bool:
+        """Whether the rows are independent, with one residual variance."""
+        return not (self.clustered or self.two_variances)
 
     @property
     def n(self) -> np.ndarray:
@@ -94,8 +100,13 @@ class NestedProducts:
     def take(self, site: int) -> "NestedProducts":
         own = self.cluster_site == site
         blocks, block = np.unique(self.block[own], return_inverse=True)
-        parts = self.within[:, [site]], self.counts[:, own], self.means[:, own], block, 0 * blocks
-        return NestedProducts(*parts, self.clustered, self.flat)
+        cells = (
+            self.within[:, [site]],
+            self.counts[:, own],
+            self.weights[:, own],
+            self.means[:, own],
+        )
+        return NestedProducts(*cells, block, 0 * blocks, self.clustered, self.flat)
 
     def combine(self, weights: np.ndarray) -> "NestedProducts":
         """New columns, from (columns, new) weights on these, or from such weights for each site."""
@@ -103,11 +114,27 @@ class NestedProducts:
         means = (self.means[:, :, None] @ by_cluster)[:, :, 0]
         return replace(self, within=weights.mT @ self.within @ weights, means=means)
 
-    def with_prior(self, columns: slice, sign: int = 1) -> "NestedProducts":
-        """As in `SiteProducts`. A `sign` of -1 takes it out, for a model that has its own."""
+    def widened(self, old: Terms, new: Terms, added: Mapping[str, np.ndarray]) -> "NestedProducts":
+        """With terms `added` that are constant within cells, as (arms, clusters, columns)."""
+        at, width = new.positions(old), len(new.labels)
+        means = np.zeros((*self.counts.shape, width))
+        within = np.zeros((*self.within.shape[:2], width, width))
+        means[..., at], within[..., at[:, None], at] = self.means, self.within
+        for term in new.only(*added):
+            means[..., new.at(term.name)] = added[term.name] * (self.counts > 0)[..., None]
+        return replace(self, within=within, means=means)
+
+    def penalised(self, penalty: np.ndarray) -> "NestedProducts":
+        """With each site's share of a `Terms.penalty` added to its cross-products."""
         within = self.within.copy()
-        within[0] += sign * prior_products(within.shape, columns)
+        within[0] += penalty / within.shape[1]
         return replace(self, within=within)
+
+    def whitened(self, noise: Noise = INDEPENDENT) -> "NestedProducts":
+        """Independent rows that have these ones' generalised least squares."""
+        (weights, means), blocks = self.levels(), np.arange(len(self.site))
+        cells = self.block_sizes[None], weights[None], means[None]
+        return NestedProducts(self.gram(noise)[None], *cells, blocks, self.site)
 
     def centred(self) -> "NestedProducts":
         """With each block's means taken from its cells'."""
@@ -121,6 +148,8 @@ class NestedProducts:
 
     def gram(self, noise: Noise = INDEPENDENT) -> np.ndarray:
         """Each site's cross-products under generalised least squares, net of fixed intercepts."""
+        if self.independent and self.flat:
+            return self.within[0]
         precision, weight, means = self._clusters(noise)
         gram = np.tensordot([1, noise.ratio][: len(precision)], self.within, 1)
         if self.flat:
@@ -141,20 +170,22 @@ class NestedProducts:
         return self._by_site @ own + self.flat * intercepts
 
     def pooled(self) -> SiteProducts:
-        """With all rows alike."""
-        n = self._by_site @ self.counts.sum(axis=0)
-        totals = self._by_site @ np.einsum("rk,rka->ka", self.counts, self.means)
-        return SiteProducts(n.astype(int), totals / n[:, None], self.gram())
+        """With neither clusters nor arms."""
+        n, weight = (self._by_site @ x.sum(axis=0) for x in (self.counts, self.weights))
+        totals = self._by_site @ np.einsum("rk,rka->ka", self.weights, self.means)
+        return SiteProducts(n.astype(int), totals / weight[:, None], self.gram())
 
-    def blocked(self) -> BlockedProducts:
-        sites, counts, means = self.pooled(), self.counts.ravel(), np.concatenate(self.means)
-        between = counts @ (means - np.average(means, axis=0, weights=counts)) ** 2
-        sd = np.sqrt((np.einsum("rjaa->a", self.within) + between) / (counts.sum() - 1))
-        return BlockedProducts(sites.n, sites.mean, sites.gram, len(self.site), sd)
+    def mean(self) -> np.ndarray:
+        """Of each column, over all rows."""
+        return np.einsum("rk,rka->a", self.weights, self.means) / self.weights.sum()
+
+    def sd(self) -> np.ndarray:
+        between = np.einsum("rk,rka->a", self.weights, (self.means - self.mean()) ** 2)
+        return np.sqrt((np.einsum("rjaa->a", self.within) + between) / (self.weights.sum() - 1))
 
     def _clusters(self, noise: Noise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cells' precisions; and each cluster's precision, given its shock, and its means."""
-        precision = self.counts * np.array([[1], [noise.ratio]])[: len(self.counts)]
+        """The cells' precisions; and each cluster's precision, net of its effect, and its means."""
+        precision = self.weights * np.array([[1], [noise.ratio]])[: len(self.counts)]
         total, (first, last) = precision.sum(axis=0), self.means[[0, -1]]
         means = first + (precision[-1] / total)[:, None] * (last - first)
         return precision, total / (1 + total * noise.share), means
@@ -177,33 +208,13 @@ def reduce_nested(
     unit, n_arms = block if cluster is None else cluster, 1 if arm is None else 2
     n_units, n_sites = unit.max() + 1, site.max() + 1
     arm = np.zeros((), dtype=int) if arm is None else arm
-    counts, means, centred = centre_cells(columns, arm * n_units + unit, n_arms * n_units, weights)
+    cell, n_cells = arm * n_units + unit, n_arms * n_units
+    totals, means, centred = centre_cells(columns, cell, n_cells, weights)
     present, part = np.unique(arm * n_sites + site[block], return_inverse=True)
     within = np.zeros((n_arms * n_sites, columns.shape[1], columns.shape[1]))
     within[present] = reduce_rows(centred, part, weights).gram
     unit_block = np.empty(n_units, dtype=int)
     unit_block[unit] = block
-    within, counts, means = (x.reshape(n_arms, -1, *x.shape[1:]) for x in (within, counts, means))
-    return NestedProducts(within, 1.0 * counts, means, unit_block, site, cluster is not None)
-
-
-def without_intercepts(
-    cells: NestedProducts, position: int, by_block: np.ndarray
-) -> NestedProducts:
-    """A trial's rows for a model with random intercepts: each block becomes a site.
-
-    A column of ones goes in at `position`, and the (blocks, k) columns `by_block` before the
-    outcome. All the others but the first, assignment, are centred at their overall means.
-    """
-    centre = np.einsum("rk,rka->a", cells.counts, cells.means) / cells.n.sum()
-    centre[0] = 0
-    width, added, n_blocks = cells.means.shape[2], by_block.shape[1], len(cells.site)
-    old = np.delete(np.arange(width + 1), position)
-    old[-1] += added
-    means = np.ones((*cells.counts.shape, width + 1 + added))
-    means[..., old], means[..., width : width + added] = cells.means - centre, by_block[cells.block]
-    within = np.zeros((2, n_blocks, width + 1 + added, width + 1 + added))
-    # No random coefficient touches variation within an arm, so one block can carry its site's.
-    first = np.unique(cells.site, return_index=True)[1]
-    within[:, first[:, None, None], old[:, None], old] = cells.within
-    return replace(cells, within=within, means=means, site=np.arange(n_blocks), flat=False)
+    parts = within, 1.0 * np.bincount(cell, minlength=n_cells), 1.0 * totals, means
+    within, counts, totals, means = (x.reshape(n_arms, -1, *x.shape[1:]) for x in parts)
+    return NestedProducts(within, counts, totals, means, unit_block, site, cluster is not None)

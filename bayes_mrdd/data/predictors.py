@@ -9,12 +9,14 @@ import pandas as pd
 
 from bayes_mrdd.data.limits import MOST_CATEGORIES, check_width
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import count, listing
 
 Predictor: TypeAlias = np.ndarray | pd.Categorical
 
 
+@saved("predictors")
 @dataclass(frozen=True)
 class Predictors:
     """A matrix with one named column a predictor."""
@@ -22,9 +24,21 @@ class Predictors:
     values: np.ndarray
     names: tuple[str, ...]
 
+    @classmethod
+    def empty(cls, n_rows: int) -> "Predictors":
+        return cls(np.empty((n_rows, 0)), ())
+
     def none(self) -> "Predictors":
         """No columns, for the same rows."""
-        return Predictors(self.values[:, :0], ())
+        return Predictors.empty(len(self.values))
+
+    def take(self, rows: np.ndarray) -> "Predictors":
+        return Predictors(self.values[rows], self.names)
+
+    @property
+    def design(self) -> np.ndarray:
+        """A constant, and then the predictors."""
+        return np.column_stack([np.ones(len(self.values)), self.values])
 
 
 def stack(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> Predictors:
@@ -60,7 +74,7 @@ def site_moderators(
 ) -> Predictors:
     """One row a site, centred at the mean over sites so that `effect` stays the mean effect."""
     if not columns:
-        return Predictors(np.empty((len(sites.labels), 0)), ())
+        return Predictors.empty(len(sites.labels))
     first_row = np.unique(sites.codes, return_index=True)[1]
     for name, column in columns.items():
         kept = column[rows]

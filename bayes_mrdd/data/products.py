@@ -1,11 +1,12 @@
 """Per-site cross-products: all that a Gaussian model needs of the rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+
+from bayes_mrdd.storage.records import saved
 
 # The share of a column's sum of squares below which what is left of it is rounding error.
 _NEGLIGIBLE = 1e-11
@@ -16,6 +17,7 @@ WHY = (
 )
 
 
+@saved("products")
 @dataclass(frozen=True)
 class SiteProducts:
     """Counts, means and centred cross-products of some columns, site by site.
@@ -32,56 +34,13 @@ class SiteProducts:
     mean: np.ndarray
     gram: np.ndarray
 
-    @property
-    def within_df(self) -> int:
-        """Rows less one for each site's intercept."""
-        return int(self.n.sum()) - len(self.n)
+    def uncentred(self) -> np.ndarray:
+        return self.gram + np.einsum("j,ja,jb->jab", self.n, self.mean, self.mean)
 
-    def uncentred(self, leading: int) -> np.ndarray:
-        """Cross-products of the first columns as they were before centring."""
-        mean = self.mean[:, :leading]
-        return self.gram[:, :leading, :leading] + np.einsum("j,ja,jb->jab", self.n, mean, mean)
-
-    def full_rank(self, leading: int) -> np.ndarray:
-        """The sites whose own rows tell the first columns apart."""
-        sizes = np.einsum("jaa->ja", self.uncentred(leading))
-        return sweep(self.gram[:, :leading, :leading], range(leading), sizes)[1] == leading
-
-    def combine(self, columns: list[np.ndarray]) -> "SiteProducts":
-        """The products of new columns, each given by (sites, columns) weights on these."""
-        weights = np.stack(columns, axis=-1)
-        mean = np.einsum("ja,jab->jb", self.mean, weights)
-        return SiteProducts(self.n, mean, weights.mT @ self.gram @ weights)
-
-    def with_prior(self, columns: slice) -> Self:
-        """For a classical fit, of columns whose coefficients are N(0, sigma^2)."""
-        return replace(self, gram=self.gram + prior_products(self.gram.shape, columns))
-
-    def arm_means(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """A column's means where the first column, which is 0/1, is 0 and where it is 1."""
-        gap = self.gram[:, 0, column] / self.gram[:, 0, 0]
-        control = self.mean[:, column] - self.mean[:, 0] * gap
-        return control, control + gap
-
-    def total_sd(self) -> np.ndarray:
-        """Each column's SD over all rows."""
-        between = self.n @ (self.mean - np.average(self.mean, axis=0, weights=self.n)) ** 2
-        return np.sqrt((np.einsum("jaa->a", self.gram) + between) / (self.n.sum() - 1))
-
-
-@dataclass(frozen=True)
-class BlockedProducts(SiteProducts):
-    """Sites whose columns are centred within each of their blocks."""
-
-    n_blocks: int
-    column_sd: np.ndarray
-
-    @property
-    def within_df(self) -> int:
-        return int(self.n.sum()) - self.n_blocks
-
-    def total_sd(self) -> np.ndarray:
-        return self.column_sd
+    def full_rank(self, columns: Iterable[int]) -> np.ndarray:
+        """The sites whose own rows tell these columns apart."""
+        columns, sizes = list(columns), np.einsum("jaa->ja", self.uncentred())
+        return sweep(self.gram, columns, sizes)[1] == len(columns)
 
 
 def reduce_rows(
@@ -103,17 +62,10 @@ def reduce_rows(
     return SiteProducts(n, mean, gram)
 
 
-def prior_products(shape: tuple[int, ...], columns: slice) -> np.ndarray:
-    """Each site's share of a made-up row for each of `columns`, with 1 there and 0 elsewhere."""
-    ones = np.zeros(shape[-1])
-    ones[columns] = 1
-    return np.diag(ones) / shape[-3]
-
-
 def centre_cells(
     columns: np.ndarray, cell: np.ndarray, n_cells: int, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's count (or total weight) and means, and the rows less their cell's means."""
+    """Each cell's total weight and means, and the rows less their cell's means."""
     counts = np.bincount(cell, weights, n_cells)
     # Subtracting one of the cell's rows first centres a constant column to exactly zero.
     origin = np.zeros((n_cells, columns.shape[1]))

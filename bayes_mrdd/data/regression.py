@@ -1,187 +1,140 @@
-"""What the estimators are given: a multisite regression, or one estimate a site."""
+"""A multisite regression, reduced to the cross-products that its estimators need."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.nested import NestedProducts, Noise
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import SiteProducts, determining, first_dependent, invert
-from bayes_mrdd.support.errors import DataError
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.data.products import SiteProducts
+from bayes_mrdd.data.terms import INTERCEPT, LeastSquares, Term, Terms
 
 # A column belongs to whole clusters if under this share of its variation is within them.
 _MOSTLY_BETWEEN = 0.1
 
 
 @dataclass(frozen=True)
-class SiteRegression:
-    """A regression with one intercept a site, reduced to cross-products.
+class Regression:
+    """The cross-products of some `terms`, with an intercept for each site or block.
 
-    The columns of `products` are, in order: assignment, `slopes`, `bends`, `covariates`,
-    assignment times each moderator, and the outcome. They include the bends' prior.
-
-    Attributes
-    ----------
-    n_local
-        How many leading columns may have a coefficient that differs between sites.
-    nested
-        The same columns by cell, if there are clusters or each arm has a residual variance.
-    within
-        The bends' prior SD, as a share of the residual SD of least squares.
+    `cells` include the terms' penalty. `moderators` has one row a site.
     """
 
-    products: SiteProducts
+    terms: Terms
+    cells: NestedProducts
     sites: pd.Index
-    slopes: tuple[str, ...]
-    covariates: tuple[str, ...]
     moderators: Predictors
-    n_local: int
-    nested: NestedProducts | None = None
-    bends: tuple[str, ...] = ()
-    within: float = 1.0
+
+    @cached_property
+    def products(self) -> SiteProducts:
+        return self.cells.pooled()
 
     @property
-    def n_unmoderated(self) -> int:
-        """The number of columns before the moderators'."""
-        return 1 + len(self.slopes) + len(self.bends) + len(self.covariates)
+    def observed(self) -> NestedProducts:
+        """The cells without the penalty, for a model that has priors of its own."""
+        return self.cells.penalised(-self.terms.penalty)
+
+    @property
+    def has_sites(self) -> bool:
+        return len(self.sites) > 1
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {"site": self.sites, **self.terms.coords}
 
     @property
     def n_coefficients(self) -> int:
-        return self.n_unmoderated + len(self.moderators.names)
+        return len(self.terms.columns("predictors"))
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return ("assignment", *self.slopes, *self.bends, *self.covariates, *self.moderators.names)
+    def df(self) -> int:
+        """The rows, less the intercepts and the coefficients."""
+        return self.cells.within_df - self.n_coefficients
+
+    def squares(self, key: str) -> np.ndarray:
+        """Each site's sum of squares of one column, net of the intercepts."""
+        return self.products.gram[:, (k := self.terms.column(key)), k]
 
     @property
     def two_sided(self) -> np.ndarray:
         """Which sites have both treated and control rows."""
-        return self.products.gram[:, 0, 0] > 0
+        return self.squares("effect") > 0
+
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        """With every coefficient shared by all sites."""
+        return self.terms.regress(self.products.gram.sum(axis=0))
+
+    @property
+    def residual_sd(self) -> float:
+        return float(np.sqrt(self.least_squares.rss / self.df))
+
+    @property
+    def outcome_sd(self) -> float:
+        return float(self.cells.sd()[self.terms.column("outcome")])
+
+    def scale(self, term: Term) -> np.ndarray | float:
+        """A typical change in each of a term's columns, by which its prior is scaled."""
+        if term.dim == "moderator":
+            return self.moderators.values.std(axis=0)
+        return self.cells.sd()[self.terms.at(term.name)] if term.role == "covariate" else 1.0
 
     @property
     def effect_columns(self) -> list[int]:
-        """Where the mean effect and the moderators' effects stand among the coefficients."""
-        return [0, *range(self.n_unmoderated, self.n_coefficients)]
+        """Those of the mean effect and of the moderators' effects."""
+        return self.terms.columns("effect", "moderator")
 
     def effect_design(self) -> np.ndarray:
         """(sites, coefficients): times the coefficients, each site's expected effect."""
         design = np.zeros((len(self.sites), self.n_coefficients))
-        design[:, 0] = 1
-        design[:, self.n_unmoderated :] = self.moderators.values
+        design[:, self.effect_columns] = self.moderators.design
         return design
 
-    @cached_property
-    def cells(self) -> NestedProducts:
-        return self.nested or NestedProducts.of_sites(self.products)
-
     @property
-    def observed(self) -> NestedProducts:
-        """The cells without the bends' prior."""
-        return self.cells.with_prior(self.places["bend"], -1)
-
-    @property
-    def residual_df(self) -> int:
+    def effect_df(self) -> int:
         """For an effect that all sites share. Where clusters are assigned, it counts those."""
-        cells, size = self.cells, np.einsum("jaa->a", self.products.gram)[:-1]
-        inside = np.einsum("rjaa->a", cells.within)[:-1]
+        cells, inside = self.cells, np.einsum("rjaa->a", self.cells.within)
         if cells.two_variances:
-            inside = (
-                inside
-                + cells.counts.prod(axis=0)
-                / cells.counts.sum(axis=0)
-                @ (cells.means[1] - cells.means[0])[:, :-1] ** 2
+            control, treated = cells.means
+            inside += (
+                cells.weights.prod(axis=0) / cells.weights.sum(axis=0) @ (treated - control) ** 2
             )
-        of_clusters = inside < _MOSTLY_BETWEEN * size
-        if cells.clustered and of_clusters[0]:
-            return len(cells.block) - len(cells.site) - int(of_clusters.sum())
-        return self.products.within_df - self.n_coefficients
-
-    def weighted(self, noise: Noise) -> "SiteRegression":
-        """As if by generalised least squares the rows were independent, with one variance."""
-        products = replace(self.products, gram=self.cells.gram(noise))
-        return replace(self, products=products, nested=None)
-
-    def least_squares(self) -> tuple[np.ndarray, float]:
-        """Coefficients and residual SD with everything but the intercepts pooled."""
-        gram = self.products.gram.sum(axis=0)
-        coefficients = invert(gram[:-1, :-1]) @ gram[:-1, -1]
-        rss = max(gram[-1, -1] - coefficients @ gram[:-1, -1], 0)
-        return coefficients, float(np.sqrt(rss / (self.products.within_df - self.n_coefficients)))
-
-    @property
-    def places(self) -> dict[str, slice]:
-        """Where each of the models' variables stands among the coefficients."""
-        parts = self.slopes, self.bends, self.covariates, self.moderators.names
-        ends = accumulate([0, 1, *map(len, parts)])
-        names = "effect", "slope", "bend", "covariate_slope", "moderator_effect"
-        return {name: slice(*pair) for name, pair in zip(names, pairwise(ends), strict=True)}
+        of_clusters = inside < _MOSTLY_BETWEEN * np.einsum("jaa->a", self.products.gram)
+        if cells.clustered and of_clusters[self.terms.column("effect")]:
+            used = of_clusters[self.terms.at("predictors")].sum()
+            return len(cells.block) - len(cells.site) - int(used)
+        return self.df
 
     @property
     def sigmas(self) -> tuple[str, ...]:
         return ("sigma_control", "sigma_treated") if self.cells.two_variances else ("sigma",)
 
+    def with_random(self, *names: str) -> Self:
+        return replace(self, terms=self.terms.with_random(*names))
 
-@dataclass(frozen=True)
-class SiteEffects:
-    """One estimate a site.
+    def whitened(self, noise: Noise) -> Self:
+        """With independent rows of one variance, by generalised least squares."""
+        return replace(self, cells=self.cells.whitened(noise))
 
-    Attributes
-    ----------
-    variance
-        The sampling variance that is the site's own.
-    shared_error : (sites, k)
-        Loadings on independent standard normal errors that all sites share, because their
-        estimates use the same pooled slopes. The full sampling covariance is
-        ``diag(variance) + shared_error @ shared_error.T``.
-    cluster_sd, variance_df
-        Where there are clusters: the SD of their shocks, which the variances allow for, and the
-        degrees of freedom on which those rest.
-    """
+    def with_random_intercepts(self) -> "Regression":
+        """A trial's, in which each block is a site of the `cells`, and has a random intercept.
 
-    estimate: np.ndarray
-    variance: np.ndarray
-    shared_error: np.ndarray
-    sites: pd.Index
-    moderators: Predictors
-    cluster_sd: float | None = None
-    variance_df: float = math.inf
-
-    def __post_init__(self) -> None:
-        check_moderators(self.moderators.values, self.moderators.names)
-
-    @property
-    def se(self) -> np.ndarray:
-        return np.sqrt(self.variance + (self.shared_error**2).sum(axis=1))
-
-    @property
-    def design(self) -> np.ndarray:
-        """A constant and the moderators."""
-        return np.column_stack([np.ones(len(self.sites)), self.moderators.values])
-
-    @property
-    def df(self) -> int:
-        return len(self.sites) - 1 - len(self.moderators.names)
-
-
-def check_moderators(values: np.ndarray, names: tuple[str, ...]) -> None:
-    """The sites that have an effect estimate can tell the moderators and the rest apart."""
-    if len(values) < len(names) + 2:
-        with_moderators = f" with moderators {listing(names)}" if names else ""
-        raise DataError(
-            f"Only {count(len(values), 'site')} can give an estimate of the effect, and "
-            f"cross-site variation{with_moderators} needs at least {len(names) + 2}."
-        )
-    design = np.column_stack([np.ones(len(values)), values])
-    dependent = first_dependent(gram := design.T @ design)
-    if dependent is not None:
-        others = [names[k - 1] for k in determining(gram, dependent) if k]
-        cause = f"follows from {listing(others, None)}" if others else "is constant"
-        raise DataError(
-            f"Moderator {names[dependent - 1]!r} {cause} among the sites that can give an "
-            "estimate of the effect. Leave it out."
-        )
+        That is the control arm's mean, measured from the mean outcome. Moderators get a slope in
+        it, so that their `moderator_effect` is not confounded with that.
+        """
+        old, cells = self.terms, self.cells
+        slopes = Term("moderator_slope", "covariate", self.moderators.names, "moderator")
+        leading = sorted([*old.only("effect"), INTERCEPT], key=lambda term: not term.random)
+        terms = Terms.of(*leading, *old.only("controls", "moderator"), slopes, *old.only("outcome"))
+        centre = cells.mean()
+        centre[old.at("effect")] = 0
+        # No random coefficient touches variation within an arm, so one block can carry its site's.
+        within = np.zeros((2, len(cells.site), *cells.within.shape[2:]))
+        within[:, np.unique(cells.site, return_index=True)[1]] = cells.within
+        blocks = replace(cells, within=within, means=cells.means - centre, flat=False)
+        added = {"intercept": np.ones(1), slopes.name: self.moderators.values[cells.cluster_site]}
+        cells = replace(blocks, site=np.arange(len(cells.site))).widened(old, terms, added)
+        return Regression(terms, cells, self.sites, self.moderators)

@@ -1,77 +1,36 @@
 """The checked rows of a regression discontinuity or a trial."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayes_mrdd.data.curve import Curve
 from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.nested import NestedProducts, reduce_nested
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import centre_cells, reduce_rows
-from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.terms import (
+    EFFECT,
+    OUTCOME,
+    Term,
+    Terms,
+    covariate_term,
+    moderator_term,
+    takeup_term,
+)
+from bayes_mrdd.data.trend import Trend
+from bayes_mrdd.storage.records import saved
 
 FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
-class ScoreTerms:
-    """How the score enters the regression. `unit` is the distance that counts as 1."""
-
-    order: int
-    separate_slopes: bool
-    unit: float
-    curve: Curve | None = None
-
-    @property
-    def bends(self) -> tuple[str, ...]:
-        return self.curve.names if self.curve else ()
-
-    @property
-    def within(self) -> float:
-        return self.curve.within if self.curve else 1.0
-
-    @property
-    def cluster_share(self) -> float:
-        """The variance of the clusters' effects over the residual's, as the curve has it."""
-        return self.within**-2 - 1
-
-    @property
-    def bend_columns(self) -> slice:
-        """Where the bends stand in a regression, which begins with assignment."""
-        return slice(first := 1 + len(self.names), first + len(self.bends))
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        powers = ("score", "score^2")[: self.order]
-        prefixes = ("", "treated:") if self.separate_slopes else ("",)
-        return tuple(prefix + power for power in powers for prefix in prefixes)
-
-    @property
-    def n_local(self) -> int:
-        """Assignment and the linear terms, whose coefficients may differ between sites."""
-        return 1 + len(self.names) // max(self.order, 1)
-
-    def each(self, x: Any, treated: Any) -> list[Any]:
-        """In the order of `names`, from arrays or from PyMC's variables."""
-        factors = (1, treated) if self.separate_slopes else (1,)
-        return [f * (x / self.unit) ** p for p in range(1, self.order + 1) for f in factors]
-
-    def columns(self, x: np.ndarray, treated: np.ndarray, heaps: bool = True) -> np.ndarray:
-        """Those of `names`, and then the bends."""
-        bends = self.curve.columns(x, treated, heaps) if self.curve else np.empty((len(x), 0))
-        return np.column_stack([*self.each(x, treated), bends])
-
-
-NO_SCORE = ScoreTerms(0, False, 1.0)
-
-
-@dataclass(frozen=True)
 class Rows:
-    """The rows that a study kept. A trial has `NO_SCORE` for its terms.
+    """The rows that a study kept. A trial has `NO_TREND`.
 
     Attributes
     ----------
@@ -92,14 +51,43 @@ class Rows:
     blocks: Sites
     covariates: Predictors
     moderators: Predictors
-    terms: ScoreTerms
+    trend: Trend
     takeup: Predictors
     places: np.ndarray
     clusters: Sites | None = None
 
+    @classmethod
+    def plain(
+        cls, outcome: np.ndarray, x: np.ndarray, treated: np.ndarray, sites: Sites, trend: Trend
+    ) -> "Rows":
+        """An RD with no covariates, moderators, take-up or clusters."""
+        none, moderators = Predictors.empty(len(x)), Predictors.empty(len(sites.labels))
+        return cls(
+            outcome, x, treated, sites, sites, none, moderators, trend, none, np.arange(len(x))
+        )
+
+    @cached_property
+    def terms(self) -> Terms:
+        return study_terms(self.trend, self.covariates.names, self.moderators, self.takeup.names)
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """Of each term, with a row for each unit of its level."""
+        return self.trend.values(self.x, self.treated) | {
+            "effect": self.treated[:, None],
+            "covariate_slope": self.covariates.values,
+            "moderator_effect": self.moderators.values,
+            "takeup": self.takeup.values,
+            "outcome": self.outcome[:, None],
+        }
+
     @property
     def has_sites(self) -> bool:
         return len(self.sites.labels) > 1
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.sites.codes)
 
     @property
     def n_treated(self) -> int:
@@ -140,75 +128,60 @@ class Rows:
 
     @property
     def confounded(self) -> bool:
-        """Whether the clusters' shocks cannot be told from the sites' effects."""
+        """Whether the clusters' effects cannot be told from the sites' effects."""
         # A few pupils in the wrong stream, in a few sites of many, do not tell them apart.
         needed = min(max(len(self.sites.labels) / 10, 1), FEW_CLUSTERS)
         return bool(self.clusters and self.spare_clusters < needed)
 
     @property
-    def shocks(self) -> Sites | None:
-        """The clusters, if a model can give them shocks."""
+    def random_clusters(self) -> Sites | None:
+        """The clusters, if a model can give them random effects."""
         return None if self.confounded else self.clusters
 
-    @property
-    def controls(self) -> np.ndarray:
-        """The score's terms, and then the covariates."""
-        return np.hstack([self._score_columns, self.covariates.values])
+    def matrix(self, terms: Iterable[Term]) -> np.ndarray:
+        """The columns of these terms, side by side."""
+        units, parts = {"cluster": self.clusters, "site": self.sites}, [np.empty((len(self.x), 0))]
+        for term in terms:
+            values, unit = self.values[term.name], units.get(term.level)
+            values = values[unit.codes] if unit else values
+            parts.append(values * self.treated[:, None] if term.role == "moderator" else values)
+        return np.hstack(parts)
 
     @cached_property
-    def _score_columns(self) -> np.ndarray:
-        return self.terms.columns(self.x, self.treated)
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """The regression's predictors, with the covariates centred at their overall means."""
-        centred = self.covariates.values - self.covariates.values.mean(axis=0)
-        columns, first = self.matrix()[:, :-1], self.terms.bend_columns.stop
-        columns[:, first : first + centred.shape[1]] = centred
+    def predictors(self) -> np.ndarray:
+        """Their columns, with the covariates centred at their overall means."""
+        columns, at = self.matrix(self.terms.only("predictors")), self.terms.at("covariate")
+        columns[:, at] -= columns[:, at].mean(axis=0)
         return columns
 
-    def matrix(self, moderated: bool = True) -> np.ndarray:
-        """The columns of the `regression`, the outcome last."""
-        moderators = self.moderators if moderated else self.moderators.none()
-        shifts = self.treated[:, None] * moderators.values[self.sites.codes]
-        return np.column_stack([self.treated, self.controls, shifts, self.outcome])
+    def within_blocks(self, columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Less their blocks' means."""
+        return centre_cells(columns, self.blocks.codes, len(self.blocks.labels), weights)[2]
 
     def reduce(
         self, columns: np.ndarray, by_arm: bool = False, weights: np.ndarray | None = None
     ) -> NestedProducts:
-        arm, cluster = self.treated if by_arm else None, self.shocks.codes if self.shocks else None
-        return reduce_nested(columns, arm, cluster, self.blocks.codes, self.block_site, weights)
+        arm, cluster = self.treated if by_arm else None, self.random_clusters
+        if not (by_arm or cluster or self.nested or weights is not None):
+            return NestedProducts.of_sites(reduce_rows(columns, self.sites.codes))
+        codes = cluster.codes if cluster else None
+        return reduce_nested(columns, arm, codes, self.blocks.codes, self.block_site, weights)
 
     def regression(
-        self, moderated: bool = True, by_arm: bool = True, weights: np.ndarray | None = None
-    ) -> SiteRegression:
-        """With `by_arm`, each arm has a residual variance. Only an RD may do without."""
-        columns, products = self.matrix(moderated), None
-        cells = self.reduce(columns, by_arm) if by_arm or self.shocks else None
-        if cells and not self.terms.order:
-            products = cells.blocked()
-        names, at = (
-            (self.sites.labels, self.terms.names, self.covariates.names),
-            self.terms.bend_columns,
-        )
-        return SiteRegression(
-            (products or reduce_rows(columns, self.blocks.codes, weights)).with_prior(at),
-            *names,
-            self.moderators if moderated else self.moderators.none(),
-            self.terms.n_local,
-            cells and cells.with_prior(at),
-            self.terms.bends,
-            self.terms.within,
-        )
+        self, *without: str, by_arm: bool = False, weights: np.ndarray | None = None
+    ) -> Regression:
+        """Of all the terms but those named. With `by_arm`, each arm has a residual variance."""
+        terms = self.terms.without(*without)
+        cells = self.reduce(self.matrix(terms), by_arm, weights).penalised(terms.penalty)
+        moderators = self.moderators.none() if "moderator" in without else self.moderators
+        return Regression(terms, cells, self.sites.labels, moderators)
 
     def deviations(self) -> Deviations:
-        n_blocks = len(self.blocks.labels)
+        n_blocks, terms = len(self.blocks.labels), self.terms.only("covariate", "outcome")
         cell = self.treated * n_blocks + self.blocks.codes
-        columns = np.column_stack([self.covariates.values, self.outcome])
-        counts, means, centred = centre_cells(columns, cell, 2 * n_blocks)
+        counts, means, centred = centre_cells(self.matrix(terms), cell, 2 * n_blocks)
         by_arm = counts.reshape(2, n_blocks), means.reshape(2, n_blocks, -1)
-        names = self.covariates.names
-        return Deviations(*by_arm, centred, cell, self.block_site, names, True, self.clusters)
+        return Deviations(*by_arm, centred, cell, self.block_site, terms, True, self.clusters)
 
     def block_means(self, columns: np.ndarray) -> np.ndarray:
         totals = [np.bincount(self.blocks.codes, column) for column in columns.T]
@@ -220,22 +193,31 @@ class Rows:
         fixed |= {"site": self.sites} if self.has_sites else {}
         fixed |= {"block": self.blocks} if self.nested else {}
         fixed |= {"cluster": self.clusters} if self.clusters else {}
-        fixed |= {"score": self.x} if self.terms.order else {}
+        fixed |= {"score": self.x} if self.trend.order else {}
         fixed |= dict(zip(takeup_names(len(self.takeup.names)), self.takeup.values.T, strict=True))
-        moderators = Predictors(self.moderators.values[self.sites.codes], self.moderators.names)
-        return fixed, [self.covariates, moderators]
+        return fixed, [self.covariates, self.moderators.take(self.sites.codes)]
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Some of an RD's rows, without moderators."""
-        covariates, takeup = (
-            Predictors(x.values[rows], x.names) for x in (self.covariates, self.takeup)
+        own = self.outcome[rows], self.x[rows], self.treated[rows], self.sites.take(rows)
+        return replace(
+            Rows.plain(*own, self.trend),
+            covariates=self.covariates.take(rows),
+            takeup=self.takeup.take(rows),
+            places=self.places[rows],
+            clusters=self.clusters and self.clusters.take(rows),
         )
-        sites, own = self.sites.take(rows), (self.outcome[rows], self.x[rows], self.treated[rows])
-        none = Predictors(np.empty((len(sites.labels), 0)), ())
-        places, clusters = self.places[rows], self.clusters and self.clusters.take(rows)
-        return Rows(*own, sites, sites, covariates, none, self.terms, takeup, places, clusters)
 
 
+def study_terms(
+    trend: Trend, covariates: tuple[str, ...], moderators: Predictors, takeup: tuple[str, ...]
+) -> Terms:
+    """Those of every RD and trial, with rows or without."""
+    given = covariate_term(covariates), moderator_term(moderators.names), takeup_term(takeup)
+    return Terms.of(EFFECT, *trend.terms, *given, OUTCOME)
+
+
+@saved("rd_labels")
 @dataclass(frozen=True)
 class RDLabels:
     """How to label the axes. `cutoff` is None where it differs between rows."""

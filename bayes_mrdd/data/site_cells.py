@@ -7,15 +7,18 @@ import numpy as np
 from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.products import SiteProducts
-from bayes_mrdd.data.regression import SiteRegression
-from bayes_mrdd.data.rows import ScoreTerms
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.terms import Terms
+from bayes_mrdd.data.trend import Trend
+
+# The roles of the terms that are summed. The others are constant within an arm of a site.
+SUMMED = ("controls", "responses")
 
 
 @dataclass(frozen=True)
 class SiteCells:
-    """The columns are the score's terms, the covariates, each kind of take-up and the outcome.
+    """Sums of the `SUMMED` terms over each arm of each block.
 
     Attributes
     ----------
@@ -32,13 +35,16 @@ class SiteCells:
     gram: np.ndarray
     sites: Sites
     blocks: Sites
-    terms: ScoreTerms
-    covariates: tuple[str, ...]
+    trend: Trend
+    terms: Terms
     moderators: Predictors
-    takeup: tuple[str, ...]
     takeup_gaps: np.ndarray
 
     has_sites, clusters, confounded = True, None, False
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.sites.codes, self.counts.sum(axis=0)).astype(int)
 
     @property
     def n_treated(self) -> int:
@@ -48,16 +54,19 @@ class SiteCells:
     def nested(self) -> bool:
         return len(self.blocks.labels) > len(self.sites.labels)
 
-    def regression(self, moderated: bool = True, by_arm: bool = True) -> SiteRegression:
-        moderators = self.moderators if moderated else self.moderators.none()
-        arms, terms = self._arms(moderators), self.terms
-        products = arms.pooled() if terms.order else arms.blocked()
-        names = self.sites.labels, terms.names, self.covariates
-        return SiteRegression(products, *names, moderators, terms.n_local, arms if by_arm else None)
-
-    def pooled(self) -> SiteProducts:
-        """Of assignment and these columns, over both arms."""
-        return self._arms(self.moderators.none()).pooled()
+    def regression(self, *without: str, by_arm: bool = False) -> Regression:
+        """As that of `Rows`."""
+        site, terms, counts = self.sites.codes, self.terms.without(*without), 1.0 * self.counts
+        within = np.zeros((2, len(self.sites.labels), *self.gram.shape[2:]))
+        np.add.at(within, np.ix_(np.arange(2), site), self.gram)
+        cells = NestedProducts(within, counts, counts, self.means, np.arange(len(site)), site)
+        assigned = np.reshape([0.0, 1.0], (2, 1, 1))
+        added = {"effect": assigned, "moderator_effect": assigned * self.moderators.values[site]}
+        cells = cells.widened(self.terms.only(*SUMMED), terms, added)
+        moderators = self.moderators.none() if "moderator" in without else self.moderators
+        return Regression(
+            terms, cells if by_arm else cells.whitened(), self.sites.labels, moderators
+        )
 
     def deviations(self) -> Deviations:
         """Each cell gets as many rows as columns: a square root of its cross-products."""
@@ -66,20 +75,5 @@ class SiteCells:
         values, vectors = np.linalg.eigh(self.gram / divisor[..., None] / divisor[..., None, :])
         roots = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * size[..., None, :]
         cell = np.repeat(np.arange(self.counts.size), roots.shape[-1])
-        rows = roots.reshape(len(cell), -1)
-        return Deviations(
-            self.counts, self.means, rows, cell, self.sites.codes, self.covariates, False
-        )
-
-    def _arms(self, moderators: Predictors) -> NestedProducts:
-        """With assignment first, and its products with the moderators before the outcome."""
-        site, own = self.sites.codes, self.means.shape[2]
-        width = 1 + own + len(moderators.names)
-        at = np.append(np.arange(1, own), width - 1)
-        means = np.zeros((2, len(site), width))
-        means[1, :, 0], means[1, :, own:-1] = 1, moderators.values[site]
-        means[..., at] = self.means
-        means[self.counts == 0] = 0
-        within = np.zeros((2, len(self.sites.labels), width, width))
-        np.add.at(within, np.ix_(np.arange(2), site, at, at), self.gram)
-        return NestedProducts(within, 1.0 * self.counts, means, np.arange(len(site)), site)
+        rows, terms = roots.reshape(len(cell), -1), self.terms.only(*SUMMED)
+        return Deviations(self.counts, self.means, rows, cell, self.sites.codes, terms, False)

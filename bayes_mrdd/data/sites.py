@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.limits import check_site_count
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
@@ -22,6 +23,7 @@ MOST_LOST = 0.1
 WHOLE_UNITS = "If whole {0}s were assigned, pass their column as cluster=, and not as {0}=."
 
 
+@saved("sites")
 @dataclass(frozen=True)
 class Sites:
     """Each row's site as a position in `labels`, or -1 where it is missing."""

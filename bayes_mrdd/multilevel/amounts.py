@@ -1,7 +1,7 @@
-"""The law of an outcome that is zero or else a generalised gamma amount (Prentice 1974).
+"""The distribution of an outcome that is zero or else a generalised gamma amount (Prentice 1974).
 
 ``log amount = location + sigma w``, with ``w = log(Q^2 g) / Q`` and g a gamma variable of shape
-``1 / Q^2``. That is the gamma law where Q is sigma, and the log-normal where Q is zero.
+``1 / Q^2``. That is the gamma distribution where Q is sigma, and the log-normal where Q is zero.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from bayes_mrdd.multilevel.densities import LOG_NORMAL, SMALL_Q
-from bayes_mrdd.sampling.laws import Law
 from bayes_mrdd.sampling.lazy import pm, pt
+from bayes_mrdd.sampling.observations import Distribution
 
 # Nearer to zero, Q changes nothing that rounding does not.
 _LEAST_Q = 1e-4
@@ -41,7 +41,7 @@ def draw_noise(sigma: np.ndarray, q: np.ndarray, rng: np.random.Generator) -> np
 
 
 @dataclass(frozen=True, kw_only=True)
-class TwoPartLaw(Law):
+class TwoPartDistribution(Distribution):
     logit: np.ndarray
     location: np.ndarray
     sigma: np.ndarray

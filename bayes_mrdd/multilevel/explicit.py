@@ -10,38 +10,38 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.multilevel.dims import DIMS
-from bayes_mrdd.multilevel.laws import LinearRows, linked
+from bayes_mrdd.multilevel.observations import LinearRows
+from bayes_mrdd.multilevel.priors import dims_of, linked
 from bayes_mrdd.multilevel.site_noise import LINK, standardised
+from bayes_mrdd.sampling.draws import Draw, Draws, Values, vector
 from bayes_mrdd.sampling.explicit import (
+    Inputs,
     add_computed,
     add_predictors,
     add_priors,
+    block_means,
     correlate,
     flat_intercepts,
     weighted,
 )
-from bayes_mrdd.sampling.laws import Draw, Draws, Values, vector
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, pair_labels
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
 
-# Each row's site, block and assignment, and the score's terms.
-Inputs = tuple[
-    "pt.TensorVariable", "pt.TensorVariable", "pt.TensorVariable", list["pt.TensorVariable"]
-]
 
-
-def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -> pm.Model:
-    """`priors` say which coefficients vary, and `law` what the intercepts and errors are."""
-    model, inputs = model_with_data(law, priors, coords)
+def explicit_model(observations: LinearRows, priors: Priors, coords: Mapping[str, Any]) -> pm.Model:
+    """`priors` say which coefficients vary, and `observations` give the intercepts and errors."""
+    model, inputs = model_with_data(observations, priors, coords)
     with model:
-        mean, (observed,) = linear_predictor(law, priors, inputs), law.observed.values()
-        if law.family == "bernoulli":
+        mean, (observed,) = (
+            linear_predictor(observations, priors, inputs),
+            observations.observed.values(),
+        )
+        if observations.family == "bernoulli":
             pm.Bernoulli("outcome", logit_p=mean, observed=observed, dims="row")
             return model
         sigma = residual_sd(inputs)
-        if law.family == "student_t":
+        if observations.family == "student_t":
             pm.StudentT("outcome", model["nu"], mu=mean, sigma=sigma, observed=observed, dims="row")
         else:
             pm.Normal("outcome", mean, sigma, observed=observed, dims="row")
@@ -49,24 +49,26 @@ def explicit_model(law: LinearRows, priors: Priors, coords: Mapping[str, Any]) -
 
 
 def model_with_data(
-    law: LinearRows, priors: Priors, coords: Mapping[str, Any]
+    observations: LinearRows, priors: Priors, coords: Mapping[str, Any]
 ) -> tuple[pm.Model, Inputs]:
-    rows = law.rows
+    rows = observations.rows
     varying: tuple[str, ...] = ()
-    if linked("effect_sd", law.family) in priors:
+    if linked("effect_sd", observations.family) in priors:
         varying = ("effect", *coords["random_term"], *["intercept"] * ("intercept_sd" in priors))
     more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
     with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
-        site, assigned, terms = add_predictors(rows)
-        block = pm.Data("row_block", rows.blocks.codes, dims="row") if rows.nested else site
-    return model, (site, block, assigned, terms)
+        return model, add_predictors(rows)
 
 
-def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> pt.TensorVariable:
+def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -> pt.TensorVariable:
     """Add the variables to the model in context, which may be a part of the one with the data."""
-    model, rows, name = pm.modelcontext(None), law.rows, partial(linked, family=law.family)
-    (site, block, assigned, terms), data = inputs, model.root
-    add_priors(priors, lambda variable: DIMS.get(variable, ()))
+    model, rows, name = (
+        pm.modelcontext(None),
+        observations.rows,
+        partial(linked, family=observations.family),
+    )
+    data = model.root
+    add_priors(priors, dims_of(rows.terms, observations.family))
 
     n_slopes = len(model.coords.get("random_term", ()))
     normals = [pm.Normal("site_effect_raw", dims="site")] if name("effect_sd") in priors else []
@@ -96,31 +98,36 @@ def linear_predictor(law: LinearRows, priors: Priors, inputs: Inputs) -> pt.Tens
         own = model["slope_sd"][:, None] * pt.stack(departures[1:])
         own += model["slope"][:n_slopes, None]
         pm.Deterministic("site_slope", own, dims=("random_term", "site"))
-    centre = rows.covariates.values.mean(axis=0)
-    slopes: Any = model["slope"] if "slope" in priors else None
-    slopes = pt.concatenate([slopes, model["bend"]]) if "bend" in priors else slopes
+    centres = {x.name: rows.matrix([x]).mean(axis=0) for x in rows.terms.only("covariate")}
 
-    def line(site: Any, assigned: Any, terms: Any, centred: Any) -> pt.TensorVariable:
-        total = effect[site] * assigned
-        for a, term in enumerate(terms):
-            total += (model["site_slope"][a][site] if a < n_slopes else slopes[a]) * term
-        return total + weighted(centred, model["covariate_slope"]) if len(centre) else total
+    def line(at: Inputs) -> pt.TensorVariable:
+        """With the covariates centred."""
+        total = effect[at.site] * at.assigned
+        for a, column in enumerate(at.slopes):
+            total += (
+                model["site_slope"][a][at.site] if a < n_slopes else model["slope"][a]
+            ) * column
+        for term, values in at.pooled.items():
+            total += weighted(values - centres.get(term, 0), model[name(term)])
+        return total
 
-    level = _random_levels(law, normals, partials) if law.means else _flat_levels(rows, line)
-    centred = data["covariates"] - centre if len(centre) else None
-    mean = level[block] + line(site, assigned, terms, centred)
-    if rows.shocks:
-        shock = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
+    if observations.means:
+        level = _random_levels(observations, normals, partials)
+    else:
+        level = _flat_levels(rows, line, sum(weighted(x, model[k]) for k, x in centres.items()))
+    mean = level[inputs.block] + line(inputs)
+    if rows.random_clusters:
+        own = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
         if noise is not None:
-            cluster_site = np.empty(len(rows.shocks.labels), dtype=int)
-            cluster_site[rows.shocks.codes] = rows.sites.codes
-            shock *= noise[cluster_site]
-        mean += pm.Deterministic("cluster_shock", shock, dims="cluster")[data["row_cluster"]]
+            cluster_site = np.empty(len(rows.random_clusters.labels), dtype=int)
+            cluster_site[rows.random_clusters.codes] = rows.sites.codes
+            own *= noise[cluster_site]
+        mean += pm.Deterministic("cluster_shock", own, dims="cluster")[data["row_cluster"]]
     return mean
 
 
 def residual_sd(inputs: Inputs) -> pt.TensorVariable:
-    model, (site, _, assigned, _) = pm.modelcontext(None), inputs
+    model, site, assigned = pm.modelcontext(None), inputs.site, inputs.assigned
     if "sigma" in model.named_vars:
         return model["sigma"]
     sigma = pt.where(assigned > 0, model["sigma_treated"], model["sigma_control"])
@@ -141,32 +148,38 @@ def add_effects_on_the_mean(
     dims: dict[str, tuple[str, ...]] = {"effect": ()}
     dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}
     dims |= {"moderator_effect": ("moderator",)} if rows.moderators.names else {}
-    dims |= {"cluster_sd": ()} if rows.shocks else {}
+    dims |= {"cluster_sd": ()} if rows.random_clusters else {}
     add_computed(of_one_draw, **dims)
 
 
 def _random_levels(
-    law: LinearRows, normals: list[pt.TensorVariable], partials: Any
+    observations: LinearRows, normals: list[pt.TensorVariable], partials: Any
 ) -> pt.TensorVariable:
-    assert law.means
-    model, rows, dim = pm.modelcontext(None), law.rows, "block" if law.rows.nested else "site"
+    assert observations.means
+    model, rows, dim = (
+        pm.modelcontext(None),
+        observations.rows,
+        "block" if observations.rows.nested else "site",
+    )
     if len(rows.blocks.labels) == 1:
-        return law.means.at(model)
+        return observations.means.at(model)
     raw = pm.Normal("intercept_raw", dims=dim)
     departure = correlate([*(z[rows.block_site] for z in normals), raw], partials)[-1]
-    level = law.means.at(model) + model["intercept_sd"] * departure
+    level = observations.means.at(model) + model["intercept_sd"] * departure
     return pm.Deterministic(f"{dim}_intercept", level, dims=dim)
 
 
-def _flat_levels(rows: Rows, line: Callable[..., pt.TensorVariable]) -> pt.TensorVariable:
-    """Unlike the intercept, the mean outcome is nearly independent of the rest."""
+def _flat_levels(
+    rows: Rows, line: Callable[[Inputs], pt.TensorVariable], at_zero: Any
+) -> pt.TensorVariable:
+    """The mean outcome is sampled, since unlike the intercept it is nearly independent of the rest.
+
+    `at_zero` is what centring the covariates adds to the intercept.
+    """
     dim, several = "block" if rows.nested else "site", len(rows.blocks.labels) > 1
-    prefix, centre = f"{dim}_" if several else "", rows.covariates.values.mean(axis=0)
+    prefix = f"{dim}_" if several else ""
     level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, dim)
-    ends = np.cumsum([1, len(rows.terms.names) + len(rows.terms.bends), len(centre)])
-    assigned, terms, covariates, _ = np.split(rows.block_means(rows.columns), ends, axis=1)
-    level -= line(rows.block_site, assigned[:, 0], terms.T, covariates)
-    at_zero = weighted(centre, pm.modelcontext(None)["covariate_slope"]) if len(centre) else 0
+    level -= line(block_means(rows))
     intercept = (level if several else level[0]) - at_zero
     pm.Deterministic(f"{prefix}intercept", intercept, dims=dim if several else None)
     return level

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayes_mrdd.data.nested import Noise
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, listing
@@ -41,17 +41,18 @@ class FamilyRegression:
     ----------
     family
         "bernoulli", "student_t", or "amount" for the logarithms of the positive outcomes.
-    n_random
-        How many leading columns have a coefficient that varies between sites.
     like_fixed
         Whether the intercepts stand in for fixed ones.
     """
 
     rows: Rows
-    regression: SiteRegression
+    regression: Regression
     family: str
-    n_random: int
     like_fixed: bool
+
+    @property
+    def n_random(self) -> int:
+        return len(self.regression.terms.random)
 
     @property
     def binary(self) -> bool:
@@ -77,15 +78,17 @@ class FamilyRegression:
         return np.log(np.where(self.seen, y, 1)) if self.family == "amount" else y
 
     @cached_property
-    def bend_sd(self) -> float:
-        """On the link's scale. A chance p changes p (1 - p) times as fast as its logit."""
-        rows = self.rows
-        if not rows.terms.curve:
-            return 1.0
+    def link_sd(self) -> float:
+        """The residual SD on the link's scale, for a spline's prior."""
         if self.family == "amount":
-            return rows.terms.within * self.response[self.seen].std()
-        sd = replace(rows, clusters=None).regression(by_arm=False).least_squares()[1]
-        return rows.terms.within * (1 / sd if self.binary else sd)
+            return self.response[self.seen].std()
+        sd = (
+            replace(self.rows, clusters=None).regression().residual_sd
+            if self.rows.trend.spline
+            else 1
+        )
+        # A chance p changes p (1 - p) times as fast as its logit.
+        return 1 / sd if self.binary else sd
 
     @cached_property
     def predictors(self) -> Predictors:
@@ -97,27 +100,23 @@ class FamilyRegression:
         rows, moderators = self.rows, self.rows.moderators
         named = dict(zip(moderators.names, moderators.values[rows.block_site].T, strict=True))
         if self.like_fixed:
-            means = rows.block_means(rows.columns[:, : 1 + bool(rows.terms.order)])
-            own = zip(("share treated", "mean score"), means.T, strict=False)
+            means = rows.block_means(np.column_stack([rows.treated, rows.x / rows.trend.unit]))
+            own = zip(("share treated", "mean score"), means.T, strict=True)
             named |= {f"{name} (block)": x for name, x in own if np.ptp(x) > 1e-9}
         values = np.reshape(list(named.values()), (len(named), len(rows.block_sizes))).T
         return Predictors((values - values.mean(axis=0)) / values.std(axis=0), tuple(named))
-
-    @property
-    def block_design(self) -> np.ndarray:
-        values = self.predictors.values
-        return np.column_stack([np.ones(len(values)), values])
 
     @cached_property
     def approximation(self) -> Approximation:
         """Scoring steps in turn for the coefficients, the intercepts and the sites' effects."""
         rows, y, seen = self.rows, self.response, np.maximum(self.seen, _UNSEEN)
-        block, x = rows.blocks.codes, rows.columns
+        block, x = rows.blocks.codes, rows.predictors
         within = x - rows.block_means(x)[block]
-        scale = self.regression.least_squares()[1] if self.family == "student_t" else 1.0
+        assigned = within[:, rows.terms.column("effect")]
+        scale = self.regression.residual_sd if self.family == "student_t" else 1.0
         scale = y[self.seen].std() if self.family == "amount" else scale
         precisions = within.var(axis=0) / scale**2
-        precisions[self.regression.places["bend"]] = self.bend_sd**-2
+        precisions[rows.terms.at("bend")] = (rows.trend.prior_sd * self.link_sd) ** -2
         ridge = np.diag(precisions)
         coefficients, effects = np.zeros(x.shape[1]), np.zeros(len(rows.sites.labels))
         centre = special.logit(y.mean()) if self.binary else 0.0
@@ -126,7 +125,7 @@ class FamilyRegression:
             levels = rows.block_means(y[:, None])[:, 0]
 
         def working() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            eta = within @ coefficients + levels[block] + within[:, 0] * effects[rows.sites.codes]
+            eta = within @ coefficients + levels[block] + assigned * effects[rows.sites.codes]
             if self.binary:
                 p = special.expit(eta)
                 return eta, y - p, np.maximum(p * (1 - p), 1e-3)
@@ -145,10 +144,8 @@ class FamilyRegression:
             levels += pull / (precision := np.bincount(block, weights) + prior)
             prior = self.binary / max(levels.var() + np.mean(1 / precision), 1)
             _, score, weights = working()
-            pull = np.bincount(rows.sites.codes, score * within[:, 0]) - 4 * effects / scale**2
-            effects += pull / (
-                np.bincount(rows.sites.codes, weights * within[:, 0] ** 2) + 4 / scale**2
-            )
+            pull = np.bincount(rows.sites.codes, score * assigned) - 4 * effects / scale**2
+            effects += pull / (np.bincount(rows.sites.codes, weights * assigned**2) + 4 / scale**2)
             if not self.binary:
                 # The floor keeps an outcome that is mostly one value from a scale of zero.
                 scale *= max(np.sqrt(weights @ (y - eta) ** 2 / seen.sum()), 0.8)
@@ -163,10 +160,10 @@ class FamilyRegression:
     def cluster_sd(self) -> float:
         """A rough one, from how far the clusters' mean residuals exceed their noise."""
         rows, rough = self.rows, self.approximation
-        if not rows.shocks:
+        if not rows.random_clusters:
             return 0.0
         weight, total = (
-            np.bincount(rows.shocks.codes, rough.weights * x) for x in (1, rough.residual)
+            np.bincount(rows.random_clusters.codes, rough.weights * x) for x in (1, rough.residual)
         )
         excess = (total**2 / weight).sum() / rows.spare_clusters - 1
         return float(np.sqrt(max(excess / weight.mean(), (rough.scale / 10) ** 2)))
@@ -174,19 +171,22 @@ class FamilyRegression:
     def arrange(self) -> dict[str, np.ndarray]:
         """The data arguments of the kernel."""
         rows, rough, noise = self.rows, self.approximation, Noise(share=self.cluster_sd**2)
-        cells = rows.reduce(np.column_stack([rows.columns, rough.response]), weights=rough.weights)
-        (weight, means), cluster = cells.levels(noise), (rows.shocks or rows.blocks).codes
-        places = rows.treated, rows.blocks.codes, cluster, rough.weights / cells.counts[0, cluster]
-        seen = [self.seen] * (self.family == "amount")
-        clusters = np.column_stack([cells.counts[0], cells.means[0, :, -1]])
+        cells = rows.reduce(
+            np.column_stack([rows.predictors, rough.response]), weights=rough.weights
+        )
+        (weight, means), cluster = cells.levels(noise), (rows.random_clusters or rows.blocks).codes
+        (totals,), (cell_means,) = cells.weights, cells.means
+        places = rows.treated, rows.blocks.codes, cluster, rough.weights / totals[cluster]
+        seen = [self.seen] if self.family == "amount" else []
+        clusters = np.column_stack([totals, cell_means[:, rows.terms.column("outcome")]])
         arrays = {
-            "columns": rows.columns,
+            "columns": rows.predictors,
             "rows": np.column_stack([self.response, *places, *seen]),
-            "site_products": cells.gram(noise)[:, : self.n_random],
+            "site_products": cells.gram(noise)[:, self.regression.terms.random_columns],
             "block_means": means,
             "blocks": np.column_stack([weight, rows.block_site])[: None if len(weight) > 1 else 0],
-            "block_design": self.block_design,
-            "clusters": clusters[: None if rows.shocks else 0],
+            "block_design": self.predictors.design,
+            "clusters": clusters[: None if rows.random_clusters else 0],
         }
         return {name: np.ascontiguousarray(array, float) for name, array in arrays.items()}
 

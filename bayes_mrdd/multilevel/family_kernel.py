@@ -1,9 +1,9 @@
 """A mixed model for a Bernoulli or Student-t outcome or for amounts, row by row.
 
-    eta = X b + Z u_site + alpha_block + shock_cluster        (u, alpha - P kappa) = L (v, t)
+    eta = X b + Z u_site + alpha_block + effect_cluster        (u, alpha - P kappa) = L (v, t)
 
 Z is the first q columns of X. Nothing integrates out, so standard normals are sampled: v, t
-and one behind each shock.
+and one behind each cluster effect.
 A normal approximation to the likelihood, fixed beforehand, gives each a conditional mean and
 covariance, and the sampler's z is what is left after standardising by those. The prior and the
 Jacobian are exact, so a poor approximation costs speed and nothing else. The value is net of a
@@ -19,7 +19,7 @@ N(0, 1) prior on z. The data arguments are
     clusters    (clusters, 2)         the approximation's total weight and mean of y; or none
 
 The parameters are b, kappa, the q + 1 SDs, their partial correlations, the density's shape, any
-shocks' SD, and the z of the sites as (q, sites), of the blocks and of the clusters.
+cluster effects' SD, and the z of the sites as (q, sites), of the blocks and of the clusters.
 """
 
 import math
@@ -27,9 +27,22 @@ import math
 import numpy as np
 
 from bayes_mrdd.multilevel.densities import log_density
-from bayes_mrdd.multilevel.shocks import pull_back_shocks, shocks_from
+from bayes_mrdd.multilevel.normal_effects import normal_effects, pull_back_effects
 from bayes_mrdd.sampling.matrices import correlation_factor, multiply, pull_back_factor
 from bayes_mrdd.support.compiling import compiled, inner
+
+
+def one_site(site: int, *data: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """The data arguments of one site, and which blocks and clusters it has."""
+    x, rows, products, means, blocks, design, clusters = data
+    own = rows[theirs := blocks[rows[:, 2].astype(int), 1] == site]
+    block, own[:, 2] = np.unique(own[:, 2].astype(int), return_inverse=True)
+    cluster, own[:, 3] = np.unique(own[:, 3].astype(int), return_inverse=True)
+    of_blocks, cluster = (
+        (means[block], blocks[block] * [1, 0], design[block]),
+        cluster[: len(clusters)],
+    )
+    return (x[theirs], own, products[[site]], *of_blocks, clusters[cluster]), block, cluster
 
 
 @inner
@@ -63,26 +76,26 @@ def _clusters(
     d_shape: np.ndarray,
     z: np.ndarray,
     d_z: np.ndarray,
-    shock: np.ndarray,
+    effect: np.ndarray,
 ) -> float:
-    """As `log_density`, with each cluster's shock, which goes to `shock`. Their SD ends `shape`."""
+    """As `log_density`, with the clusters' effects, which go to `effect`. Their SD ends `shape`."""
     sd, n = shape[-1], len(clusters)
-    left, precision, t, d_shock = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    left, precision, t, d_effect = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     for k in range(n):
         precision[k], left[k] = clusters[k, 0], clusters[k, 1]
     for i in range(len(eta)):
         left[int(rows[i, 3])] -= rows[i, 4] * eta[i]
-    value = shocks_from(z, sd, left, precision, t)
+    value = normal_effects(z, sd, left, precision, t)
     for k in range(n):
-        shock[k] = sd * t[k]
+        effect[k] = sd * t[k]
     for i in range(len(eta)):
-        eta[i] += shock[int(rows[i, 3])]
+        eta[i] += effect[int(rows[i, 3])]
     value += log_density(eta, rows, shape[:-1], d_shape[:-1])
     for i in range(len(eta)):
-        d_shock[int(rows[i, 3])] += eta[i]
-    d_shape[-1] += pull_back_shocks(t, sd, left, precision, d_shock, d_z)
+        d_effect[int(rows[i, 3])] += eta[i]
+    d_shape[-1] += pull_back_effects(t, sd, left, precision, d_effect, d_z)
     for i in range(len(eta)):
-        eta[i] -= rows[i, 4] * d_shock[int(rows[i, 3])]
+        eta[i] -= rows[i, 4] * d_effect[int(rows[i, 3])]
     return value
 
 
@@ -97,7 +110,7 @@ def evaluate(
     predictors: np.ndarray,
     clusters: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log density and its gradient; then u as (q, 1, sites), the intercepts and the shocks."""
+    """The log density, its gradient, u as (q, 1, sites), the intercepts and the cluster effects."""
     (sites, q, _), p, m = products.shape, x.shape[1], predictors.shape[1]
     n_sds = q + min(len(blocks), 1)
     at_sd, at_partial = p + m, p + m + n_sds
@@ -173,11 +186,11 @@ def evaluate(
             eta[i] += x[i, c] * parameters[c]
         for a in range(q):
             eta[i] += x[i, a] * u[a, 0, int(blocks[k, 1])]
-    shock = np.zeros(len(clusters))
+    effect = np.zeros(len(clusters))
     own = parameters[at_shape:at_z], gradient[at_shape:at_z]
     if len(clusters):
         z = parameters[at_cluster:], gradient[at_cluster:]
-        value += _clusters(eta, rows, clusters, *own, *z, shock)
+        value += _clusters(eta, rows, clusters, *own, *z, effect)
     else:
         value += log_density(eta, rows, *own)
 
@@ -251,7 +264,7 @@ def evaluate(
     for i in range(at_z, len(parameters)):
         value += 0.5 * parameters[i] * parameters[i]
         gradient[i] += parameters[i]
-    return value, gradient, u, alpha, shock
+    return value, gradient, u, alpha, effect
 
 
 @compiled

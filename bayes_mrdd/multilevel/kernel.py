@@ -1,13 +1,13 @@
-"""The Gaussian mixed model on cells, with intercepts, shocks and coefficients integrated out.
+"""The Gaussian mixed model on cells, with its intercepts and random effects integrated out.
 
-    y = X b + Z u_site + intercept_block + shock_cluster + e
+    y = X b + Z u_site + intercept_block + effect_cluster + e
 
 Z is the first q columns of ``D = [X y]``, and ``c = (-b, 1)``. Variances are relative to sigma^2,
-that of a control's e: u has L L', a shock `share`, and a treated row's e ``1 / ratio``.
+that of a control's e: u has L L', a cluster `share`, and a treated row's e ``1 / ratio``.
 
-A cell is the part of a cluster in one arm. With p its count times its arm's ratio, a cluster has
-precision ``W = sum p``, of which its shock leaves the part ``kept = 1 / (1 + W share)``. What the
-intercept and the shock leave of the cell's mean x is
+A cell is the part of a cluster in one arm. With p its weight times its arm's ratio, a cluster has
+precision ``W = sum p``, of which its effect leaves the part ``kept = 1 / (1 + W share)``. What
+the intercept and that effect leave of the cell's mean x is
 
     left(x) = x - x_cluster + kept (x_cluster - x_block)
 
@@ -33,7 +33,7 @@ class Data(NamedTuple):
 
     site_products: np.ndarray  # (arms, q, columns, sites): Z'D within cells
     pooled_products: np.ndarray  # (arms, columns, columns): D'D within cells, over all sites
-    counts: np.ndarray  # (arms, clusters)
+    totals: np.ndarray  # (arms, clusters): each cell's total weight
     means: np.ndarray  # (columns, arms, clusters)
     places: np.ndarray  # (2, clusters): the block and the site
     form: np.ndarray
@@ -42,16 +42,16 @@ class Data(NamedTuple):
 def arrange(cells: NestedProducts, q: int, for_draws: bool = False) -> Data:
     """Only draws of the intercepts need the blocks' means."""
     df, treated = cells.within_df, cells.counts[1:].sum()
-    if not for_draws and not (cells.clustered or cells.two_variances):
+    if not for_draws and cells.independent:
         cells = NestedProducts.of_gram(cells.gram())
     elif not for_draws and cells.flat:
         cells = cells.centred()
     # With this, the density is that of orthonormal contrasts within blocks.
-    constant = -np.log(cells.block_sizes).sum() if cells.flat else 0
+    constant = -np.log(cells.levels()[0]).sum() if cells.flat else 0
     return Data(
         np.moveaxis(cells.within[:, :, :q], 1, -1).copy(),
         cells.within.sum(axis=1).copy(),
-        cells.counts.copy(),
+        cells.weights.copy(),
         np.moveaxis(cells.means, 2, 0).copy(),
         np.array([cells.block, cells.cluster_site], dtype=np.uint32),
         np.array([df, treated, constant, cells.flat * len(cells.site), cells.clustered], float),
@@ -72,8 +72,8 @@ class _Weights(NamedTuple):
 
 @inner
 def _weigh(ratio: float, share: float, data: Data) -> _Weights:
-    arms, n = data.counts.shape
-    cell, last, kept, cluster = data.counts.copy(), np.zeros(n), np.zeros(n), np.zeros(n)
+    arms, n = data.totals.shape
+    cell, last, kept, cluster = data.totals.copy(), np.zeros(n), np.zeros(n), np.zeros(n)
     block = np.zeros(int(data.form[_INTERCEPTS]))
     for k in range(n if arms == 2 else 0):
         cell[1, k] *= ratio
@@ -122,7 +122,7 @@ def _add_cells(
 def _information(weights: _Weights, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Each site's Z'Z, and left(Z) as (q, arms, clusters)."""
     arms, q, _, sites = data.site_products.shape
-    zz, left = np.zeros((q, q, sites)), np.zeros((q, arms, data.counts.shape[1]))
+    zz, left = np.zeros((q, q, sites)), np.zeros((q, arms, data.totals.shape[1]))
     for a in range(q):
         _leave(data.means[a], weights, data, left[a])
         for b in range(a + 1):
@@ -142,11 +142,11 @@ def _score(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each site's Z'Dc, and each cell's mean of Dc."""
     arms, q, columns, sites = data.site_products.shape
-    score, residual = np.zeros((q, sites)), np.zeros(data.counts.shape)
+    score, residual = np.zeros((q, sites)), np.zeros(data.totals.shape)
     for r in range(arms):
         for c in range(columns):
             entry = contrast[c]
-            for k in range(data.counts.shape[1]):
+            for k in range(data.totals.shape[1]):
                 residual[r, k] += data.means[c, r, k] * entry
             entry *= weights.ratio if r else 1.0
             for a in range(q):
@@ -159,7 +159,7 @@ def _score(
 
 @inner
 def _settle(residual: np.ndarray, u: np.ndarray, weights: _Weights, data: Data) -> np.ndarray:
-    """Take Z u from the cells' residuals, and then the intercepts and shocks. Returns the first."""
+    """Take Z u, the intercepts and the cluster effects from `residual`. Returns the intercepts."""
     for a in range(len(u)):
         for r in range(len(residual)):
             for k in range(residual.shape[1]):
@@ -195,7 +195,7 @@ def _log_det_noise_gradient(
     out: np.ndarray,
 ) -> None:
     """`spread` is the covariance of u."""
-    last, in_ratio, in_share = len(data.counts) - 1, -data.form[_TREATED], 0.0
+    last, in_ratio, in_share = len(data.totals) - 1, -data.form[_TREATED], 0.0
     for k in range(len(weights.kept)):
         level = weights.block[data.places[0, k]] if len(weights.block) else 0.0
         kept = weights.kept[k]
@@ -242,7 +242,7 @@ def collapse(
     contrasts: np.ndarray,
     site_products: np.ndarray,
     pooled_products: np.ndarray,
-    counts: np.ndarray,
+    totals: np.ndarray,
     means: np.ndarray,
     places: np.ndarray,
     form: np.ndarray,
@@ -257,28 +257,28 @@ def collapse(
     d_factor, d_noise : (2, q, q), (2, 2)
         The gradients of log det and of the sum of c'Gc: in L, and in log ratio and share.
     """
-    data = Data(site_products, pooled_products, counts, means, places, form)
+    data = Data(site_products, pooled_products, totals, means, places, form)
     arms, q, columns, n_sites = site_products.shape
     weights = _weigh(ratio, share, data)
     information, left = _information(weights, data)
     sites = integrate(factor, information)
     weighted, d_factor, d_noise = np.zeros(contrasts.shape), np.zeros((2, q, q)), np.zeros((2, 2))
     log_det_gradient(sites, d_factor[0])
-    if counts.size:
+    if totals.size:
         _log_det_noise_gradient(covariance(sites), left, share, weights, data, d_noise[0])
     for i in range(len(contrasts)):
         score, residual = _score(contrasts[i], left, weights, data)
         _, u = solve(sites, score, d_factor[1])
         for r in range(arms):
             d_noise[1, 0] += _within_arm(r, contrasts[i], u, ratio if r else 1.0, data, weighted[i])
-        if not counts.size:
+        if not totals.size:
             continue
         _settle(residual, u, weights, data)
         _noise_gradient(residual, residual, np.ones(n_sites), weights, data, d_noise[1])
         for c in range(columns):
             total = 0.0
             for r in range(arms):
-                for k in range(counts.shape[1]):
+                for k in range(totals.shape[1]):
                     total += weights.cell[r, k] * residual[r, k] * means[c, r, k]
             weighted[i, c] += total
     return sites.log_det + weights.log_det, weighted, d_factor, d_noise
@@ -304,7 +304,7 @@ def log_likelihood(
     parameters: np.ndarray,
     site_products: np.ndarray,
     pooled_products: np.ndarray,
-    counts: np.ndarray,
+    totals: np.ndarray,
     means: np.ndarray,
     places: np.ndarray,
     form: np.ndarray,
@@ -312,9 +312,9 @@ def log_likelihood(
     """log p(y) and its gradient.
 
     `parameters` holds b; sigma; the SDs of u; their partial correlations, for a = 1, 2, ... and
-    b < a that of u[a] with u[b] given u[:b]; and any treated arm's residual SD and shocks' SD.
+    b < a that of u[a] with u[b] given u[:b]; and any treated arm's residual SD and cluster SD.
     """
-    data = Data(site_products, pooled_products, counts, means, places, form)
+    data = Data(site_products, pooled_products, totals, means, places, form)
     arms, q, columns, _ = site_products.shape
     contrast, factor, ratio, share = _unpack(parameters, data)
     log_det, weighted, d_factor, d_noise = collapse(factor, ratio, share, contrast, *data[:])
@@ -347,8 +347,8 @@ def log_likelihood(
 def site_gradients(
     parameters: np.ndarray, within: np.ndarray, data: Data
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's squared residuals and shocks over their variances, as a posterior mean; and the
-    gradient in its coefficient of the first column, which must be constant within cells.
+    """Each site's squared residuals and cluster effects over their variances, as a posterior mean;
+    and the gradient in its coefficient of the first column, which is constant within cells.
 
     `within` is D'D within cells, as (arms, columns, columns, sites).
     """

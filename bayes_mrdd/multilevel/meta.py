@@ -7,16 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from bayes_mrdd.data.regression import SiteEffects, SiteRegression
+from bayes_mrdd.data.regression import Regression
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.multilevel import meta_kernel
-from bayes_mrdd.multilevel.dims import DIMS, those_with_entries
+from bayes_mrdd.multilevel.priors import those_with_entries
+from bayes_mrdd.sampling.draws import Draw, Draws, Values, side_by_side, vector
 from bayes_mrdd.sampling.explicit import add_priors, weighted
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, vector
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 from bayes_mrdd.sampling.priors import STANDARD, Priors, location, spread
 from bayes_mrdd.sampling.variables import with_coords
+
+_DIMS = {"moderator_effect": ("moderator",)}
 
 
 @dataclass(frozen=True)
@@ -27,15 +31,12 @@ class Meta(Model):
     """
 
     effects: SiteEffects
-    regression: SiteRegression | None = None
+    regression: Regression | None = None
 
     def default_priors(self) -> Priors:
         effects = self.effects
         if self.regression:
-            size, scale = (
-                self.regression.products.total_sd()[-1],
-                0.5 * self.regression.least_squares()[1],
-            )
+            size, scale = self.regression.outcome_sd, 0.5 * self.regression.residual_sd
         else:
             # With no outcome to scale by, use the size and the spread of the estimates.
             size = np.sqrt(np.mean(effects.estimate**2 + effects.variance))
@@ -43,9 +44,9 @@ class Meta(Model):
         moderators = (self.regression or effects).moderators
         priors = {"effect": location(size), "effect_sd": spread(scale)}
         priors["moderator_effect"] = location(size / moderators.values.std(axis=0))
-        return those_with_entries(priors, {"moderator": moderators.names})
+        return those_with_entries(priors, _DIMS, {"moderator": moderators.names})
 
-    def law(self) -> DataModel:
+    def observations(self) -> ObservationModel:
         return SiteRows(self.effects, self.outcome)
 
     def form(self) -> Form:
@@ -73,12 +74,7 @@ class Meta(Model):
         """It needs no kernel, and so the estimates can be an observed variable."""
         effects = self.effects
         with self.form().priors_in_pymc() as model:
-            mean = model["effect"]
-            if effects.moderators.names:
-                values = pm.Data(
-                    "moderators", effects.moderators.values, dims=("site", "moderator")
-                )
-                mean += weighted(values, model["moderator_effect"])
+            mean = self._expected(model)
             if effects.shared_error.size:
                 loadings = pm.Data("loadings", effects.shared_error, dims=("site", "pooled_slope"))
                 mean += weighted(loadings, model["shared_error"])
@@ -93,15 +89,9 @@ class Meta(Model):
         effects, shared = self.effects, self.effects.shared_error
         coords = {"moderator": effects.moderators.names, "pooled_slope": range(shared.shape[1])}
         with with_coords(site=effects.sites, row=range(len(effects.sites)), **coords) as model:
-            add_priors(self.priors, lambda name: DIMS.get(name, ()))
-            effect = model["effect"] + model["effect_sd"] * pm.Normal(
-                "site_effect_raw", dims="site"
-            )
-            if effects.moderators.names:
-                values = pm.Data(
-                    "moderators", effects.moderators.values, dims=("site", "moderator")
-                )
-                effect += weighted(values, model["moderator_effect"])
+            add_priors(self.priors, _DIMS)
+            departure = model["effect_sd"] * pm.Normal("site_effect_raw", dims="site")
+            effect = self._expected(model) + departure
             mean = pm.Deterministic("site_effect", effect, dims="site")
             if shared.size:
                 mean += weighted(shared, pm.Normal("shared_error", dims="pooled_slope"))
@@ -127,18 +117,21 @@ class Meta(Model):
         spread = np.sqrt(self.effects.variance + draws["effect_sd"][:, None] ** 2)
         return stats.norm.logpdf(self._residuals(draws)[1], scale=spread)
 
+    def _expected(self, model: pm.Model) -> pt.TensorVariable:
+        if not self.effects.moderators.names:
+            return model["effect"]
+        values = pm.Data("moderators", self.effects.moderators.values, dims=("site", "moderator"))
+        return model["effect"] + weighted(values, model["moderator_effect"])
+
     def _residuals(self, draws: Values) -> tuple[np.ndarray, np.ndarray]:
         """Each site's expected effect, and what that and the shared errors leave."""
-        effects, expected = self.effects, draws["effect"][:, None]
-        if "moderator_effect" in draws:
-            expected = expected + draws["moderator_effect"] @ effects.moderators.values.T
-        residual = effects.estimate - expected
-        if "shared_error" in draws:
-            residual -= draws["shared_error"] @ effects.shared_error.T
-        return expected, residual
+        effects = self.effects
+        expected = side_by_side(draws, "effect", "moderator_effect") @ effects.design.T
+        shared = side_by_side(draws, "shared_error") @ effects.shared_error.T
+        return expected, effects.estimate - expected - shared
 
 
-class SiteRows(DataModel):
+class SiteRows(ObservationModel):
     """One estimate a site, with a known sampling variance."""
 
     unit = "site"
@@ -151,6 +144,6 @@ class SiteRows(DataModel):
         expected = self._effects.design @ vector(draw, "effect", "moderator_effect")
         return {**draw, "site_effect": rng.normal(expected, draw["effect_sd"])}
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         mean = draw["site_effect"] + self._effects.shared_error @ vector(draw, "shared_error")
-        return {self._name: Law(mean, np.sqrt(self._effects.variance))}
+        return {self._name: Distribution(mean, np.sqrt(self._effects.variance))}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.sampling.laws import Draws
+from bayes_mrdd.sampling.draws import Draws
 from bayes_mrdd.support.compiling import compiled
 
 _LIMIT, _STEP = 20.0, 0.05
@@ -69,12 +69,12 @@ def probability_table(offsets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return special.expit(_GRID[:, None] + totals / sizes) @ sizes / len(offsets)
 
 
-def over_shocks(table: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """The table's mean and variance, with a normal shock added to the logit."""
+def over_clusters(table: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """The table's mean and variance, with a normal cluster effect added to the logit."""
     if not sd:
         return table, 0 * table
     mean, square = ndimage.gaussian_filter1d([table, table**2], sd / _STEP, mode="nearest")
-    # A shock finer than the grid acts through the table's slope.
+    # An effect finer than the grid acts through the table's slope.
     fine = (sd * np.gradient(table, _STEP)) ** 2
     return mean, fine if sd < 2 * _STEP else np.maximum(square - mean**2, 0)
 
@@ -156,11 +156,11 @@ def effects_on_the_mean(
 
     The population of sites has this study's mix of predictors, with fresh random coefficients.
     Covariates enter by each block's mean, and the spread about it that all blocks share. Means are
-    over the clusters' shocks, and `cluster_sd` is the SD of clusters' means under control.
+    over the clusters' effects, and `cluster_sd` is the SD of clusters' means under control.
     """
     site, n_sites = rows.block_site, len(rows.sites.labels)
     share = rows.block_sizes / np.bincount(site, rows.block_sizes)[site]
-    covariates = rows.covariates.values - rows.covariates.values.mean(axis=0)
+    covariates = rows.predictors[:, rows.terms.at("covariate")]
     means = rows.block_means(covariates)
     departures = rng.permutation(covariates - means[rows.blocks.codes])[:_MOST_ROWS]
     departures -= departures.mean(axis=0)
@@ -177,8 +177,8 @@ def effects_on_the_mean(
         table, spread = np.full(len(_GRID), weights.mean()), np.zeros(len(_GRID))
         if chance:
             table = probability_table(departures @ chance.covariate_slope[i], weights)
-            table, spread = over_shocks(table, chance.cluster_sd[i])
-        if rows.shocks:
+            table, spread = over_clusters(table, chance.cluster_sd[i])
+        if rows.random_clusters:
             own = np.interp(chances[1].level, _GRID, growth * (spread + table**2) - table**2)
             cluster_sd[i] = math.sqrt(max(np.mean(own * np.exp(2 * amounts[1].level)), 0))
         (mean[i], variance[i]), (actual[i], _), (fresh[i], _) = (
@@ -186,12 +186,12 @@ def effects_on_the_mean(
         )
 
     # As in the linear model, the SD is what a line in the moderators leaves.
-    design = np.column_stack([np.ones(n_sites), rows.moderators.values])
-    line = np.linalg.lstsq(design, mean.T)[0].T
+    line = np.linalg.lstsq(design := rows.moderators.design, mean.T)[0].T
+    effect, slopes = np.split(line, [1], axis=1)
     effect_var = (variance + (mean - line @ design.T) ** 2).mean(axis=1)
-    fresh -= line[:, 1:] @ design[:, 1:].T
-    completed: Draws = {"effect": ((), line[:, 0])}
-    completed |= {"cluster_sd": ((), cluster_sd)} if rows.shocks else {}
+    fresh -= slopes @ rows.moderators.values.T
+    completed: Draws = {"effect": ((), effect.ravel())}
+    completed |= {"cluster_sd": ((), cluster_sd)} if rows.random_clusters else {}
     if not rows.has_sites:
         return completed
     completed |= {
@@ -200,6 +200,6 @@ def effects_on_the_mean(
         "new_site_effect": ((), fresh[np.arange(n_draws), rng.integers(n_sites, size=n_draws)]),
         "site_effect": (("site",), actual),
     }
-    if design.shape[1] > 1:
-        completed["moderator_effect"] = (("moderator",), line[:, 1:])
+    if slopes.size:
+        completed["moderator_effect"] = (("moderator",), slopes)
     return completed

@@ -1,8 +1,8 @@
-"""The Gaussian kernel where each site's residuals and shocks are multiplied by a noise of its own.
+"""The Gaussian kernel where a noise for each site multiplies its residuals and cluster effects.
 
 Dividing a site's rows by its noise gives the usual model back. The logarithms of the noises are
-normal, and are sampled as in `shocks.py`. Quiet sites get the most weight, so their effects must
-not be taken for typical. With s a site's `standardised` noise and v standard normal, its effect is
+normal, and are sampled as in `normal_effects.py`. Quiet sites get the most weight, so their effects
+must not count as typical. With s a site's `standardised` noise and v standard normal, its effect is
 
     effect + effect_sd (rho s + sqrt(1 - rho^2) v)
 
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.multilevel import kernel
-from bayes_mrdd.multilevel.shocks import pull_back_shocks, shocks_from
+from bayes_mrdd.multilevel.normal_effects import normal_effects, pull_back_effects
 from bayes_mrdd.support.compiling import compiled, inner
 
 LINK = "effect_noise_correlation"
@@ -49,7 +49,7 @@ def noises(
     typical = 0.5 * np.log(parameters[control] * parameters[treated])
     for j in range(n):
         seen[j] = pilot[0, j] - typical
-    value = shocks_from(parameters[-n:], sd, seen, pilot[1], t)
+    value = normal_effects(parameters[-n:], sd, seen, pilot[1], t)
     for j in range(n):
         noise[j] = math.exp(sd * t[j])
     return noise, t, seen, value
@@ -80,7 +80,7 @@ def divided(
                     pooled[r, a, b] += within[r, a, b, j]
                 for j in range(units if a < q else 0):
                     products[r, a, b, j] = within[r, a, b, j]
-    return within, kernel.Data(products, pooled, data.counts, means, data.places, data.form)
+    return within, kernel.Data(products, pooled, data.totals, means, data.places, data.form)
 
 
 @compiled
@@ -126,7 +126,7 @@ def log_likelihood(
     for j in range(n):
         value += 0.5 * parameters[j - n] ** 2 - pilot[2, j] * sd * t[j]
         d_log[j] -= pilot[2, j]
-    gradient[at_sd] = d_sd + pull_back_shocks(t, sd, seen, pilot[1], d_log, gradient[-n:])
+    gradient[at_sd] = d_sd + pull_back_effects(t, sd, seen, pilot[1], d_log, gradient[-n:])
     for j in range(n):
         gradient[j - n] += parameters[j - n]
         for at in _sigmas(usual[0]):

@@ -7,7 +7,6 @@ The amounts' distribution sets how they are weighted, but each arm's mean comes 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,13 +19,14 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel import amounts, explicit, family_kernel
 from bayes_mrdd.multilevel.family import Family
 from bayes_mrdd.multilevel.family_data import FamilyRegression
-from bayes_mrdd.multilevel.laws import LinearRows
+from bayes_mrdd.multilevel.observations import LinearRows
 from bayes_mrdd.multilevel.outcome_units import effects_on_the_mean
 from bayes_mrdd.multilevel.smearing import compress_tails, log_smearing
+from bayes_mrdd.sampling.draws import Draw, Draws, Values, values_of, vector
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import DataModel, Draw, Draws, Law, Values, values_of, vector
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.support.text import listing
 
@@ -56,8 +56,8 @@ class TwoPart(Model):
         priors = {name: part.priors for name, part in self._defaults.items()}
         return Priors(_joined(priors), _joined({name: x.labels for name, x in priors.items()}))
 
-    def law(self) -> TwoPartRows:
-        return TwoPartRows({name: part.law() for name, part in self._parts.items()})
+    def observations(self) -> TwoPartRows:
+        return TwoPartRows({name: part.observations() for name, part in self._parts.items()})
 
     def form(self) -> Form:
         parts = self._parts
@@ -70,19 +70,22 @@ class TwoPart(Model):
         if len(parts) == 1:
             form.set_likelihood(family_kernel.log_likelihood, **arrays)
         else:
-            sizes = [math.prod(shape) for shape in form.shapes]
-            owner = np.repeat([name.partition("::")[0] for name in form.variables], sizes)
-            places = {f"of_{x}": np.flatnonzero(owner == x).astype(np.uint32) for x in parts}
+            owned = {x: [name for name in form.variables if name.startswith(x)] for x in parts}
+            places = {f"of_{x}": form.places(*owned[x]).astype(np.uint32) for x in parts}
             form.set_likelihood(family_kernel.two_part_log_likelihood, **places, **arrays)
         return form
 
     def explicit(self) -> pm.Model:
         amount, predictors = self._parts["amount"], {"chance": pt.constant(amounts.CERTAIN)}
-        model, inputs = explicit.model_with_data(amount.law(), amount.priors, amount.coords)
+        model, inputs = explicit.model_with_data(
+            amount.observations(), amount.priors, amount.coords
+        )
         with model:
             for name, part in self._parts.items():
                 with pm.Model(name):
-                    predictors[name] = explicit.linear_predictor(part.law(), part.priors, inputs)
+                    predictors[name] = explicit.linear_predictor(
+                        part.observations(), part.priors, inputs
+                    )
                     sigma = explicit.residual_sd(inputs) if part is amount else None
             q = amounts.q_of(model["amount::tail_lightness"], sigma)
             amounts.observe(self.data.rows.outcome, *predictors.values(), sigma, q)
@@ -111,11 +114,11 @@ class TwoPart(Model):
 
     def _log_smearing(self, draws: Values, rng: np.random.Generator) -> np.ndarray:
         """(draws, arms)."""
-        law, found = self.law(), []
+        fitted, found = self.observations(), []
         sigmas = np.column_stack([draws["amount::sigma_control"], draws["amount::sigma_treated"]])
         q = amounts.q_of(draws["amount::tail_lightness"][:, None], sigmas)
         for i, noise in enumerate(amounts.draw_noise(sigmas, q, rng)):
-            logit, location = law.predictors({name: x[i] for name, x in draws.items()})
+            logit, location = fitted.predictors({name: x[i] for name, x in draws.items()})
             found.append(
                 log_smearing(self._rows, special.expit(logit), np.exp(location), noise, rng)
             )
@@ -132,7 +135,8 @@ class TwoPart(Model):
     def _defaults(self) -> dict[str, Family]:
         rows, parts = self._rows, {}
         # The arms' spreads are part of their means, so each has its own.
-        data = replace(self.data, rows=rows, regression=rows.regression())
+        regression = rows.regression(by_arm=True).with_random(*self.data.regression.terms.random)
+        data = replace(self.data, rows=rows, regression=regression)
         if not rows.outcome.all():
             any_amount = replace(rows, outcome=1.0 * (rows.outcome > 0))
             parts["chance"] = replace(data, rows=any_amount, family="bernoulli")
@@ -147,7 +151,7 @@ class TwoPart(Model):
         }
 
 
-class TwoPartRows(DataModel):
+class TwoPartRows(ObservationModel):
     def __init__(self, parts: Mapping[str, LinearRows]) -> None:
         self._parts, amount = parts, parts["amount"]
         self.observed, self.sites, self.layout = amount.observed, amount.sites, amount.layout
@@ -163,13 +167,13 @@ class TwoPartRows(DataModel):
         found = {name: part.predictor(_of(name, draw)) for name, part in self._parts.items()}
         return found.get("chance", np.full(len(found["amount"]), amounts.CERTAIN)), found["amount"]
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         logit, location = self.predictors(draw)
         sigmas = vector(draw, "amount::sigma_control", "amount::sigma_treated")
         q = amounts.q_of(draw["amount::tail_lightness"], sigmas)
         arm = 1 * self._parts["amount"].rows.treated
-        law = amounts.TwoPartLaw.of(np.maximum(logit, -30), location, sigmas, q, arm)
-        return dict.fromkeys(self.observed, law)
+        fitted = amounts.TwoPartDistribution.of(np.maximum(logit, -30), location, sigmas, q, arm)
+        return dict.fromkeys(self.observed, fitted)
 
 
 def _of(part: str, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """How much loss of outcomes is too much, and how far it could move a trial's effect."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from bayes_mrdd.data.roster import Roster
+from bayes_mrdd.reference.solution import Estimated
 
 # The largest difference between the arms that is still low attrition, in percentage points, at an
 # overall loss of 0%, 1% and so on. What Works Clearinghouse Standards Handbook 4.1, Table II.1.
@@ -34,11 +34,6 @@ def largest_difference(boundary: str, overall: float) -> float:
 
 def is_low(boundary: str, overall: float, differential: float) -> bool:
     return abs(differential) <= largest_difference(boundary, overall) + 1e-9
-
-
-class Estimated(NamedTuple):
-    value: float
-    se: float
 
 
 class Lottery:

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from bayes_mrdd.data.deviations import Deviations
-from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
+from bayes_mrdd.data.products import first_dependent, reduce_rows
+from bayes_mrdd.data.terms import EFFECT, Terms
 from bayes_mrdd.reference.sandwich import by_site, cr2_of_rows
 from bayes_mrdd.reference.solution import Solution, constant_effect, row_variances
 from bayes_mrdd.support.errors import DataError, NeedsRows
@@ -22,20 +23,19 @@ class BlockEffects:
     """
 
     def __init__(self, data: Deviations) -> None:
-        self.site, gram = data.site, data.rows.T @ data.rows
-        dependent = first_dependent(gram[:-1, :-1])
+        self.site, gram, x = data.site, data.rows.T @ data.rows, data.terms.at("covariate")
+        dependent = first_dependent(gram[x, x])
         if dependent is not None:
             raise DataError(
-                f"The slope on {data.covariates[dependent]!r} cannot be estimated once each "
+                f"The slope on {data.terms.labels[dependent]!r} cannot be estimated once each "
                 "block has an effect of its own."
             )
-        self.unscaled = invert(gram[:-1, :-1])
-        contrast = np.append(-self.unscaled @ gram[:-1, -1], 1)
+        _, self.unscaled, contrast, _ = data.terms.regress(gram)
         gaps = data.means[1] - data.means[0]
-        self.effects, self.imbalance = gaps @ contrast, gaps[:, :-1]
+        self.effects, self.imbalance = gaps @ contrast, gaps[:, x]
         self.counts, self.sizes = data.counts, data.counts.sum(axis=0)
         self.squares = np.bincount(data.cell, (data.rows @ contrast) ** 2).reshape(2, -1)
-        self.n, self.n_covariates = int(self.sizes.sum()), len(contrast) - 1
+        self.n, self.n_covariates = int(self.sizes.sum()), len(self.unscaled)
         self.df = self.n - self.counts.size - self.n_covariates
         self.data, self.residuals, units = data, data.rows @ contrast, self.counts
         if data.clusters:
@@ -119,7 +119,8 @@ class BlockEffects:
         """The variance from the `counted` blocks and the covariates' slopes, and its df."""
         data = self.data
         (arm, block), n = np.divmod(data.cell, len(weights)), self.counts.ravel()[data.cell]
-        covariates, own = data.rows[:, :-1], np.eye(2)[arm] / np.sqrt(n)[:, None]
+        covariates = data.rows[:, data.terms.at("covariate")]
+        own = np.eye(2)[arm] / np.sqrt(n)[:, None]
         by_row = (2 * arm - 1) * (weights * counted)[block] / n - covariates @ (
             self.unscaled @ (weights @ self.imbalance)
         )
@@ -174,26 +175,28 @@ class OneEffect:
         self.weights, self.counts = weights.ravel(), counts.ravel()
         self.gram = (self.offsets.T * self.weights * self.counts) @ self.offsets
         self.gram += (self.own.T * self.weights[data.cell]) @ self.own
-        self.bread = invert(self.gram[:-1, :-1])
-        self.contrast = np.append(-self.bread @ self.gram[:-1, -1], 1)
+        terms = Terms.of(EFFECT, *data.terms)
+        self.x, self.effect = terms.at("predictors"), terms.column("effect")
+        self.coefficients, unscaled, self.contrast, _ = terms.regress(self.gram)
+        self.bread = unscaled[self.effect]
         self.n = int(counts.sum())
         self.df = self.n - len(self.site) - len(self.bread)
 
     def classical(self) -> Solution:
         if self.data.clusters:
             return self._by_cluster()
-        return self._solution(self.bread[0, 0] * self._squares().sum() / self.df, self.df)
+        return self._solution(self.bread[self.effect] * self._squares().sum() / self.df, self.df)
 
     def robust(self, divisor: float) -> Solution:
         """With the sandwich variance over rows, times n over `divisor`."""
         data = self.data
         if data.clusters:
             return self._by_cluster()
-        if not data.covariates:
-            total = (self.weights * self.offsets[:, 0] * self.bread[0, 0]) ** 2 @ self._squares()
+        if "covariate" not in data.terms:
+            total = (self.weights * (self.offsets[:, self.x] @ self.bread)) ** 2 @ self._squares()
         elif data.are_people:
             rows = self.own + self.offsets[data.cell]
-            leverage = self.weights[data.cell] * (rows[:, :-1] @ self.bread[0])
+            leverage = self.weights[data.cell] * (rows[:, self.x] @ self.bread)
             total = ((leverage * (rows @ self.contrast)) ** 2).sum()
         else:
             raise NeedsRows("With covariates, this estimator's standard error needs the rows.")
@@ -201,15 +204,13 @@ class OneEffect:
 
     def _by_cluster(self) -> Solution:
         data, weights = self.data, self.weights[self.data.cell]
-        rows, block = (
-            (self.own + self.offsets[data.cell]) * weights[:, None] ** 0.5,
-            data.cell % len(self.site),
+        rows = (self.own + self.offsets[data.cell]) * weights[:, None] ** 0.5
+        x, block = rows[:, self.x], data.cell % len(self.site)
+        own, by_row = np.sqrt(weights / np.bincount(block, weights)[block]), x @ self.bread
+        variance, df = cr2_of_rows(
+            x, own[:, None], block, data.clusters, by_row[:, None], rows @ self.contrast
         )
-        x, own = rows[:, :-1], np.sqrt(weights / np.bincount(block, weights)[block])[:, None]
-        found = cr2_of_rows(
-            x, own, block, data.clusters, x @ self.bread[:, :1], rows @ self.contrast
-        )
-        return self._solution(found[0].item(), found[1].item())
+        return self._solution(variance.item(), df.item())
 
     def _squares(self) -> np.ndarray:
         """Each cell's sum of squared residuals."""
@@ -219,11 +220,11 @@ class OneEffect:
     def clustered(self, vcov: str) -> Solution:
         rows = np.concatenate([self.own, np.sqrt(self.counts)[:, None] * self.offsets])
         site = np.tile(self.site, 2)[np.append(self.data.cell, np.arange(len(self.counts)))]
-        gram = reduce_rows(rows, site).uncentred(rows.shape[1])
-        grams, scores = gram[:, :-1, :-1], gram[:, :-1] @ self.contrast
-        covariance, df = by_site(grams, scores, [0], vcov, self.n, self.df)
+        gram = reduce_rows(rows, site).uncentred()
+        grams, scores = gram[:, self.x, self.x], gram[:, self.x] @ self.contrast
+        covariance, df = by_site(grams, scores, [self.effect], vcov, self.n, self.df)
         return self._solution(covariance.item(), df.item())
 
     def _solution(self, variance: float, df: float) -> Solution:
         design = np.ones((self.site.max() + 1, 1))
-        return constant_effect(-self.contrast[:1], np.array([[variance]]), df, design)
+        return constant_effect(self.coefficients[[self.effect]], np.array([[variance]]), df, design)

@@ -9,9 +9,10 @@ from typing import Protocol
 import numpy as np
 from scipy import optimize, stats
 
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.reference.meta import WeightedFit, q_quantile
 from bayes_mrdd.reference.solution import Likelihood, Solution
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError
 
 INTERVALS = {
@@ -22,6 +23,7 @@ INTERVALS = {
 }
 
 
+@saved("q_interval")
 @dataclass(frozen=True)
 class QInterval:
     """All SDs at which Q is between its quantiles.
@@ -58,6 +60,7 @@ def invert_test(
     return lower, _crossing(low, lower, step)
 
 
+@saved("profile_interval", without="_found")
 @dataclass(frozen=True)
 class ProfileInterval:
     """All SDs that a likelihood-ratio test does not reject. `step` is a typical size."""
@@ -80,6 +83,7 @@ class ProfileInterval:
         return self._found[level]
 
 
+@saved("wald_interval")
 @dataclass(frozen=True)
 class WaldInterval:
     """The estimate plus or minus normal quantiles times its SE, cut off at zero."""

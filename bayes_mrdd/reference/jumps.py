@@ -1,18 +1,17 @@
 """One jump for all sites, by least squares, and whether two such estimates differ."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.data.products import first_dependent, invert
-from bayes_mrdd.data.regression import SiteRegression
+from bayes_mrdd.data.products import first_dependent
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.least_squares import fit_llr
-from bayes_mrdd.reference.sandwich import Errors, robust_choices
+from bayes_mrdd.reference.sandwich import Errors, robust_choices, smoothing_bias
 from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
 
@@ -25,19 +24,19 @@ class Jump(NamedTuple):
 
     solution: Solution
     influence: pd.Series
-    of_curve: float
+    of_spline: float
 
     @property
     def estimate(self) -> float:
-        return self.solution.coefficients[0]
+        return self.solution.effect.value
 
     def p_of_change(self, other: "Jump") -> float:
         """The two share most of their rows, so the change has a standard error of its own."""
         errors = other.influence.sub(self.influence, fill_value=0)
-        df = np.ravel(other.solution.df)[0]
+        df = other.solution.effect.df
         variance = (errors**2).sum() * (df + 1) / df
         # Under one prior, what two curves leave in their estimates is partly the same.
-        variance += abs(other.of_curve - self.of_curve) if self.of_curve else 0
+        variance += abs(other.of_spline - self.of_spline) if self.of_spline else 0
         change = abs(other.estimate - self.estimate)
         return 2 * stats.t.sf(change / np.sqrt(variance), df) if variance > 0 else 1.0
 
@@ -47,54 +46,57 @@ def usual_vcov(rows: Rows) -> str:
     return robust_choices(rows, int(((arms > 0) & (arms < 1)).sum()))[0]
 
 
-def pooled_regression(rows: Rows, vcov: str | None = None) -> tuple[SiteRegression, Errors]:
-    """With no moderators, and all rows alike."""
-    alike = replace(rows, clusters=None)
-    regression = alike.regression(moderated=False, by_arm=False)
-    gram, df = regression.products.gram, regression.products.within_df - regression.n_coefficients
+def pooled_errors(rows: Rows, vcov: str | None = None) -> Errors:
+    """Those of a regression with no moderators, whose fit ignores any clusters."""
+    regression = replace(rows, clusters=None).regression("moderator", "takeup")
+    gram, x = regression.products.gram, regression.terms.at("predictors")
     if (
-        df < 1
+        regression.df < 1
         or regression.two_sided.sum() < min(len(gram), 2)
-        or first_dependent(gram.sum(0)[:-1, :-1]) is not None
+        or first_dependent(gram.sum(axis=0)[x, x]) is not None
     ):
         raise DataError("There are too few rows or scores to estimate a jump.")
-    return regression, Errors(
-        vcov or usual_vcov(rows), rows, partial(alike.matrix, moderated=False)
-    )
+    return Errors(vcov or usual_vcov(rows), regression, rows)
+
+
+def jump_weights(regression: Regression) -> np.ndarray:
+    """The columns times these are the rows' weights in the estimate of the jump."""
+    terms = regression.terms
+    return terms.picking("predictors") @ regression.least_squares.unscaled[terms.column("effect")]
+
+
+def plain_jump(rows: Rows) -> float:
+    """The estimate alone."""
+    regression = pooled_errors(rows).regression
+    return regression.least_squares.coefficients[regression.terms.column("effect")]
 
 
 def jump(rows: Rows, vcov: str | None = None) -> Jump:
-    regression, errors = pooled_regression(rows, vcov)
-    gram, predictors = regression.products.gram, np.eye(regression.n_coefficients + 1)[:, :-1]
-    coefficients = regression.least_squares()[0]
-    bread, residual = invert(gram.sum(axis=0)[:-1, :-1])[:, :1], np.append(-coefficients, 1)
-    of_curve = np.sum(errors.of_curve(regression.products, predictors, residual[:, None], bread))
-    weights, df = np.append(bread, 0), 0.0
+    regression = (errors := pooled_errors(rows, vcov)).regression
+    weights, fit, df = jump_weights(regression), regression.least_squares, 0.0
+    bias = regression.residual_sd**2 * smoothing_bias(regression.terms, weights[:, None]).item()
     if errors.kind == "cr2":
-        influence = pd.Series(gram @ weights @ residual, rows.sites.labels)
+        influence = pd.Series(regression.products.gram @ weights @ fit.contrast, rows.sites.labels)
     else:
-        by_row = errors.by_row(np.column_stack([weights, residual]))
-        influence = _by_unit(by_row.prod(axis=1), rows)
+        row_weights, residuals = errors.by_row(np.column_stack([weights, fit.contrast])).T
+        influence = _by_unit(row_weights * residuals, rows)
         if errors.kind == "cluster" and rows.clusters:
-            sizes = np.bincount(rows.clusters.codes, by_row[:, 0] ** 2)
+            sizes = np.bincount(rows.clusters.codes, row_weights**2)
             df = sizes.sum() ** 2 / (sizes @ sizes)
     if df > _MANY_CLUSTERS:
-        variance = np.array([[influence @ influence * df / (df - 1) + of_curve]])
-        solution = constant_effect(coefficients[:1], variance, df, np.ones((len(gram), 1)))
-        return Jump(solution, influence, of_curve)
+        variance = np.array([[influence @ influence * df / (df - 1) + bias]])
+        estimate, design = fit.coefficients[regression.effect_columns], regression.moderators.design
+        return Jump(constant_effect(estimate, variance, df, design), influence, bias)
     with np.errstate(invalid="ignore"):
-        return Jump(fit_llr(regression, errors), influence, of_curve)
+        return Jump(fit_llr(errors), influence, bias)
 
 
 def local_effect(rows: Rows, vcov: str | None = None) -> Jump:
     """Of take-up if there is one kind of it, and otherwise of assignment."""
     if len(rows.takeup.names) != 1:
         return jump(rows, vcov)
-    takeup = rows.takeup.values[:, 0]
-    itt, compliance = (
-        pooled_regression(replace(rows, outcome=y))[0].least_squares()[0][0]
-        for y in (rows.outcome, takeup)
-    )
+    (takeup,) = rows.takeup.values.T
+    itt, compliance = plain_jump(rows), plain_jump(replace(rows, outcome=takeup))
     if compliance == 0:
         raise DataError("There is no first stage in this window.")
     net = jump(replace(rows, outcome=(rows.outcome - itt / compliance * takeup) / compliance), vcov)

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import optimize
 
 from bayes_mrdd.data.nested import INDEPENDENT, Noise
-from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import first_dependent, invert
-from bayes_mrdd.data.regression import SiteEffects, SiteRegression, check_moderators
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
+from bayes_mrdd.data.terms import Terms
 from bayes_mrdd.reference.mixed import LOG_RATIO_LIMIT
 from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.sandwich import Errors
@@ -35,26 +36,25 @@ def kernel_weights(rows: Rows, widths: tuple[float, float], kernel: str) -> np.n
     return KERNELS[kernel](np.abs(rows.x) / np.where(rows.x < 0, *widths))
 
 
-def fit_llr(regression: SiteRegression, errors: Errors) -> Solution:
+def fit_llr(errors: Errors) -> Solution:
     """Least squares. A weighted fit reports no residual SD."""
-    (coefficients, sigma), reported = regression.least_squares(), regression.effect_columns
-    predictors, residual = np.eye(len(coefficients) + 1)[:, :-1], np.append(-coefficients, 1)
-    covariance, df = errors.covariance(regression.products, predictors, residual[:, None], reported)
-    design = regression.effect_design()[:, reported]
-    solution = constant_effect(coefficients[reported], covariance, df, design)
-    return replace(solution, others={"sigma": sigma}) if errors.weights is None else solution
+    regression, reported = errors.regression, errors.regression.effect_columns
+    estimates = regression.least_squares.coefficients[reported], *errors.of_least_squares(reported)
+    solution = constant_effect(*estimates, regression.moderators.design)
+    others = {"sigma": regression.residual_sd} if errors.weights is None else {}
+    return replace(solution, others=others)
 
 
-def with_site_slopes(regression: SiteRegression) -> SiteEffects:
+def with_site_slopes(regression: Regression) -> SiteEffects:
     """Meta's estimates: a line of its own in each site that has the rows for one.
 
     Covariates and squared terms keep one slope for all sites.
     """
-    products, own = regression.products, regression.n_local
-    usable = (products.n > own + 1) & products.full_rank(own)
-    check_moderators(regression.moderators.values[usable], regression.moderators.names)
-    regression, noise, variance_df = whiten(regression, own, usable, usable)
-    coefficients, own_variance, loadings, rss, _ = _fit(regression, own, usable, usable)
+    products, own = regression.products, len(regression.terms.random)
+    usable = (products.n > own + 1) & products.full_rank(range(own))
+    check_moderators(regression.moderators.take(usable))
+    regression, noise, variance_df = whiten(regression, usable, usable)
+    coefficients, own_variance, loadings, rss, _ = _fit(regression, usable, usable)
     n = products.n[usable]
     df = n - own - 1
     pooled_df = _residual_df(df.sum() - loadings.shape[1])
@@ -65,18 +65,18 @@ def with_site_slopes(regression: SiteRegression) -> SiteEffects:
     return _with_clusters(effects, variance * noise.share, variance_df)
 
 
-def with_pooled_slopes(regression: SiteRegression) -> SiteEffects:
+def with_pooled_slopes(regression: Regression) -> SiteEffects:
     """firc1's estimates: one regression with an effect for each site that has both sides.
 
     As in Litschwartz and Miratrix (2021), the estimates' covariances are ignored, unless there are
     clusters, whose scores can make them large.
     """
-    usable = regression.two_sided
+    regression, usable = regression.with_random("effect"), regression.two_sided
     everywhere = np.ones(len(usable), dtype=bool)
-    check_moderators(regression.moderators.values[usable], regression.moderators.names)
-    regression, noise, variance_df = whiten(regression, 1, usable, everywhere)
-    coefficients, own_variance, loadings, rss, _ = _fit(regression, 1, usable, everywhere)
-    df = _residual_df(regression.products.within_df - usable.sum() - loadings.shape[1])
+    check_moderators(regression.moderators.take(usable))
+    regression, noise, variance_df = whiten(regression, usable, everywhere)
+    coefficients, own_variance, loadings, rss, _ = _fit(regression, usable, everywhere)
+    df = _residual_df(regression.cells.within_df - usable.sum() - loadings.shape[1])
     _check_residuals(regression, variance := rss.sum() / df)
     if variance_df == math.inf:
         own_variance, loadings = own_variance + (loadings**2).sum(axis=1), loadings[:, :0]
@@ -86,23 +86,23 @@ def with_pooled_slopes(regression: SiteRegression) -> SiteEffects:
 
 
 def whiten(
-    regression: SiteRegression, own: int, estimated: np.ndarray, included: np.ndarray
-) -> tuple[SiteRegression, Noise, float]:
+    regression: Regression, estimated: np.ndarray, included: np.ndarray
+) -> tuple[Regression, Noise, float]:
     """The regression with independent rows, their noise, and the df of the estimates' variances.
 
     The noise is REML's in the model of `_fit`. Without clusters the df count as infinite.
     """
-    cells = regression.nested
-    if cells is None:
+    cells, terms = regression.cells, regression.terms
+    if cells.independent:
         return regression, INDEPENDENT, math.inf
-    n_coefficients = own * estimated.sum() + regression.n_unmoderated - own
+    n_coefficients = len(terms.random) * estimated.sum() + len(_shared(terms).columns("predictors"))
     sizes = cells.block_sizes[included[cells.site]]
     df = _residual_df(int(sizes.sum()) - len(sizes) - n_coefficients)
     typical = len(cells.block) / cells.n.sum()  # The relative variance of a cluster's mean.
 
-    def terms(noise: Noise) -> np.ndarray:
+    def logs(noise: Noise) -> np.ndarray:
         """The logarithms of the sum of squares, the determinants and the estimates' variance."""
-        _, variance, _, rss, log_det = _fit(regression.weighted(noise), own, estimated, included)
+        _, variance, _, rss, log_det = _fit(regression.whitened(noise), estimated, included)
         squares, log_det = (
             max(rss.sum(), np.finfo(float).tiny),
             log_det + cells.log_det(noise)[included].sum(),
@@ -110,7 +110,7 @@ def whiten(
         return np.array([np.log(squares), log_det, np.log(variance).mean()])
 
     def deviance(ratio: float, share: float) -> float:
-        return terms(Noise(ratio, share)) @ [df, 1, 0]
+        return logs(Noise(ratio, share)) @ [df, 1, 0]
 
     ratio, share = 1.0, 0.0
     # The two are nearly unrelated, so turns soon settle.
@@ -123,9 +123,9 @@ def whiten(
             ratio = np.exp(_least(lambda x, s=share: deviance(np.exp(x), s), *limits))
     noise, variance_df = Noise(ratio, share), math.inf
     if cells.clustered:
-        nearby = [terms(Noise(ratio, share + k * _STEP * (share + typical))) for k in range(3)]
+        nearby = [logs(Noise(ratio, share + k * _STEP * (share + typical))) for k in range(3)]
         variance_df = _satterthwaite(np.array(nearby), df)
-    return regression.weighted(noise), noise, variance_df
+    return regression.whitened(noise), noise, variance_df
 
 
 def _least(function: Callable[..., float], low: float, high: float) -> float:
@@ -134,7 +134,7 @@ def _least(function: Callable[..., float], low: float, high: float) -> float:
 
 
 def _satterthwaite(nearby: np.ndarray, df: int) -> float:
-    """From `terms` at the shocks' share and at two steps above it.
+    """From `logs` at the clusters' share and at two steps above it.
 
     REML's information in log sigma^2 and the share follows from the determinants' derivatives.
     """
@@ -154,35 +154,39 @@ def _with_clusters(effects: SiteEffects, variance: float, df: float) -> SiteEffe
 
 
 def _fit(
-    regression: SiteRegression, own: int, estimated: np.ndarray, included: np.ndarray
+    regression: Regression, estimated: np.ndarray, included: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    """Least squares on the `included` sites; the `estimated` ones get `own` columns each.
+    """Least squares on the `included` sites; the `estimated` ones fit their own random columns.
 
     Returns the effects, their own variances and shared loadings per unit of residual variance,
     each included site's residual sum of squares, and log det X'X.
     """
-    pooled = [*range(own, regression.n_unmoderated), -1]
-    gram = regression.products.gram
-    inverse = invert(gram[estimated, :own, :own])
-    cross = gram[estimated, :own][:, :, pooled]
+    terms, shared, gram = regression.terms, _shared(regression.terms), regression.products.gram
+    own, pooled, x = terms.random_columns, terms.positions(shared), shared.at("predictors")
+    inverse = invert(gram[estimated, own, own])
+    cross = gram[estimated, own][:, :, pooled]
     own_fit = inverse @ cross
     remainder = gram[:, pooled][:, :, pooled]
     sizes = np.diag(remainder[included].sum(axis=0))
-    remainder[estimated] -= cross.transpose(0, 2, 1) @ own_fit
+    remainder[estimated] -= cross.mT @ own_fit
     total = remainder[included].sum(axis=0)
 
-    dependent = first_dependent(total[:-1, :-1], sizes)
+    dependent = first_dependent(total[x, x], sizes)
     if dependent is not None:
         raise DataError(
-            f"The slope on {regression.names[own + dependent]!r} cannot be estimated once each "
+            f"The slope on {shared.labels[dependent]!r} cannot be estimated once each "
             "site has coefficients of its own."
         )
-    covariance = invert(total[:-1, :-1])
-    contrast = np.append(-covariance @ total[:-1, -1], 1)
-    loadings = own_fit[:, 0, :-1] @ np.linalg.cholesky(covariance)
+    (_, unscaled, contrast, _), effect = shared.regress(total), terms.column("effect")
+    loadings = own_fit[:, effect, x] @ np.linalg.cholesky(unscaled)
     rss = remainder[included] @ contrast @ contrast
-    log_det = -np.linalg.slogdet(inverse)[1].sum() - np.linalg.slogdet(covariance)[1]
-    return own_fit[:, 0] @ contrast, inverse[:, 0, 0], loadings, rss, log_det
+    log_det = -np.linalg.slogdet(inverse)[1].sum() - np.linalg.slogdet(unscaled)[1]
+    return own_fit[:, effect] @ contrast, inverse[:, effect, effect], loadings, rss, log_det
+
+
+def _shared(terms: Terms) -> Terms:
+    """What is left once each site has its own random coefficients, which absorb its moderators."""
+    return terms.without("moderator").without_random("predictors")
 
 
 def _residual_df(df: int) -> int:
@@ -191,17 +195,17 @@ def _residual_df(df: int) -> int:
     return df
 
 
-def _check_residuals(regression: SiteRegression, variance: float) -> None:
-    if variance <= 1e-11 * regression.products.gram[:, -1, -1].sum() / regression.products.n.sum():
+def _check_residuals(regression: Regression, variance: float) -> None:
+    if variance <= 1e-11 * regression.squares("outcome").sum() / regression.products.n.sum():
         raise DataError("The sites' own regressions fit the outcome exactly, with no noise left.")
 
 
 def _label(
-    regression: SiteRegression,
+    regression: Regression,
     usable: np.ndarray,
     estimate: np.ndarray,
     variance: np.ndarray,
     shared_error: np.ndarray,
 ) -> SiteEffects:
-    moderators = Predictors(regression.moderators.values[usable], regression.moderators.names)
+    moderators = regression.moderators.take(usable)
     return SiteEffects(estimate, variance, shared_error, regression.sites[usable], moderators)

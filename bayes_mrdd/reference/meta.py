@@ -8,9 +8,10 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from bayes_mrdd.data.products import invert
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.reference.polish import polish_scalar
 from bayes_mrdd.reference.solution import Solution, row_variances
+from bayes_mrdd.storage.records import saved
 
 
 class _QTest(NamedTuple):
@@ -19,6 +20,7 @@ class _QTest(NamedTuple):
     p: float
 
 
+@saved("heterogeneity")
 class Heterogeneity(_QTest):
     """Two tests of the hypothesis that the effect does not vary between sites.
 
@@ -67,6 +69,7 @@ class WeightedFit:
         return float(weights @ self.residuals**2 + shared @ shared)
 
 
+@saved("meta_likelihood")
 @dataclass(frozen=True)
 class MetaLikelihood:
     effects: SiteEffects

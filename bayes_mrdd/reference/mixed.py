@@ -1,4 +1,4 @@
-"""A Gaussian mixed model on per-site cross-products, by REML or maximum likelihood."""
+"""The REML and ML deviances of the Gaussian kernel, and their maxima. Columns are in its order."""
 
 import math
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from bayes_mrdd.data.products import invert
 from bayes_mrdd.multilevel import kernel
 from bayes_mrdd.reference.polish import polish
 from bayes_mrdd.reference.solution import row_variances
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import warn
 
 # A variance component whose removal adds less than this to the deviance is zero.
@@ -32,8 +33,9 @@ class Variances(NamedTuple):
     noise: Noise = INDEPENDENT
 
 
+@saved("mixed_likelihood", without="sigma")
 class MixedLikelihood:
-    """The deviance in terms of L's entries, then any log ratio and root of the shocks' share.
+    """The deviance in terms of L's entries, then any log ratio and root of the clusters' share.
 
     L is lower triangular with entries of any sign, so a singular covariance is an ordinary
     point for the optimiser and not a constraint.
@@ -201,7 +203,7 @@ def _less_pooled_fit(cells: NestedProducts, first_fixed: int) -> NestedProducts:
 
 
 def _rough_noise(residuals: NestedProducts) -> np.ndarray:
-    """The log ratio and the shocks' relative SD, from the spread within and between cells."""
+    """The log ratio and the clusters' relative SD, from the spread within and between cells."""
     df = np.maximum(residuals.counts - 1, 0).sum(axis=1)
     variance = residuals.within[:, :, -1, -1].sum(axis=1) / np.maximum(df, 1)
     if not (df.all() and variance.all()):
@@ -256,6 +258,13 @@ class MixedFit:
         """Of the random coefficients."""
         return np.linalg.norm(self.at.factor, axis=1) * np.sqrt(self.variance)
 
+    @property
+    def correlation(self) -> float:
+        """Of the first two of them, or NaN if either has no variance."""
+        first, second = self.at.factor[:2]
+        scale = np.linalg.norm(first) * np.linalg.norm(second)
+        return first @ second / scale if scale else math.nan
+
     def noise_sds(self, cells: NestedProducts) -> dict[str, float]:
         """The summary's rows for the clusters and the residuals."""
         sigma, (ratio, share) = math.sqrt(self.variance), self.at.noise
@@ -295,10 +304,10 @@ def fit_mixed(likelihood: MixedLikelihood, like: MixedFit | None = None) -> Mixe
 
 
 def _settle_on_boundary(likelihood: MixedLikelihood, at: Variances) -> tuple[Variances, bool]:
-    """Whether the covariance is singular. The shocks' SD or the effect's becomes 0 if it is."""
+    """Whether the covariance is singular. An SD that could as well be 0 is set to 0."""
     limit = likelihood.deviance(at) + _SAME_DEVIANCE
-    no_shocks = at._replace(noise=Noise(at.noise.ratio))
-    at = no_shocks if at.noise.share and likelihood.deviance(no_shocks) <= limit else at
+    no_clusters = at._replace(noise=Noise(at.noise.ratio))
+    at = no_clusters if at.noise.share and likelihood.deviance(no_clusters) <= limit else at
     if not likelihood.n_random:
         return at, False
     no_effect_sd = at._replace(factor=at.factor.copy())

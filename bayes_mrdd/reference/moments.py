@@ -12,25 +12,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.products import (
-    centre_cells,
-    first_dependent,
-    invert,
-    prior_products,
-    reduce_rows,
-)
-from bayes_mrdd.data.regression import check_moderators
+from bayes_mrdd.data.products import first_dependent, invert, reduce_rows
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.reference.own_lines import OwnLines, reciprocal
-from bayes_mrdd.reference.sandwich import WEAK_F, by_site
+from bayes_mrdd.data.site_effects import check_moderators
+from bayes_mrdd.data.terms import OUTCOME, Terms, takeup_term
+from bayes_mrdd.reference.sandwich import WEAK_F, by_site, smoothing_bias
 from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.reference.wild import WeightedQ, WildTest, largest_shares, wild_draws
+from bayes_mrdd.reference.within_site import WithinSiteFits, reciprocal
 from bayes_mrdd.support.errors import DataError
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    """What the design alone supports, to hold a model against.
+class DesignBased:
+    """The design-based estimates, with which a model's claims are compared.
 
     Attributes
     ----------
@@ -70,57 +65,57 @@ class Moments:
 
     solution: Solution
     sites: pd.DataFrame
-    yardstick: Yardstick
+    design_based: DesignBased
 
 
 def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     """Least squares with each site's own lines and one effect, then Q of what that leaves."""
-    n_own = 1 if shared_slopes else rows.terms.n_local
-    lines, site = OwnLines.of(rows, n_own), rows.sites.codes
-    used, design = lines.weight > 0, np.c_[np.ones(len(lines.weight)), rows.moderators.values]
+    own = rows.terms.with_random("effect") if shared_slopes else rows.terms
+    lines, site, design = WithinSiteFits.of(rows, own), rows.sites.codes, rows.moderators.design
+    used, exogenous = lines.weight > 0, own.only("effect", "controls")
     if rows.has_sites:
-        check_moderators(design[used, 1:], rows.moderators.names)
-    dose = rows.takeup.values if rows.takeup.names else rows.treated
-    columns = np.column_stack([rows.treated, rows.controls, dose, rows.outcome])
-    columns = centre_cells(columns, rows.blocks.codes, len(rows.block_sizes))[2]
-    prior = prior_products((1, 0, columns.shape[1]), rows.terms.bend_columns)
-    pooled = columns.T @ columns + prior
-    kept = np.r_[0, n_own : len(pooled)]
-    columns = lines.net(columns[:, kept])
-    prior = prior[np.ix_(kept, kept)]
-    gram = reduce_rows(columns, site).gram[used] + prior / max(used.sum(), 1)
-    solution, residual_weights, left = _one_effect(gram, design[used], np.diag(pooled)[kept])
+        check_moderators(rows.moderators.take(used))
+    # Without take-up, the dose is assignment itself.
+    given = *exogenous, *own.only("takeup" if "takeup" in own else "effect"), OUTCOME
+    columns = rows.within_blocks(rows.matrix(given))
+    every = Terms.of(*exogenous, takeup_term(("dose",)), OUTCOME)
+    pooled, terms = columns.T @ columns + every.penalty, every.without_random("slope")
+    columns, sizes = lines.net(columns[:, (kept := every.positions(terms))]), np.diag(pooled)[kept]
+    gram = reduce_rows(columns, site).gram[used] + terms.penalty / max(used.sum(), 1)
+    solution, slopes, column_weights = _one_effect(terms, gram, design[used], sizes)
 
     effects = np.zeros(len(design))
     effects[used] = solution.site_effect
-    residual = columns[:, 1:-2] @ residual_weights + columns[:, -1] - effects[site] * columns[:, -2]
-    # What a curve's bends leave in the estimate is bias, which no residual shows.
-    of_curve = rows.terms.within**2 * np.mean(residual**2) * left.T @ prior @ left
-    solution = replace(solution, covariance=solution.covariance + of_curve)
+    dose, outcome = columns[:, terms.at("responses")].T
+    residual = outcome - columns[:, terms.at("controls")] @ slopes - effects[site] * dose
+    bias = np.mean(residual**2) * smoothing_bias(terms, column_weights)
+    solution = replace(solution, covariance=solution.covariance + bias)
     # The pooled slopes have used up some of the residuals' freedom.
-    spare = max(len(site) - len(rows.block_sizes) - n_own * len(design), 1)
-    inflation = spare / max(spare - len(residual_weights), 1)
+    spare = max(len(site) - len(rows.block_sizes) - len(own.random) * len(design), 1)
+    inflation = spare / max(spare - len(slopes), 1)
     jumps, variance = lines.jumps(residual), inflation * lines.variances(residual)
     variance[variance * lines.weight < 1e-20 * np.mean(residual**2)] = 0
-    doses, dose_variance = lines.jumps(columns[:, -2]), lines.variances(columns[:, -2])
+    doses, dose_variance = lines.jumps(dose), lines.variances(dose)
     doses[np.abs(doses) < 1e-9 * np.abs(doses).max()] = 0
 
     form, tested = WeightedQ(lines.weight, design, doses), ~np.isnan(variance)
     noise, noise_df = _noise(form, variance, lines.df)
-    least_se, own_se = (math.sqrt(noise * _unit_variance(x, form)) for x in (pooled, gram.sum(0)))
+    least_se = math.sqrt(noise * _unit_variance(every, pooled, form))
+    own_se = math.sqrt(noise * _unit_variance(terms, gram.sum(axis=0), form))
     weak = (lines.weight @ doses) ** 2 < WEAK_F * np.nansum(lines.weight**2 * dose_variance)
     if not rows.has_sites:
         solution = replace(solution, covariance=np.array([[least_se**2]]), df=noise_df)
-    mean = solution.coefficients[0], solution.se[0], np.ravel(solution.df)[0]
     weights = form.solver[0] * doses
-    yardstick = Yardstick(*mean, least_se, noise_df, own_se, weak, weights @ weights)
+    design_based = DesignBased(
+        *solution.effect, least_se, noise_df, own_se, weak, weights @ weights
+    )
     per_dose = 1 / np.where(doses == 0, np.nan, doses)
-    own = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
-    sites = pd.DataFrame(own | {"weight": weights}, rows.sites.labels)[used]
+    raw = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
+    sites = pd.DataFrame(raw | {"weight": weights}, rows.sites.labels)[used]
     if rows.confounded or not _can_test(design[tested], doses[tested]):
-        return Moments(solution, sites, yardstick)
+        return Moments(solution, sites, design_based)
 
-    shares = largest_shares(lines.terms(residual), lines.unit_site)
+    shares = largest_shares(lines.contributions(residual), lines.unit_site)
     parts = (x[tested] for x in (jumps, variance, dose_variance, lines.df, lines.damping, shares))
     form = WeightedQ(lines.weight[tested], design[tested], doses[tested])
     sd, test = _variation(form, *parts)
@@ -128,42 +123,45 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     # A site is taken to be no quieter than most, as a few rows can agree by chance.
     cautious = np.fmax(variance, noise * reciprocal(lines.weight))
     solution = _with_site_effects(solution, sd, *(x[used] for x in (jumps, doses, cautious)))
-    yardstick = replace(
-        yardstick, effect_sd=sd, test=test, n_tested=int(tested.sum()), unevenness=uneven
+    design_based = replace(
+        design_based, effect_sd=sd, test=test, n_tested=int(tested.sum()), unevenness=uneven
     )
-    return Moments(solution, sites, yardstick)
+    return Moments(solution, sites, design_based)
 
 
 def _one_effect(
-    gram: np.ndarray, design: np.ndarray, sizes: np.ndarray
+    terms: Terms, gram: np.ndarray, design: np.ndarray, sizes: np.ndarray
 ) -> tuple[Solution, np.ndarray, np.ndarray]:
-    """Two-stage least squares with CR2 by site, and the controls' weights in its residual.
+    """Two-stage least squares with CR2 by site.
 
-    `gram` is of assignment, the pooled controls, the dose and the outcome. Last come those columns'
-    mean weights in the estimates.
+    Also returns the controls' slopes, and each column's mean weight in the estimates.
     """
-    if first_dependent(gram.sum(axis=0)[:-2, :-2], sizes) is not None:
+    x, dose, p = terms.at("predictors"), terms.column("takeup"), design.shape[1]
+    if first_dependent(gram.sum(axis=0)[x, x], sizes) is not None:
         raise DataError(
             "Once each site has lines of its own, the slopes that sites share cannot be estimated."
         )
-    each, p = np.eye(gram.shape[1]), design.shape[1]
-    controls = np.broadcast_to(each[:, 1:-2], (len(gram), *each[:, 1:-2].shape))
+    controls, outcome = (
+        np.tile(terms.picking("controls"), (len(gram), 1, 1)),
+        terms.picking("outcome"),
+    )
     instruments, predictors = (
-        np.concatenate([each[:, [k]] * design[:, None], controls], axis=2) for k in (0, -2)
+        np.concatenate([terms.picking(key) * design[:, None], controls], axis=2)
+        for key in ("effect", "takeup")
     )
     inverse = invert((instruments.mT @ gram @ instruments).sum(axis=0))
     fitted = instruments @ (inverse @ (instruments.mT @ gram @ predictors).sum(axis=0))
     grams = fitted.mT @ gram @ fitted
-    dose_size = 1e-6 * gram[:, -2, -2].sum() * np.mean(design**2, axis=0)
+    dose_size = 1e-6 * gram[:, dose, dose].sum() * np.mean(design**2, axis=0)
     if first_dependent(grams.sum(axis=0)[:p, :p], dose_size) is not None:
         raise DataError("Assignment does not move take-up, on average over the sites.")
-    coefficients = invert(grams.sum(axis=0)) @ (fitted.mT @ gram[:, :, -1:]).sum(axis=0)[:, 0]
-    residual = each[-1] - predictors @ coefficients
+    coefficients = invert(grams.sum(axis=0)) @ (fitted.mT @ gram @ outcome).sum(axis=0).ravel()
+    residual = outcome.ravel() - predictors @ coefficients
     scores = (fitted.mT @ gram @ residual[..., None])[..., 0]
     with np.errstate(invalid="ignore"):  # One site has no such variance.
         covariance, df = by_site(grams, scores, list(range(p)), "cr2", 0, 0)
     weights = fitted.mean(axis=0) @ invert(grams.sum(axis=0))[:, :p]
-    return constant_effect(coefficients[:p], covariance, df, design), -coefficients[p:], weights
+    return constant_effect(coefficients[:p], covariance, df, design), coefficients[p:], weights
 
 
 def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float, float]:
@@ -176,9 +174,12 @@ def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float
     return shares @ (weight * variance[known]), 1 / (shares**2 @ (1 / df[known]))
 
 
-def _unit_variance(gram: np.ndarray, form: WeightedQ) -> float:
+def _unit_variance(terms: Terms, gram: np.ndarray, form: WeightedQ) -> float:
     """Of the effect, for rows of variance 1, with an instrument a site."""
-    return invert(gram[:-2, :-2])[0, 0] / np.average(form.doses**2, weights=form.weight)
+    effect = terms.column("effect")
+    return terms.regress(gram).unscaled[effect, effect] / np.average(
+        form.doses**2, weights=form.weight
+    )
 
 
 def _can_test(design: np.ndarray, doses: np.ndarray) -> bool:

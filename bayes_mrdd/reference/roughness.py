@@ -8,10 +8,10 @@ ROUGHNESS = np.geomspace(0.1, 1e5, 61)
 _PRIOR = special.log_softmax(np.log(ROUGHNESS**0.5 / (1 + ROUGHNESS / 100)))
 # The variances that are tried for groups of rows, relative to the residual's.
 SHARES = np.geomspace(0.003, 100, 10)
-# The likeliest roughness is too smooth: a bend that the rows cannot show can still move the jump.
+# The likeliest roughness is too smooth: curvature that the rows hide can still move the jump.
 # So a model uses a multiple of an upper quantile.
 _QUANTILE, _CAUTION = 0.9, 1.5
-_MOST_BENDS = 20
+_MOST_COLUMNS = 20
 
 
 def log_posterior(gram: np.ndarray, taper: np.ndarray, df: int) -> np.ndarray:
@@ -35,17 +35,19 @@ def cautious(probabilities: np.ndarray, values: np.ndarray = ROUGHNESS) -> float
     return _CAUTION * np.exp(np.interp(_QUANTILE, below, logs))
 
 
-def few_bends(gram: np.ndarray, false_effects: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """(basis, bends): loadings that give some effects the same posterior as the whole basis does.
+def reduced_basis(gram: np.ndarray, false_effects: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(basis, columns): loadings that give some effects the same posterior as the whole basis.
 
-    The bends are the directions that the rows say more of than the prior does, and one for what
-    the others add to each effect. `gram` is net of the other predictors, and `false_effects` is
-    (effects, basis): what each column would pass for if it were left out.
+    The basis is reduced to the directions that the data inform more than the prior does. One more
+    column for each effect carries the remainder's influence on it. `gram` is net of the other
+    predictors. `false_effects` is (effects, basis): what each column would be mistaken for.
     """
     sizes, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
     harm = (scale * false_effects) @ vectors / (1 + sizes.clip(0))
-    rest = max(len(scale) - min((sizes > 1).sum(), _MOST_BENDS - len(harm)), len(harm))
+    rest = max(len(scale) - min((sizes > 1).sum(), _MOST_COLUMNS - len(harm)), len(harm))
     others = vectors[:, :rest] @ np.linalg.qr(harm[:, :rest].T).Q
-    bends = np.column_stack([vectors[:, rest:][:, ::-1], others])
+    directions = np.column_stack([vectors[:, rest:][:, ::-1], others])
     # A sign that does not depend on the order of the rows.
-    return scale[:, None] * bends * np.where((scale * false_effects[0]) @ bends < 0, -1, 1)
+    return (
+        scale[:, None] * directions * np.where((scale * false_effects[0]) @ directions < 0, -1, 1)
+    )

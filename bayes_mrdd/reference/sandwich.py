@@ -10,10 +10,12 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from bayes_mrdd.data.products import SiteProducts, centre_cells, invert
+from bayes_mrdd.data.products import invert
+from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.site_cells import SiteCells
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.terms import Terms
 
 FEW_SITES = 10
 # A first-stage F under this is weak.
@@ -35,20 +37,17 @@ def robust_choices(kept: Rows | SiteCells, n_sites: int) -> tuple[str, ...]:
     """The kinds that hold here. The first uses the largest units of which there are enough."""
     finer = () if isinstance(kept, SiteCells) else ("cluster" if kept.clusters else "hc2",)
     if not kept.has_sites:
-        return (*finer, "cr2") if kept.clusters else (*finer, *("nn",) * bool(kept.terms.order))
+        return (*finer, "cr2") if kept.clusters else (*finer, *("nn",) * bool(kept.trend.order))
     return ("cr2", "cr1", *finer) if n_sites >= FEW_SITES else (*finer, "cr2", "cr1")
 
 
 @dataclass(frozen=True)
 class Errors:
-    """One of `VCOVS`, for a regression with an intercept for each block.
-
-    All but the first three need the `rows`, the regression's `columns` and any `weights`.
-    """
+    """One of `VCOVS`, for a `regression`. All but the first three need its `rows`."""
 
     vcov: str
+    regression: Regression
     rows: Any = None
-    columns: Callable[[], np.ndarray] | None = None
     weights: np.ndarray | None = None
 
     @property
@@ -56,43 +55,32 @@ class Errors:
         without_sites = self.rows is not None and not self.rows.has_sites
         return "cluster" if self.vcov == "cr2" and without_sites else self.vcov
 
+    def of_least_squares(self, reported: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The `covariance` of the regression's own coefficients."""
+        design, fit = self.regression.terms.picking("predictors"), self.regression.least_squares
+        return self.covariance(design, fit.contrast[:, None], reported)
+
     def covariance(
-        self, products: SiteProducts, design: np.ndarray, residual: np.ndarray, reported: list[int]
+        self, design: np.ndarray, residual: np.ndarray, reported: list[int]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the `reported` coefficients, and the degrees of freedom of each one's t.
 
-        The predictors and the residuals are given by weights on the columns of `products`, as
+        The predictors and the residuals are given by weights on the regression's columns, as
         (columns, predictors) and (columns, 1), or as one such matrix a site.
         """
-        grams, residual_df = (
-            design.mT @ products.gram @ design,
-            products.within_df - design.shape[-1],
-        )
+        cells, gram = self.regression.cells, self.regression.products.gram
+        grams, residual_df = design.mT @ gram @ design, cells.within_df - design.shape[-1]
         bread = invert(grams.sum(axis=0))[:, reported]
+        variance = max((residual.mT @ gram @ residual).sum(), 0) / residual_df
         if self.kind == "classical":
-            variance = max((residual.mT @ products.gram @ residual).sum(), 0) / residual_df
             return variance * bread[reported], np.full(len(reported), residual_df)
         if self.kind in ("cr1", "cr2"):
-            scores = (design.mT @ products.gram @ residual)[..., 0]
-            covariance, df = by_site(
-                grams, scores, reported, self.kind, products.n.sum(), residual_df
-            )
+            scores = (design.mT @ gram @ residual)[..., 0]
+            covariance, df = by_site(grams, scores, reported, self.kind, cells.n.sum(), residual_df)
         else:
             covariance, df = self._of_rows(design, residual, grams.sum(axis=0), bread)
-        return covariance + self.of_curve(products, design, residual, bread), df
-
-    def of_curve(
-        self, products: SiteProducts, design: np.ndarray, residual: np.ndarray, bread: np.ndarray
-    ) -> np.ndarray | float:
-        """The covariance of what a smooth curve's bends leave in the estimates, under their prior.
-
-        That is bias, which no residual shows.
-        """
-        if self.rows is None or not (terms := self.rows.terms).curve:
-            return 0.0
-        left = design.reshape(-1, *design.shape[-2:])[:, terms.bend_columns].mean(axis=0) @ bread
-        squares = max((residual.mT @ products.gram @ residual).sum(), 0)
-        return terms.within**2 * squares / (products.within_df - design.shape[-1]) * left.T @ left
+        weights = design.reshape(-1, *design.shape[-2:]).mean(axis=0) @ bread
+        return covariance + variance * smoothing_bias(self.regression.terms, weights), df
 
     def _of_rows(
         self, design: np.ndarray, residual: np.ndarray, gram: np.ndarray, bread: np.ndarray
@@ -123,10 +111,19 @@ class Errors:
 
     @cached_property
     def _centred(self) -> np.ndarray:
-        assert self.columns
-        blocks = self.rows.blocks
-        centred = centre_cells(self.columns(), blocks.codes, len(blocks.labels), self.weights)[2]
-        return centred * self._roots[:, None]
+        columns = self.rows.matrix(self.regression.terms)
+        return self.rows.within_blocks(columns, self.weights) * self._roots[:, None]
+
+
+def smoothing_bias(terms: Terms, weights: np.ndarray) -> np.ndarray:
+    """The covariance, in residual variances, of the bias that penalised terms leave in estimates.
+
+    No residual shows it. `weights` are those of the columns in each estimate.
+    """
+    left = (
+        np.array([term.prior_sd or 0.0 for term in terms for _ in term.labels])[:, None] * weights
+    )
+    return left.T @ left
 
 
 def by_site(

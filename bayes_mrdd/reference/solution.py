@@ -1,10 +1,21 @@
 """What every frequentist estimator returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from bayes_mrdd.storage.records import saved
+
+
+class Estimated(NamedTuple):
+    """An estimate, its standard error, and the degrees of freedom of its t statistic."""
+
+    value: float
+    se: float
+    df: float = math.inf
 
 
 class Likelihood(Protocol):
@@ -12,6 +23,7 @@ class Likelihood(Protocol):
         """The least deviance with the cross-site SD held at this value."""
 
 
+@saved("solution", without="likelihood")
 @dataclass(frozen=True)
 class Solution:
     """Point estimates and their sampling covariance.
@@ -43,6 +55,11 @@ class Solution:
     @property
     def se(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def effect(self) -> Estimated:
+        """The mean effect."""
+        return Estimated(self.coefficients[0], self.se[0], np.ravel(self.df)[0])
 
 
 def constant_effect(

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mrdd.reference.intervals import invert_test
+from bayes_mrdd.storage.records import saved
 
 _DRAWS, _SEED = 1999, 0
 # The signs of eight terms are the bits of one random byte.
@@ -57,6 +58,7 @@ class WeightedQ:
         return jumps - self.predictors @ (self.solver @ jumps)
 
 
+@saved("wild_test")
 @dataclass(frozen=True)
 class WildTest:
     """Q, and its `draws` as the (3, draws) coefficients of a quadratic in the cross-site SD."""

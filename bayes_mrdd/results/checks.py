@@ -11,18 +11,30 @@ from bayes_mrdd.results.style import (
     Axes,
     Figure,
 )
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support import html
-from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.errors import DataError, MrddWarning, SamplerWarning, warn
 from bayes_mrdd.support.text import blocks, bullets, paragraph
 
 Verdict = Literal["pass", "warn", "skipped"]
 
 # Each test of a model warns at this level, so that a right model seldom fails any of them.
 ALPHA = 0.01
+_OF_SAMPLER = ("r_hat", "ess", "divergences", "convergence")
 
 
 def verdict(failed: bool) -> Verdict:
     return "warn" if failed else "pass"
+
+
+def failures(checks: Iterable["Check"]) -> list[str]:
+    return [check.message for check in checks if check.verdict == "warn"]
+
+
+def warn_of(checks: Iterable["Check"]) -> None:
+    for check in checks:
+        if check.verdict == "warn":
+            warn(check.message, SamplerWarning if check.name in _OF_SAMPLER else MrddWarning)
 
 
 def no_clear_evidence(fault: str) -> str:
@@ -30,6 +42,7 @@ def no_clear_evidence(fault: str) -> str:
     return f"There is no clear evidence, at the {ALPHA:.0%} level, that {fault}"
 
 
+@saved("check")
 @dataclass(frozen=True)
 class Check:
     """A verdict, a sentence that explains it, and the numbers behind it.

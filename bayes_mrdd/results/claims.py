@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.reference.moments import Yardstick
+from bayes_mrdd.reference.moments import DesignBased
 from bayes_mrdd.results.checks import ALPHA, Check, Remedies, skipped, verdict
 from bayes_mrdd.support.text import number, p_value, with_se
 
@@ -22,7 +22,7 @@ _LEAST_APART = 0.4
 
 
 def claimed_variation(
-    sds: np.ndarray, claims: bool, p: float, noise: str, design: Yardstick, advice: str
+    sds: np.ndarray, claims: bool, p: float, noise: str, design: DesignBased, advice: str
 ) -> Check:
     """`sds` are the draws of `effect_sd`, `p` is the robust test's, and `noise` the model's."""
     assert design.test
@@ -57,7 +57,7 @@ def claimed_variation(
 
 
 def claimed_precision(
-    effects: np.ndarray, effect_var: float, plain: bool, design: Yardstick, remedies: Remedies
+    effects: np.ndarray, effect_var: float, plain: bool, design: DesignBased, remedies: Remedies
 ) -> Check:
     """`effects` are draws of the mean effect, and `effect_var` is the model's between sites."""
     name, mean, sd = "claimed_precision", effects.mean(), effects.std()

@@ -61,7 +61,7 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
         raise DataError("compare_models takes a dict of two or more Bayesian fits.")
     if by == "site" and any(fit._is_users for fit in values):
         raise DataError("A model of your own is compared by its rows. Use by='row'.")
-    first, *others = (fit._law for fit in values)
+    first, *others = models = [fit._predictions.observations for fit in values]
     for other in others:
         pairs = zip(first.observed.values(), other.observed.values(), strict=False)
         if len(first.observed) != len(other.observed) or not all(
@@ -78,10 +78,10 @@ def compare_models(fits: Mapping[str, Fit], by: str = "site") -> pd.DataFrame:
                 "A model with fixed intercepts does not predict a new site's level, and one with "
                 "random intercepts does. Use by='row'."
             )
-    if len({list(fit._law.observed.values())[-1].dtype.kind == "f" for fit in values}) > 1:
+    if len({list(x.observed.values())[-1].dtype.kind == "f" for x in models}) > 1:
         raise DataError("A Bernoulli model's probabilities cannot be compared with densities.")
-    if len(given := {fit._law.given for fit in values}) > 1:
+    if len(given := {x.given for x in models}) > 1:
         raise DataError(f"One model takes {max(given)} as given, and another scores them too.")
-    if len({fit._law.has_zeros for fit in values}) > 1:
+    if len({x.has_zeros for x in models}) > 1:
         raise DataError("A two-part model's probability of zero cannot be compared with a density.")
     return compare_loo({label: fit.loo(by) for label, fit in fits.items()})

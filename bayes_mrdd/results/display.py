@@ -62,26 +62,26 @@ def with_interval(row: pd.Series, level: float = 0.95) -> str:
     return f"{estimate} ({100 * level:g}% interval {lower} to {upper})"
 
 
-def meaning(summary: pd.DataFrame, level: float, sample: Any, where: str) -> list[str]:
+def meaning(summary: pd.DataFrame, level: float, facts: Any, where: str) -> list[str]:
     rows = dict(summary.iterrows())
-    on_outcome = f" on {sample.outcome!r}" if sample.outcome else ""
+    on_outcome = f" on {facts.outcome!r}" if facts.outcome else ""
     sentences = [f"The mean effect{on_outcome} is {with_interval(rows['effect'], level)}."]
-    return sentences + variation(rows, level, sample, where) + of_clusters(rows, level)
+    return sentences + variation(rows, level, facts, where) + of_clusters(rows, level)
 
 
 def variation(
-    rows: Mapping[str, pd.Series], level: float, sample: Any, where: str = ""
+    rows: Mapping[str, pd.Series], level: float, facts: Any, where: str = ""
 ) -> list[str]:
     """Effects are said to vary only if a test supports that. The test may be of one place."""
-    beyond = ", beyond what the moderators explain" if sample.moderators else ""
+    beyond = ", beyond what the moderators explain" if facts.moderators else ""
     varies, sentences = None, []
-    if sample.heterogeneity is not None:
-        test, p = verdict_on_variation(sample.heterogeneity)
+    if facts.heterogeneity is not None:
+        test, p = verdict_on_variation(facts.heterogeneity)
         varies = p < 0.05
         finding = "Effects vary" if varies else "There is no clear evidence that effects vary"
         sentences.append(f"{finding} between sites{where}{beyond} ({test}, {p_value(p)}).")
-        if test == "Q test" and sample.no_robust_test:
-            sentences.append(f"The robust test could not be run. {sample.no_robust_test}")
+        if test == "Q test" and facts.no_robust_test:
+            sentences.append(f"The robust test could not be run. {facts.no_robust_test}")
     if (sd := rows.get("effect_sd")) is not None:
         varies = None if where else varies
         whose = f"the SD of effects between sites{beyond}{',' * bool(beyond)}"
@@ -92,7 +92,7 @@ def variation(
         if varies and sd["estimate"] == 0:
             size += ", which that test contradicts"
         sentences.append(f"{size}.")
-    if not sample.clusters and (varies or sd is not None):
+    if not facts.clusters and (varies or sd is not None):
         sentences.append(
             "Shocks that groups within a site share, such as classrooms, count as such variation."
         )

@@ -6,14 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.quantities import quantity_of
 from bayes_mrdd.support.errors import DataError, NeedsRows, is_number
-
-_IN_OUTCOME_UNITS = (
-    "effect fp_person fp_site sp_person sp_site ate moderator_effect effect_sd combined_sd "
-    "new_site_effect complier_effect itt itt_sd cluster_sd intercept_sd sigma sigma_control "
-    "sigma_treated"
-)
-_POWERS = dict.fromkeys(_IN_OUTCOME_UNITS.split(), 1) | {"effect_var": 2}
 
 
 def in_sds(
@@ -31,7 +25,7 @@ def in_sds(
         sd, which = float(asked), "the SD given"
     else:
         raise DataError(f"standardised must be True, False or a positive SD, not {asked!r}.")
-    powers = summary.index.map(lambda name: _POWERS.get(name.partition("[")[0], 0)).to_numpy()
+    powers = np.array([quantity_of(row).power for row in summary.index])
     table = summary[powers > 0].rename_axis(columns=f"In units of {sd:.4g}, {which}")
     table[COLUMNS] = table[COLUMNS].div(sd ** powers[powers > 0], axis=0)
     table.attrs["sd"] = sd

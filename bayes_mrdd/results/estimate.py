@@ -1,6 +1,7 @@
 """The result of a frequentist estimator."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,9 @@ from scipy import stats
 
 from bayes_mrdd.reference.intervals import Interval, WaldInterval
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.base import Result, Sample
+from bayes_mrdd.results.base import Result, saved_result
 from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.provenance import Origin, StudyFacts
 from bayes_mrdd.support.errors import warn
 from bayes_mrdd.support.text import number
 
@@ -35,6 +37,10 @@ class Estimate(Result):
     df: float = math.inf
 
 
+# An estimate that lacks only its `origin`.
+Pending = Callable[..., Estimate]
+
+
 def point_row(estimate: float) -> np.ndarray:
     return np.array([estimate, math.nan, math.nan, math.nan])
 
@@ -51,6 +57,7 @@ def variation_rows(
     }
 
 
+@saved_result("estimate")
 class MixedEstimate(Estimate):
     """An `Estimate` from a `Solution`, with an `Interval` for the cross-site SD."""
 
@@ -58,26 +65,24 @@ class MixedEstimate(Estimate):
         self,
         name: str,
         estimator: str,
-        sample: Sample,
+        facts: StudyFacts,
         solution: Solution,
         interval: Interval | None,
+        origin: Origin | None = None,
     ) -> None:
-        super().__init__(name, estimator, sample)
-        self.boundary = bool(solution.boundary)
-        self.deviance = solution.deviance
-        self.aic = solution.aic
-        self.df = float(np.ravel(solution.df)[0])
-        self._solution = solution
-        self._interval = interval
+        super().__init__(name, estimator, facts, origin)
+        self.boundary, self.df = bool(solution.boundary), float(solution.effect.df)
+        self.deviance, self.aic = solution.deviance, solution.aic
+        self._solution, self._interval = solution, interval
         self._remarks = {0.95: self._interval_remark(0.95)}
-        self.notes += tuple(filter(None, [self._boundary_remark(), self._remarks[0.95]]))
+        self._own_notes = tuple(filter(None, [self._boundary_remark(), self._remarks[0.95]]))
         if solution.others.get("cluster_sd") == 0:
             self.boundary = True
-            self.notes += ("cluster_sd is estimated as 0, so the rows count as independent.",)
+            self._own_notes += ("cluster_sd is estimated as 0, so the rows count as independent.",)
 
     def _summary(self, level: float) -> pd.DataFrame:
         solution = self._solution
-        names = ["effect", *(f"moderator_effect[{name}]" for name in self._sample.moderators)]
+        names = ["effect", *(f"moderator_effect[{name}]" for name in self._facts.moderators)]
         se = solution.se
         rows = dict(zip(names, t_rows(solution.coefficients, se, solution.df, level), strict=True))
         if solution.effect_sd is not None:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.data.rows import RDLabels, Rows
-from bayes_mrdd.reference.curve import TRIED, Smoother
 from bayes_mrdd.reference.jumps import local_effect
+from bayes_mrdd.reference.spline import TRIED, Smoother
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, forest_plot, influence_plot
 from bayes_mrdd.results.rd_figures import (
@@ -24,7 +24,8 @@ from bayes_mrdd.results.rd_figures import (
     weights_plot,
 )
 from bayes_mrdd.results.style import Axes, Figure, local_label
-from bayes_mrdd.sampling.predictive import stacked
+from bayes_mrdd.sampling.draws import side_by_side
+from bayes_mrdd.sampling.predictive import stacked, thin
 from bayes_mrdd.support.errors import DataError, check_count, check_level
 from bayes_mrdd.support.text import listing
 
@@ -39,7 +40,7 @@ class Plots:
     """Figures of a result. Each draws on `ax` if given, and returns the Matplotlib figure."""
 
     def __init__(self, result: Any) -> None:
-        self._result, self._sample = result, result._sample
+        self._result, self._facts = result, result._facts
 
     def forest(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """Each site's raw estimate beside its shrunken one, sorted by the shrunken."""
@@ -47,7 +48,7 @@ class Plots:
         summary = self._result.summary(level)
         # In a latent RD, `effect` is at the cutoff and the sites' effects centre on `ate`.
         effect = summary.loc["ate" if "ate" in summary.index else "effect"]
-        return forest_plot(self._result.sites(level), effect, level, self._sample.outcome, ax)
+        return forest_plot(self._result.sites(level), effect, level, self._facts.outcome, ax)
 
     def rd(
         self,
@@ -68,7 +69,7 @@ class Plots:
         effect = self._result.summary(level).loc[["effect"]].iloc[0]
         shown = self._picture(0, bins)
         own = self._site_curves(0, shown, sites)
-        return rd_plot(shown, own, self._axes(), effect, level, ax, self._sample.has_sites)
+        return rd_plot(shown, own, self._axes(), effect, level, ax, self._facts.has_sites)
 
     def weights(self, *, ax: Axes | None = None) -> Figure:
         """Which scores an RD's estimate leans on: their weights in one effect for all sites."""
@@ -78,9 +79,9 @@ class Plots:
         """An RD's classical estimate, with curves from far smoother to far rougher than chosen."""
         check_level(level)
         rows, tried = self._rows(), sorted([1, *TRIED])
-        smoother = Smoother(replace(rows, terms=replace(rows.terms, order=1)))
+        smoother = Smoother(replace(rows, trend=replace(rows.trend, order=1)))
         found = (local_effect(smoother.rows(times)).solution for times in tried)
-        limits = [t_rows(x.coefficients[0], x.se[0], np.ravel(x.df)[0], level)[0] for x in found]
+        limits = [t_rows(*x.effect, level)[0] for x in found]
         label = local_label(self._axes().outcome, rows.takeup.names)
         return smoothness_plot(pd.DataFrame(limits, tried, COLUMNS), label, level, ax)
 
@@ -88,7 +89,7 @@ class Plots:
         """A fit's posterior of the cross-site SD, against its prior if it has one of its own."""
         check_level(level)
         draws, prior = self._fit._draws("effect_sd"), self._fit.priors.get("effect_sd")
-        return effect_sd_plot(draws.ravel(), prior, level, self._sample.outcome, ax)
+        return effect_sd_plot(draws.ravel(), prior, level, self._facts.outcome, ax)
 
     def influence(self, *, ax: Axes | None = None) -> Figure:
         """How far the mean effect and the cross-site SD move when each site is left out."""
@@ -96,7 +97,7 @@ class Plots:
         table = self._fit.influence()
         shifts = table.filter(regex="_shift$").rename(columns=lambda x: x.removesuffix("_shift"))
         rough = (table["pareto_k"] > _HIGH_K).to_numpy()
-        return influence_plot(shifts.iloc[:, :2], rough, self._sample.outcome, ax)
+        return influence_plot(shifts.iloc[:, :2], rough, self._facts.outcome, ax)
 
     @property
     def _fit(self) -> Any:
@@ -105,9 +106,9 @@ class Plots:
         return self._result
 
     def _axes(self) -> RDLabels:
-        if self._sample.axes is None:
+        if self._facts.axes is None:
             raise DataError("The RD plot needs a window round a cutoff, as in SharpRD or FuzzyRD.")
-        return self._sample.axes
+        return self._facts.axes
 
     def _rows(self) -> Rows:
         self._axes()
@@ -116,7 +117,7 @@ class Plots:
     def _picture(self, response: int, bins: int) -> RDPicture:
         self._axes()
         check_count("bins", bins, 1)
-        if self._result._attached is None and self._result._pictures and bins == BINS:
+        if self._result._origin is None and self._result._pictures and bins == BINS:
             return self._result._pictures[response]
         return picture(*self._fitted(response), bins)
 
@@ -125,7 +126,7 @@ class Plots:
     ) -> dict[object, pd.DataFrame]:
         if sites is False:
             return {}
-        self._sample.require_sites("Each site's curve")
+        self._facts.require_sites("Each site's curve")
         rows, fitted = self._fitted(response)
         curves = site_curves(rows, shown, fitted)
         labels = list(curves) if sites is True else as_names(sites)
@@ -142,7 +143,7 @@ class Plots:
         fitted, draws = Fitted(effect, se, by_site.to_numpy()), self._draws_in_outcome_units()
         if "slope" not in draws:
             return rows, fitted
-        own = np.column_stack([draws[x] for x in ("effect", "slope", "bend") if x in draws])
+        own = side_by_side(draws, *rows.terms.only("effect", "trend").names)
         slopes = draws["site_slope"].mean(axis=0) if "site_slope" in draws else np.empty((0, 1))
         departures = slopes - draws["slope"].mean(axis=0)[: len(slopes), None]
         return rows, replace(fitted, draws=own, site_slopes=departures)
@@ -152,11 +153,11 @@ class Plots:
         fit = self._result
         if not hasattr(fit, "idata") or fit._is_users or fit._spec.family not in _LINEAR:
             return {}
-        return stacked(fit._thinned(_BAND_DRAWS if fit.n_sites > _MANY_SITES else None))
+        return stacked(thin(fit.idata, _BAND_DRAWS if fit.n_sites > _MANY_SITES else None))
 
     def _pictures_to_keep(self) -> dict[int, RDPicture]:
         """One for each kind of take-up, and then the outcome's."""
-        if self._sample.axes is None or not self._result._source.kept.has_rows:
+        if self._facts.axes is None or not self._result._source.kept.has_rows:
             return {}
         responses = range(len(getattr(self._result, "takeup", ())) + 1)
         return {k: self._picture(k, BINS).without_small_bins() for k in responses}

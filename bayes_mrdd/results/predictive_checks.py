@@ -15,9 +15,12 @@ import pandas as pd
 from scipy import special
 
 from bayes_mrdd.results.checks import ALPHA, Check, Remedies, no_clear_evidence, skipped, verdict
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout
+from bayes_mrdd.sampling.draws import Draw
+from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
 
 _BINS_A_SIDE = 6
+# What is plotted, and the discrepancy that it is reduced to.
+Profile = tuple[np.ndarray, float]
 
 
 class Discrepancy(ABC):
@@ -36,7 +39,7 @@ class Discrepancy(ABC):
     needs_continuous = False
 
     @abstractmethod
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
         """The profile and the discrepancy. `jumps` are the sites' effects behind `values`."""
 
 
@@ -59,9 +62,12 @@ class ByScore(Discrepancy):
         self._n = np.bincount(self._bin)
         self.index = pd.Index(self._means(layout.score), name=f"{score_name} minus the cutoff")
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        residual = values - law.mean
-        means, modelled = self._means(residual), self._means(np.ones_like(residual) * law.scale**2)
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        residual = values - fitted.mean
+        means, modelled = (
+            self._means(residual),
+            self._means(np.ones_like(residual) * fitted.scale**2),
+        )
         # A bin that is noisier than the model says is judged by its own spread.
         variance = np.maximum(self._means(residual**2) - means**2, modelled)
         return self._means(values), self._n @ (means**2 / variance)
@@ -84,17 +90,17 @@ class SiteSpread(Discrepancy):
         self._used = np.bincount(self._site, self._weights**2) > 0
         self.index = _ranks(self._used.sum())
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        estimates, variance = self._estimates(values, law, jumps)
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        estimates, variance = self._estimates(values, fitted, jumps)
         centre = np.average(estimates, weights=1 / variance)
         z = (estimates - centre) / np.sqrt(variance)
         return np.sort(z), float(z @ z)
 
     def _estimates(
-        self, values: np.ndarray, law: Law, jumps: np.ndarray
+        self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        estimates = jumps + np.bincount(self._site, self._weights * (values - law.mean))
-        variance = np.bincount(self._site, (self._weights * law.scale) ** 2)
+        estimates = jumps + np.bincount(self._site, self._weights * (values - fitted.mean))
+        variance = np.bincount(self._site, (self._weights * fitted.scale) ** 2)
         return estimates[self._used], variance[self._used]
 
 
@@ -106,8 +112,8 @@ class ComplianceShape(SiteSpread):
     harm = "The effect is seldom harmed by this, but compliance_sd and itt_sd describe it poorly."
     least, two_sided = 5, False
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        estimates, variance = self._estimates(values, law, jumps)
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        estimates, variance = self._estimates(values, fitted, jumps)
         z = np.sort((estimates - jumps.mean()) / np.sqrt(variance + jumps.var()))
         normal = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
         return np.sort(estimates), -np.corrcoef(z, normal)[0, 1]
@@ -125,9 +131,9 @@ class SiteSlopes(Discrepancy):
         self._used = np.bincount(self._site, self._x**2) > 0
         self.index = _ranks(self._used.sum())
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        score = np.bincount(self._site, self._x * (values - law.mean))[self._used]
-        z = score / np.sqrt(np.bincount(self._site, (self._x * law.scale) ** 2)[self._used])
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        score = np.bincount(self._site, self._x * (values - fitted.mean))[self._used]
+        z = score / np.sqrt(np.bincount(self._site, (self._x * fitted.scale) ** 2)[self._used])
         return np.sort(z), float(z @ z)
 
 
@@ -143,8 +149,8 @@ class SpreadBySite(Discrepancy):
         self._site, self._n = layout.site, np.bincount(layout.site)
         self.index = _ranks(len(self._n))
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        size = np.abs(values - law.mean) / law.scale
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        size = np.abs(values - fitted.mean) / fitted.scale
         means = np.bincount(self._site, size) / self._n
         return np.sort(means) / size.mean(), self._n @ (means - size.mean()) ** 2 / size.var()
 
@@ -159,8 +165,8 @@ class SpreadByArm(Discrepancy):
     def __init__(self, layout: Layout) -> None:
         self._arms = ~layout.treated, layout.treated
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        means = np.array([np.abs(values - law.mean)[arm].mean() for arm in self._arms])
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        means = np.array([np.abs(values - fitted.mean)[arm].mean() for arm in self._arms])
         return means / means.mean(), means[1] / means[0]
 
 
@@ -173,8 +179,8 @@ class Tails(Discrepancy):
     needs_continuous = True
     index = pd.Index([0.1, 1, 5, 25, 50, 75, 95, 99, 99.9], name="percentile")
 
-    def __call__(self, values: np.ndarray, law: Law, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        z = (values - law.mean) / law.scale
+    def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
+        z = (values - fitted.mean) / fitted.scale
         return np.percentile(z, self.index), np.sqrt(np.mean(z**2)) / np.abs(z).mean()
 
 
@@ -189,8 +195,8 @@ class ZerosBySite(Discrepancy):
         self._cell = np.unique(2 * layout.site + layout.treated, return_inverse=True)[1]
         self.index = _ranks(self._cell.max() + 1).rename("sites' arms, in order")
 
-    def __call__(self, values: np.ndarray, law: Any, jumps: np.ndarray) -> tuple[np.ndarray, float]:
-        chance = law.chance_of_zero
+    def __call__(self, values: np.ndarray, fitted: Any, jumps: np.ndarray) -> Profile:
+        chance = fitted.chance_of_zero
         excess = np.bincount(self._cell, (values == 0) - chance)
         z = excess / np.sqrt(np.bincount(self._cell, chance * (1 - chance)) + 1e-9)
         return np.sort(z), float(z @ z)
@@ -229,8 +235,8 @@ class _Tally:
     name: str
     response: str
     test: Discrepancy
-    real: list[tuple[np.ndarray, float]] = field(default_factory=list)
-    made: list[tuple[np.ndarray, float]] = field(default_factory=list)
+    real: list[Profile] = field(default_factory=list)
+    made: list[Profile] = field(default_factory=list)
 
     def check(self, remedies: Remedies) -> Check:
         (real, ours), (made, theirs) = (
@@ -251,7 +257,7 @@ class _Tally:
 
 
 def predictive_checks(
-    model: DataModel,
+    model: ObservationModel,
     draws: Iterable[Draw],
     score_name: str,
     remedies: Remedies,
@@ -260,17 +266,17 @@ def predictive_checks(
     tallies, left_out = _choose(model, score_name)
     of_sites = any(isinstance(tally.test, SiteSpread) for tally in tallies)
     for draw in draws if tallies else ():
-        laws, jumps = model.laws(draw, rng), model.jumps(draw)
+        distributions, jumps = model.distributions(draw, rng), model.jumps(draw)
         new_jumps = model.jumps(model.new_sites(draw, rng)) if of_sites else jumps
-        replicate = {name: law.sample(rng) for name, law in laws.items()}
+        replicate = {name: fitted.sample(rng) for name, fitted in distributions.items()}
         for tally in tallies:
             name = tally.response
-            tally.real.append(tally.test(model.observed[name], laws[name], jumps[name]))
-            tally.made.append(tally.test(replicate[name], laws[name], new_jumps[name]))
+            tally.real.append(tally.test(model.observed[name], distributions[name], jumps[name]))
+            tally.made.append(tally.test(replicate[name], distributions[name], new_jumps[name]))
     return [tally.check(remedies) for tally in tallies] + left_out
 
 
-def _choose(model: DataModel, score_name: str) -> tuple[list[_Tally], list[Check]]:
+def _choose(model: ObservationModel, score_name: str) -> tuple[list[_Tally], list[Check]]:
     *takeup, outcome = model.observed
     layout, two_valued = model.layout, len(np.unique(model.observed[outcome])) == 2
     spread = SiteSpread(layout, len(model.sites))

@@ -1,6 +1,6 @@
 """The figures of an RD: its bins and curves, the weights of its scores, and its smoothness."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,18 @@ from scipy import stats
 
 from bayes_mrdd.data.products import FEW_PEOPLE, invert, reduce_rows
 from bayes_mrdd.data.rows import RDLabels, Rows
-from bayes_mrdd.reference.firc import firc_likelihood
-from bayes_mrdd.reference.jumps import pooled_regression
+from bayes_mrdd.reference.jumps import jump_weights, pooled_errors
 from bayes_mrdd.reference.mixed import fit_mixed
+from bayes_mrdd.reference.reml import likelihood_of
 from bayes_mrdd.reference.solution import row_variances
 from bayes_mrdd.results.display import with_interval
 from bayes_mrdd.results.style import BLUE, GREY, ORANGE, Axes, Figure, any_script, canvas, literal
+from bayes_mrdd.storage.records import saved
 
 _POINTS, _WEIGHT_BINS, _NAMED_SITES = 100, 40, 8
 
 
+@saved("rd_picture")
 @dataclass(frozen=True)
 class RDPicture:
     """Frames of `x` and `y`, for the control side and then the treated.
@@ -54,13 +56,15 @@ class Fitted:
 
 def picture(rows: Rows, fitted: Fitted, n_bins: int) -> RDPicture:
     (adjusted, intercept, slopes), effect = _average_site(rows, fitted), fitted.jump
-    centre, covariance, level_variance, df = _uncertainty(rows)
+    (centre, covariance, level_variance, df), jump = _uncertainty(rows), rows.terms.column("effect")
     if fitted.draws is not None:
         covariance, df = np.cov(fitted.draws.T), np.inf
-    elif fitted.se > 0 and covariance[0, 0] > 0:
+    elif fitted.se > 0 and covariance[jump, jump] > 0:
         # Least squares says how the slopes follow the jump, and the result how sure that is.
-        follows = covariance[0] / covariance[0, 0]
-        covariance = covariance + (fitted.se**2 - covariance[0, 0]) * np.outer(follows, follows)
+        follows = covariance[jump] / covariance[jump, jump]
+        covariance = covariance + (fitted.se**2 - covariance[jump, jump]) * np.outer(
+            follows, follows
+        )
     bins, lines = [], []
     for treated in (False, True):
         side = rows.treated == treated
@@ -70,7 +74,7 @@ def picture(rows: Rows, fitted: Fitted, n_bins: int) -> RDPicture:
         binned = pd.DataFrame({"x": x, "y": adjusted[side]}).groupby(position)
         bins.append(binned.mean().assign(n=binned.size()))
         grid, arm = np.linspace(0, reach, _POINTS), np.full(_POINTS, treated)
-        columns = np.column_stack([arm, rows.terms.columns(grid, arm, heaps=False)])
+        columns = np.column_stack([arm, *rows.trend.values(grid, arm, heaps=False).values()])
         se = np.sqrt(row_variances(columns - centre, covariance).clip(0) + level_variance)
         y = intercept + columns @ np.append(effect, slopes)
         lines.append(pd.DataFrame({"x": grid, "y": y, "se": se, "df": df}))
@@ -79,38 +83,31 @@ def picture(rows: Rows, fitted: Fitted, n_bins: int) -> RDPicture:
 
 def _average_site(rows: Rows, fitted: Fitted) -> tuple[np.ndarray, float, np.ndarray]:
     """Outcomes as in an average site, with the intercept and the score's terms that fit them."""
-    site, at = rows.sites.codes, rows.terms.bend_columns
+    site, terms = rows.sites.codes, rows.terms.only("controls", "outcome")
+    controls = rows.predictors[:, rows.terms.at("controls")]
     untreated = rows.outcome - rows.treated * fitted.site_jumps[site]
-    products = reduce_rows(np.column_stack([rows.columns[:, : _width(rows)], untreated]), site)
-    gram = products.with_prior(at).gram.sum(axis=0)[1:, 1:]
-    slopes = invert(gram[:-1, :-1]) @ gram[:-1, -1]
+    products = reduce_rows(np.column_stack([controls, untreated]), site)
+    gram, trend, others = products.gram.sum(axis=0), terms.at("trend"), terms.at("covariate")
+    contrast = terms.regress(gram + terms.penalty).contrast
     if fitted.draws is not None:
-        own, others = slice(at.stop - 1), slice(at.stop - 1, len(slopes))
-        slopes[own] = fitted.draws[:, 1:].mean(axis=0)
-        left = gram[others, -1] - gram[others, own] @ slopes[own]
-        slopes[others] = invert(gram[others, others]) @ left
-    intercepts = products.mean[:, -1] - products.mean[:, 1:-1] @ slopes
+        contrast[trend], contrast[others] = -fitted.draws[:, rows.terms.at("trend")].mean(axis=0), 0
+        contrast[others] = -invert(gram[others, others]) @ gram[others] @ contrast
+    intercepts = products.mean @ contrast
     intercept = float(np.average(intercepts, weights=products.n))
-    covariates = rows.columns[:, at.stop : _width(rows)] @ slopes[at.stop - 1 :]
-    adjusted = untreated - intercepts[site] - covariates + intercept + rows.treated * fitted.jump
-    return adjusted, intercept, slopes[: at.stop - 1]
-
-
-def _width(rows: Rows) -> int:
-    return rows.terms.bend_columns.stop + len(rows.covariates.names)
+    adjusted = untreated - intercepts[site] + controls[:, others] @ contrast[others] + intercept
+    return adjusted + rows.treated * fitted.jump, intercept, -contrast[trend]
 
 
 def _uncertainty(rows: Rows) -> tuple[np.ndarray, np.ndarray, float, float]:
     """The terms' means and robust covariance, the variance of the mean outcome, and the df."""
-    (regression, errors), shown = pooled_regression(rows), range(rows.terms.bend_columns.stop)
-    residual = np.append(-regression.least_squares()[0], 1)[:, None]
-    predictors, products = np.eye(len(residual))[:, :-1], regression.products
+    regression = (errors := pooled_errors(rows)).regression
+    shown = regression.terms.columns("effect", "trend")
     with np.errstate(invalid="ignore", divide="ignore"):
-        covariance, df = errors.covariance(products, predictors, residual, list(shown))
-    left = errors.by_row(residual)[:, 0]
+        covariance, df = errors.of_least_squares(shown)
+    left = errors.by_row(regression.least_squares.contrast[:, None]).ravel()
     totals = np.bincount(rows.clusters.codes, left) if rows.clusters else left
-    centre = np.average(products.mean[:, shown], axis=0, weights=products.n)
-    return centre, covariance, float(totals @ totals) / len(left) ** 2, df[0]
+    centre, df = regression.cells.mean()[shown], df[regression.terms.column("effect")]
+    return centre, covariance, float(totals @ totals) / len(left) ** 2, df
 
 
 def site_curves(rows: Rows, shown: RDPicture, fitted: Fitted) -> dict[object, pd.DataFrame]:
@@ -120,17 +117,17 @@ def site_curves(rows: Rows, shown: RDPicture, fitted: Fitted) -> dict[object, pd
     """
     slopes: Any = fitted.site_slopes
     if slopes is None:
-        regression = replace(rows, clusters=None).regression(False, False)
-        fit = fit_mixed(firc_likelihood(regression, rows.terms.n_local, True))
+        regression = pooled_errors(rows).regression
+        fit, terms = fit_mixed(likelihood_of(regression)), regression.terms
         none = np.zeros((len(fitted.site_jumps), regression.n_coefficients))
-        slopes = [fit.predict(a, none)[0] for a in range(1, rows.terms.n_local)]
+        slopes = [fit.predict(terms.random.index(x), none)[0] for x in terms.only("slope").random]
     own, q = np.column_stack([fitted.site_jumps - fitted.jump, *slopes]), 1 + len(slopes)
     sides = []
     for treated, line in enumerate(shown.lines):
         x, reach, side = line["x"].to_numpy(), np.full(len(own), -1.0), rows.treated == treated
         np.maximum.at(reach, rows.sites.codes[side], np.abs(rows.x[side]))
-        terms = np.array([np.full(len(x), treated), *rows.terms.each(x, treated)][:q])
-        y = np.where(np.abs(x) <= reach[:, None], line["y"].to_numpy() + own @ terms, np.nan)
+        columns = np.array([np.full(len(x), treated), *rows.trend.slopes(x, treated)][:q])
+        y = np.where(np.abs(x) <= reach[:, None], line["y"].to_numpy() + own @ columns, np.nan)
         sides.append((np.append(x, np.nan), np.column_stack([y, np.full(len(y), np.nan)])))
     x, y = (np.hstack(parts) for parts in zip(*sides, strict=True))
     return {site: pd.DataFrame({"x": x, "y": y[j]}) for j, site in enumerate(rows.sites.labels)}
@@ -171,9 +168,8 @@ def rd_plot(
 
 def row_weights(rows: Rows) -> np.ndarray:
     """The pooled estimate of the jump is these times the outcome."""
-    regression, errors = pooled_regression(rows)
-    bread = invert(regression.products.gram.sum(axis=0)[:-1, :-1])[0]
-    return errors.by_row(np.append(bread, 0)[:, None])[:, 0]
+    errors = pooled_errors(rows)
+    return errors.by_row(jump_weights(errors.regression)[:, None]).ravel()
 
 
 @any_script

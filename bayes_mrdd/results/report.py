@@ -68,7 +68,7 @@ def page(heading: str, parts: Iterable[str]) -> str:
 
 
 def title(result: Any) -> str:
-    outcome = result._sample.outcome
+    outcome = result._facts.outcome
     return f"The effect on {outcome}" if outcome else "The pooled effect"
 
 
@@ -81,7 +81,7 @@ def in_brief(result: Any, models: Mapping[str, Any], level: float) -> str:
     checks = _all_checks(result)
     parts = [
         _findings(result, level),
-        html.paragraph(result._sample.description),
+        html.paragraph(result._facts.description),
         *(html.bullets(heading, items) for heading, items in result._lists().items()),
         html.bullets("Estimators", [f"{label}: {x.estimator}." for label, x in models.items()]),
         _effect_sizes(result, level),
@@ -100,7 +100,7 @@ def _findings(result: Any, level: float) -> str:
 
 def _all_checks(result: Any) -> dict[str, Checks]:
     try:
-        checks = {"The design": result._source.checks()}
+        checks = {"The design": result._source.study.checks()}
     except NeedsRows as cause:
         checks = {"The design": Checks([skipped("design", str(cause))])}
     if hasattr(result, "checks"):
@@ -117,7 +117,7 @@ def _render(result: Any, level: float) -> str:
         _findings(result, level),
         html.paragraph(f"These checks below also warn: {', '.join(further)}.") if further else "",
         html.element("h2", "Design and sample"),
-        html.paragraph(result._sample.description),
+        html.paragraph(result._facts.description),
         *(html.bullets(heading, items) for heading, items in result._lists().items()),
         *_for_evaluators(checks["The design"], drawn=True),
         html.element("h2", f"Estimates, with {100 * level:g}% intervals"),
@@ -127,7 +127,7 @@ def _render(result: Any, level: float) -> str:
         *_figures(result, level),
         html.element("h2", "Checks"),
         *(_checks(heading, each) for heading, each in checks.items()),
-        html.element("h2", "Sites") + _sites(result, level) if result._sample.has_sites else "",
+        html.element("h2", "Sites") + _sites(result, level) if result._facts.has_sites else "",
         html.element("h2", "Priors") + result.priors._repr_html_() if bayesian else "",
         html.element("h2", "To repeat this"),
         _provenance(result, bayesian),
@@ -163,7 +163,9 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
     if bayesian:
         results = {"Bayesian": result}
         try:
-            results["reference"] = reference = result._source.reference()
+            results["reference"] = reference = result._source.study.reference(
+                **result._source.counterpart
+            )
             remarks = [note for note in reference.notes if note not in result.notes]
         except DataError as error:
             remarks = [f"There is no frequentist reference. {error}"]
@@ -179,7 +181,7 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
 def _sites(result: Any, level: float) -> str:
     try:
         table = html.table(
-            display.cells(result.sites(level, robust="weight" in result._sample.sites))
+            display.cells(result.sites(level, robust="weight" in result._facts.sites))
         )
     except DataError as error:
         return html.paragraph(str(error))

@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.results import display, report
-from bayes_mrdd.results.base import Result, SubgroupArchive
+from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import SubgroupArchive
 from bayes_mrdd.results.style import Axes, Figure
 from bayes_mrdd.results.subgroup_figure import subgroup_plot
 from bayes_mrdd.storage import container
@@ -107,7 +108,7 @@ class Subgroups(Mapping[Any, Result]):
             check_choice("quantity", name, list(tables[level].index.unique(0)))
         if ax is not None and len(quantities) > 1:
             raise DataError("ax= takes one quantity. For several, leave it out.")
-        outcome = next(iter(self.values()))._sample.outcome
+        outcome = next(iter(self.values()))._facts.outcome
         return subgroup_plot(tables, quantities, outcome, ax)
 
     def report(self, path: PathLike, level: float = 0.95) -> None:
@@ -184,7 +185,8 @@ class Subgroups(Mapping[Any, Result]):
             html.element("h2", "Each subgroup"),
         ]
         for label, result in self.items():
-            Progress(getattr(result, "_shown", False))(f"Checking the subgroup {_in_words(label)}.")
+            shown = isinstance(result, Fit) and result._sampler.progress
+            Progress(shown)(f"Checking the subgroup {_in_words(label)}.")
             parts.append(
                 report.folded(_in_words(label), report.in_brief(result, self.models[label], level))
             )

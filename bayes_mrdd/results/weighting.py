@@ -12,7 +12,7 @@ from scipy import stats
 
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, verdict
-from bayes_mrdd.sampling.laws import Law
+from bayes_mrdd.sampling.observations import Distribution
 from bayes_mrdd.support.text import p_value, with_se
 
 SKEWED = 1.0
@@ -20,15 +20,15 @@ SKEWED = 1.0
 _UNEVEN = 0.15
 
 
-def by_tails(rows: Rows, law: Law, effect_se: float, advice: str) -> list[Check]:
+def by_tails(rows: Rows, fitted: Distribution, effect_se: float, advice: str) -> list[Check]:
     """For Student's t."""
-    even = [_even_noise(rows, law, advice)] if rows.has_sites else []
-    return [_centre_is_mean(rows, law, effect_se, advice), *even]
+    even = [_even_noise(rows, fitted, advice)] if rows.has_sites else []
+    return [_centre_is_mean(rows, fitted, effect_se, advice), *even]
 
 
-def by_noise(rows: Rows, law: Law, advice: str) -> Check:
+def by_noise(rows: Rows, fitted: Distribution, advice: str) -> Check:
     """For a variance for each site, where skew ties a site's estimate to its weight."""
-    z = stats.zscore((rows.outcome - law.mean) / law.scale)
+    z = stats.zscore((rows.outcome - fitted.mean) / fitted.scale)
     skewness, se = np.mean(z**3), np.std(z**3 - 3 * z) / math.sqrt(len(z))
     skewed = bool(abs(skewness) > max(SKEWED, stats.norm.isf(ALPHA / 2) * se))
     found = f"Their skewness is {with_se(skewness, se)}."
@@ -42,14 +42,14 @@ def by_noise(rows: Rows, law: Law, advice: str) -> Check:
     return Check("symmetry", verdict(skewed), message.strip(), numbers)
 
 
-def _centre_is_mean(rows: Rows, law: Law, effect_se: float, advice: str) -> Check:
+def _centre_is_mean(rows: Rows, fitted: Distribution, effect_se: float, advice: str) -> Check:
     found = []
     for arm in (~rows.treated, rows.treated):
-        z = ((rows.outcome - law.mean) / law.scale)[arm]
+        z = ((rows.outcome - fitted.mean) / fitted.scale)[arm]
         # The fit has set the mean of this to zero, so it is no part of the gap's error.
-        pull = z / (law.nu + z**2)
-        left = z - pull / np.mean((law.nu - z**2) / (law.nu + z**2) ** 2)
-        scale = np.broadcast_to(law.scale, arm.shape)[arm].mean()
+        pull = z / (fitted.nu + z**2)
+        left = z - pull / np.mean((fitted.nu - z**2) / (fitted.nu + z**2) ** 2)
+        scale = np.broadcast_to(fitted.scale, arm.shape)[arm].mean()
         found.append(scale * np.array([left.mean(), left.std() / math.sqrt(len(z))]))
     gap, se = np.transpose(found)
     margin, worst = stats.norm.isf(ALPHA / 4) * se, np.argmax(np.abs(gap) / se)
@@ -71,9 +71,9 @@ def _centre_is_mean(rows: Rows, law: Law, effect_se: float, advice: str) -> Chec
     return Check("symmetry", verdict(skewed), message.strip(), numbers, label, 1 - ALPHA / 2)
 
 
-def _even_noise(rows: Rows, law: Law, advice: str) -> Check:
+def _even_noise(rows: Rows, fitted: Distribution, advice: str) -> Check:
     """Levene's test on the logarithms of the residuals' sizes, which long tails do not upset."""
-    size = np.log(np.hypot((rows.outcome - law.mean) / law.scale, 0.1))
+    size = np.log(np.hypot((rows.outcome - fitted.mean) / fitted.scale, 0.1))
     site, n = rows.sites.codes, np.bincount(rows.sites.codes)
     means, df = np.bincount(site, size) / n, (len(n) - 1, len(size) - len(n))
     between = n @ (means - size.mean()) ** 2 / df[0]

@@ -44,8 +44,7 @@ class Charted(NativeModel):
 
 def charted(native: NativeModel, form: Form) -> NativeModel:
     """Or `native` itself, if its likelihood has no peak in the matrix's entries."""
-    names = np.repeat(list(form.variables), [math.prod(shape) for shape in form.shapes])
-    places = np.concatenate([np.flatnonzero(names == name) for name in form.covariance])
+    places = form.places(*form.covariance)
     q, size, layout = int(math.sqrt(2 * len(places))), native.size, native.layout.copy()
     coordinates.whiten(native, native.layout, native.mixing)
     mode = native.flat_values(np.zeros((1, size)))[0]

@@ -2,48 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.sampling.laws import Draw
+from bayes_mrdd.sampling.draws import Draw
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.variables import free_variable
 
 
-def add_priors(priors: Priors, dims: Callable[[str], tuple[str, ...]]) -> None:
+class Inputs(NamedTuple):
+    """Each row's site, block and assignment; the polynomial's columns; and the other controls."""
+
+    site: pt.TensorVariable
+    block: pt.TensorVariable
+    assigned: pt.TensorVariable
+    slopes: list[pt.TensorVariable]
+    pooled: dict[str, pt.TensorVariable]
+
+
+def add_priors(priors: Priors, dims: Mapping[str, tuple[str, ...]]) -> None:
     """Add a variable for each prior but the correlations' to the model in context."""
     for name, prior in priors.items():
         if prior.family != "LKJ":
-            free_variable(name, prior, dims=dims(name))
+            free_variable(name, prior, dims=dims.get(name, ()))
 
 
-def add_predictors(
-    rows: Rows,
-) -> tuple[pt.TensorVariable, pt.TensorVariable, list[pt.TensorVariable]]:
-    """Add the data. Returns each row's site, its assignment, and the score's terms.
+def add_predictors(rows: Rows) -> Inputs:
+    """Add the data to the model in context.
 
-    The lines are computed in the model, so that they follow a change to `assigned`. Any bends come
-    last, and are data.
+    The polynomial is computed in the model, so that it follows a change to `assigned`.
     """
     site = pm.Data("row_site", rows.sites.codes, dims="row") if rows.has_sites else pt.constant(0)
-    if rows.shocks:
-        pm.modelcontext(None).add_coord("cluster", list(rows.shocks.labels))
-        pm.Data("row_cluster", rows.shocks.codes, dims="row")
+    block = pm.Data("row_block", rows.blocks.codes, dims="row") if rows.nested else site
+    if rows.random_clusters:
+        pm.modelcontext(None).add_coord("cluster", list(rows.random_clusters.labels))
+        pm.Data("row_cluster", rows.random_clusters.codes, dims="row")
     assigned = pm.Data("assigned", 1.0 * rows.treated, dims="row")
-    score = pm.Data("score", rows.x, dims="row") if rows.terms.order else None
-    if rows.covariates.names:
-        pm.Data("covariates", rows.covariates.values, dims=("row", "covariate"))
+    score = pm.Data("score", rows.x, dims="row") if rows.trend.order else None
     if rows.moderators.names:
         pm.Data("moderators", rows.moderators.values, dims=("site", "moderator"))
-    terms = rows.terms.each(score, assigned)
-    if curve := rows.terms.curve:
-        bends = pm.Data("bends", curve.columns(rows.x, rows.treated), dims=("row", "basis"))
-        terms += [bends[:, k] for k in range(len(curve.names))]
-    return site, assigned, terms
+    pooled = {
+        term.name: pm.Data(term.data, rows.matrix([term]), dims=("row", term.dim))
+        for term in rows.terms.only("controls").without("slope")
+    }
+    return Inputs(site, block, assigned, rows.trend.slopes(score, assigned), pooled)
+
+
+def block_means(rows: Rows) -> Inputs:
+    """The inputs as arrays, with one row a block."""
+    means = {
+        x.name: rows.block_means(rows.matrix([x])) for x in rows.terms.only("effect", "controls")
+    }
+    (assigned,), slopes = means.pop("effect").T, list(np.transpose(means.pop("slope", ())))
+    return Inputs(rows.block_site, np.arange(len(assigned)), assigned, slopes, means)
 
 
 def weighted(columns: pt.TensorVariable, weights: pt.TensorVariable) -> pt.TensorVariable:

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_mrdd.sampling import prior_kernel
 from bayes_mrdd.sampling.coordinates import Start
-from bayes_mrdd.sampling.laws import Draws
+from bayes_mrdd.sampling.draws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Prior, lkj_parts
 from bayes_mrdd.sampling.variables import free_variable, shared, with_coords
@@ -58,6 +58,11 @@ class Form:
         """The partial correlations of an LKJ matrix with `size` rows, as `name`_raw."""
         self.variables[f"{name}_raw"] = Variable(lkj_parts(prior, size), dims, Start(), True)
 
+    def add_correlation(self, name: str, prior: Prior) -> None:
+        """That of two variables, with `name` derived from it."""
+        self.add_correlations(prior, 2, name, dims=())
+        self.derived[name] = lambda v: 2 * v[f"{name}_raw"] - 1
+
     def add_variation(self) -> None:
         """The summary's rows that follow from the mean and the SD of the site effects."""
         self.derived["effect_var"] = lambda v: v["effect_sd"] ** 2
@@ -70,6 +75,19 @@ class Form:
             name: np.array(x, None if np.asarray(x).dtype.kind == "u" else float, order="C")
             for name, x in data.items()
         }
+
+    def parameters(self, draws: Values) -> np.ndarray:
+        """The kernel's, with one row a draw."""
+        blocks = (
+            2 * draws[name] - 1 if x.stretched else draws[name]
+            for name, x in self.variables.items()
+        )
+        return np.hstack([block.reshape(len(block), -1) for block in blocks])
+
+    def places(self, *names: str) -> np.ndarray:
+        """Where these variables stand among the kernel's parameters."""
+        owners = np.repeat(list(self.variables), [math.prod(shape) for shape in self.shapes])
+        return np.flatnonzero(np.isin(owners, names))
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

@@ -21,7 +21,7 @@ from pytensor.graph import Constant, Variable, clone_replace, rewrite_graph, vec
 
 from bayes_mrdd.sampling import coordinates
 from bayes_mrdd.sampling.compat import quiet_compiler, using_internals
-from bayes_mrdd.sampling.laws import Draws
+from bayes_mrdd.sampling.draws import Draws
 from bayes_mrdd.sampling.native import NativeModel, one_at_a_time
 from bayes_mrdd.sampling.pointers import DENSITY, pointer
 from bayes_mrdd.support.compiling import c_function, no_collection, source_digest

@@ -7,16 +7,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.sampling.compat import installed_version, let_arviz_read_trees, quiet_compiler
+from bayes_mrdd.sampling.draws import LOCAL, Draw, Draws, Values, values_of
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Draws, Values, values_of
 from bayes_mrdd.sampling.lazy import pm
+from bayes_mrdd.sampling.observations import ObservationModel
 from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.samplers import Sampler, sampler
@@ -44,6 +45,7 @@ class Model(ABC):
         Further quantities, from the draws of all the others.
     """
 
+    is_users: ClassVar[bool] = False
     name: str = ""
     family: str = "gaussian"
     description: str = ""
@@ -65,11 +67,6 @@ class Model(ABC):
     @property
     def spec(self) -> Spec:
         return Spec(self.name, self.family, self.priors)
-
-    @property
-    def label(self) -> str:
-        """What a fit of this model is called."""
-        return self.name
 
     @property
     def noise(self) -> str:
@@ -107,7 +104,7 @@ class Model(ABC):
         """(draws, sites): the log of the factor by which each site multiplies the posterior."""
 
     @abstractmethod
-    def law(self) -> DataModel:
+    def observations(self) -> ObservationModel:
         """The data that the model expects."""
 
     def random_stream(self, seed: int, *purpose: int) -> np.random.Generator:
@@ -192,11 +189,14 @@ class Model(ABC):
 
     def simulate_from_priors(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Draw]:
         """The kept rows with simulated responses, and the parameters behind them."""
-        law, draw = self.law(), {k: x[0] for k, x in stacked(self.draw_priors(1, rng)).items()}
+        observations, draw = (
+            self.observations(),
+            {k: x[0] for k, x in stacked(self.draw_priors(1, rng)).items()},
+        )
         frame = self.kept.frame().iloc[self.kept.rows.places].reset_index(drop=True)
-        for name, values in law.columns(law.new_sites(draw, rng), rng).items():
+        for name, values in observations.columns(observations.new_sites(draw, rng), rng).items():
             frame[name] = values
-        return frame, law.with_estimands(draw)
+        return frame, observations.with_estimands(draw)
 
 
 def _until_none_diverges(

@@ -16,8 +16,8 @@ from filelock import FileLock
 from numba.core import event
 
 from bayes_mrdd.sampling import coordinates, prior_kernel
+from bayes_mrdd.sampling.draws import LOCAL
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import LOCAL
 from bayes_mrdd.sampling.pointers import DENSITY, entries_of, floats, read_arrays, types_of
 from bayes_mrdd.support.compiling import OPTIONS, c_function, name_of, no_collection, source_digest
 from bayes_mrdd.support.home import user_cache

@@ -12,7 +12,7 @@ import nutpie
 import pyarrow
 
 from bayes_mrdd.sampling.compat import using_internals
-from bayes_mrdd.sampling.laws import Values
+from bayes_mrdd.sampling.draws import Values
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.native import NativeModel
 from bayes_mrdd.sampling.settings import Settings

@@ -7,7 +7,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from bayes_mrdd.sampling.laws import LOCAL, Draws, Values
+from bayes_mrdd.sampling.draws import LOCAL, Draws, Values
 from bayes_mrdd.support.progress import Progress
 
 Complete = Callable[[Values, np.random.Generator], Draws]

@@ -12,7 +12,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
-from bayes_mrdd.sampling.laws import Draw
+from bayes_mrdd.sampling.draws import Draw
 from bayes_mrdd.support.compiling import digest_of, source_digest
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_mrdd.sampling.laws import DataModel, Draw
+from bayes_mrdd.sampling.draws import Draw
+from bayes_mrdd.sampling.observations import ObservationModel
 from bayes_mrdd.support.errors import check_count
 from bayes_mrdd.support.progress import Progress
 
@@ -15,8 +16,9 @@ if TYPE_CHECKING:
 _RESERVED = ("chain", "draw", "row", "site", "sample")
 
 
-def thin(posterior: "xr.Dataset", draws: int | None) -> "xr.Dataset":
-    """About `draws` in all, evenly spaced in each chain; all of them for None."""
+def thin(idata: "xr.DataTree", draws: int | None) -> "xr.Dataset":
+    """About `draws` of the posterior, evenly spaced in each chain; all of them for None."""
+    posterior = idata["posterior"].to_dataset()
     if draws is None:
         return posterior
     check_count("draws", draws, 1)
@@ -54,7 +56,7 @@ def in_batches(
 def predictive_tree(
     group: str,
     parameters: "xr.Dataset",
-    model: DataModel,
+    model: ObservationModel,
     new_sites: bool,
     rng: np.random.Generator,
     progress: bool,
@@ -69,7 +71,7 @@ def predictive_tree(
 
 
 def row_tree(
-    posterior: "xr.Dataset", model: DataModel, rng: np.random.Generator, progress: bool
+    posterior: "xr.Dataset", model: ObservationModel, rng: np.random.Generator, progress: bool
 ) -> "xr.DataTree":
     def evaluate(draw: Draw) -> Mapping[str, np.ndarray]:
         return {next(reversed(model.observed)): model.log_likelihood(draw, rng)}
@@ -78,7 +80,9 @@ def row_tree(
     return _tree(model, "row", {"posterior": posterior}, {"log_likelihood": values})
 
 
-def site_tree(posterior: "xr.Dataset", model: DataModel, values: np.ndarray) -> "xr.DataTree":
+def site_tree(
+    posterior: "xr.Dataset", model: ObservationModel, values: np.ndarray
+) -> "xr.DataTree":
     """`values` is (draws, sites)."""
     shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     named = {next(reversed(model.observed)): shaped}
@@ -101,7 +105,7 @@ def _collect(
 
 
 def _tree(
-    model: DataModel,
+    model: ObservationModel,
     unit: str,
     given: Mapping[str, "xr.Dataset"],
     made: Mapping[str, Mapping[str, np.ndarray]],

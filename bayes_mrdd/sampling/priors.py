@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.sampling.compat import quiet_compiler
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, check_choice, is_number
 from bayes_mrdd.support.text import listing, number
@@ -28,6 +29,7 @@ FAMILIES = {
 }
 
 
+@saved("prior")
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A distribution by its PyMC name. With `truncated`, it is cut off at `support`."""
@@ -74,6 +76,7 @@ class Prior:
             return np.asarray(distribution.pdf(at))
 
 
+@saved("priors")
 @dataclass(frozen=True, eq=False)
 class Priors(Mapping[str, Prior]):
     """A model's priors by parameter name, in the outcome's units."""
@@ -196,6 +199,7 @@ def lkj_parts(prior: Prior, size: int) -> Prior:
     return Prior("Beta", {"alpha": shapes, "beta": shapes}, (0.0, 1.0))
 
 
+@saved("spec")
 @dataclass(frozen=True)
 class Spec:
     name: str
@@ -208,8 +212,8 @@ def location(scale: Any, centre: float = 0.0) -> Prior:
     return Prior("Normal", {"mu": centre, "sigma": 2.5 * _flat(scale)})
 
 
-def bend(residual_sd: Any) -> Prior:
-    """For the bends of a smooth curve, whose columns carry its roughness."""
+def penalised(residual_sd: Any) -> Prior:
+    """For a spline's coefficients. Its columns carry the roughness."""
     return Prior("Normal", {"mu": 0.0, "sigma": _flat(residual_sd)})
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from bayes_mrdd.sampling.chart import charted
 from bayes_mrdd.sampling.compat import InternalsMoved, quiet_compiler, using_internals
 from bayes_mrdd.sampling.coordinates import Start, whiten
+from bayes_mrdd.sampling.draws import Draws, Values
 from bayes_mrdd.sampling.form import Form
-from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.native import NativeModel, compile_form
 from bayes_mrdd.sampling.settings import Settings

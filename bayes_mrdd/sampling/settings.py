@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, check_count, is_number
 
 Seed = int | np.random.Generator | None
@@ -13,6 +14,7 @@ Seed = int | np.random.Generator | None
 MOST_KEPT = 20_000_000
 
 
+@saved("sampler")
 @dataclass(frozen=True)
 class Settings:
     seed: int

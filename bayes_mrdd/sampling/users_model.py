@@ -13,9 +13,10 @@ from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.sampling.compat import quiet_compiler
-from bayes_mrdd.sampling.laws import DataModel, Draws, Values
+from bayes_mrdd.sampling.draws import Draws, Values
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.nuts import compile_any, sample_compiled
+from bayes_mrdd.sampling.observations import ObservationModel
 from bayes_mrdd.sampling.priors import Prior, Priors
 from bayes_mrdd.sampling.samplers import Sampler
 from bayes_mrdd.sampling.settings import Settings
@@ -37,6 +38,7 @@ _USES = {
 class UsersModel(Model):
     """`like` is the study's own model, whose sites and rows it shares."""
 
+    is_users = True
     model: pm.Model
     like: Model
 
@@ -60,10 +62,6 @@ class UsersModel(Model):
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
-
-    @property
-    def label(self) -> str:
-        return "custom"
 
     @property
     def notes(self) -> list[str]:
@@ -104,13 +102,13 @@ class UsersModel(Model):
             )
         return draws["site_log_likelihood"]
 
-    def law(self) -> DataModel:
+    def observations(self) -> ObservationModel:
         outcome = self.model.named_vars.get("outcome")
         if outcome not in self.model.observed_RVs or outcome.ndim != 1:
             raise DataError(
                 "This needs an observed 'outcome' with one entry a row; the model has none."
             )
-        own = self.like.law() if self.kept.has_rows else None
+        own = self.like.observations() if self.kept.has_rows else None
         return UsersRows(self.model, self.outcome, self._sites, own)
 
     @cached_property

@@ -17,7 +17,8 @@ from pytensor.graph import clone_replace
 from pytensor.tensor import TensorVariable
 
 from bayes_mrdd.sampling.compat import quiet_compiler
-from bayes_mrdd.sampling.laws import LOCAL, DataModel, Draw, Law
+from bayes_mrdd.sampling.draws import LOCAL, Draw
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import listing
 
@@ -47,8 +48,8 @@ def evaluator(
 
 
 @dataclass(frozen=True)
-class _Drawn(Law):
-    """A law known only by one replicate. Its `scale` sets the units of residuals, and no more."""
+class _Drawn(Distribution):
+    """A distribution known only by one replicate. Its `scale` only sets the residuals' units."""
 
     replicate: Any = None
 
@@ -56,14 +57,14 @@ class _Drawn(Law):
         return self.replicate
 
 
-class UsersRows(DataModel):
+class UsersRows(ObservationModel):
     """The responses are `outcome`, and before it any others that are observed in each row.
 
-    `own` is the law of the study's model. Its layout serves if the rows are the same.
+    `own` is the distribution of the study's model. Its layout serves if the rows are the same.
     """
 
     def __init__(
-        self, model: pm.Model, outcome: str, sites: pd.Index, own: DataModel | None
+        self, model: pm.Model, outcome: str, sites: pd.Index, own: ObservationModel | None
     ) -> None:
         self._model, self.sites = model, sites
         seen = {
@@ -108,13 +109,15 @@ class UsersRows(DataModel):
         names, function = self._new_sites
         return {**draw, **dict(zip(names, function(draw, rng), strict=True))}
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
-        laws: dict[str, Law] = {}
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
+        distributions: dict[str, Distribution] = {}
         found = iter(self._given_earlier({**draw, **self._seen}, rng))
         for name, mean, scale, replicate in zip(self.observed, found, found, found, strict=False):
             size = scale if np.all(scale > 0) else np.std(replicate - mean) or 1.0
-            laws[name] = _Drawn(mean, np.broadcast_to(size, mean.shape), replicate=replicate)
-        return laws
+            distributions[name] = _Drawn(
+                mean, np.broadcast_to(size, mean.shape), replicate=replicate
+            )
+        return distributions
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return dict(zip(self.observed, self._forward(draw, rng), strict=True))

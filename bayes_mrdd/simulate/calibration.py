@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mrdd.results.checks import warn_of
+from bayes_mrdd.results.posterior import diagnose, sampler_checks
 from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal, pyplot
 from bayes_mrdd.sampling.priors import Spec
 from bayes_mrdd.sampling.settings import Settings, resolve_seed
@@ -16,6 +18,7 @@ from bayes_mrdd.simulate.engine.execution import Replicate, execute, replicate_s
 from bayes_mrdd.simulate.engine.identity import key, library_key
 from bayes_mrdd.simulate.engine.journal import Journal, Record
 from bayes_mrdd.simulate.outcome import Outcome
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.support.errors import DataError, check_count, warn
 from bayes_mrdd.support.files import PathLike
@@ -27,6 +30,7 @@ _LEAST_A_BIN = 5
 _QUANTITIES = ("effect", "effect_sd", "logit_effect", "logit_effect_sd", "ate")
 
 
+@saved("calibration", state="versions")
 class Calibration(Outcome):
     """The outcome of `calibrate`.
 
@@ -122,15 +126,24 @@ def calibrate(
     """
     if not isinstance(study, Study) or not (distort is None or callable(distort)):
         raise DataError("calibrate takes a study, such as a SharpRD; distort must be a function.")
-    name = study._to_calibrate(name)
+    assignment = study._assignment
+    if name == "flexible" or assignment.arguments.get("order") == "smooth":
+        raise DataError(
+            "A smooth curve takes its prior from the outcome, so its ranks need not be uniform. "
+            "Measure its coverage with simulate.run."
+        )
+    name = "2pl" if name is None and "2pl" in study._MENU.models else name
     check_count("draws", draws, _RANKS // 2)
-    model, frame = study._choose(name, family, priors), study._kept.frame().reset_index(drop=True)
+    model, frame = (
+        study._choose(name, family, priors),
+        assignment.kept.frame().reset_index(drop=True),
+    )
     spec = model.spec
-    if model.law().unit == "site" and study.n > study.n_sites:
+    if model.observations().unit == "site" and study.n > study.n_sites:
         raise DataError("'meta' models site estimates, so calibrate it on a SiteEstimates study.")
     # Simulated values are never missing codes, and the design stays as it was chosen.
     fixed = {"missing": None, "treatment": None, "bandwidth": getattr(study, "bandwidth", None)}
-    arguments = {k: fixed.get(k, value) for k, value in study._arguments.items()}
+    arguments = {k: fixed.get(k, value) for k, value in assignment.arguments.items()}
     job = _Job(type(study), frame, arguments, spec, distort, draws)
     stem = key(library_key(), *vars(job).values())
     planned = [
@@ -171,12 +184,14 @@ class _Job:
         def rank(name: str) -> Record:
             # Not `fit`, which would check these priors against the simulated data's defaults.
             settings = Settings(resolve_seed(rng), self.draws, 500, 2, 1, None, False)
-            fit = study._fit(study._choose(name, spec.family, spec.priors), settings)
-            fit._warn_of(fit._computation_checks())
+            model = study._choose(name, spec.family, spec.priors)
+            study._plan(model)  # For its warnings.
+            idata = model.sample(settings)
+            warn_of(sampler_checks(idata, diagnose(idata)))
             ranks = {}
             for quantity in filter(truth.__contains__, _QUANTITIES):
                 true = np.ravel(truth[quantity])
-                values = fit.idata["posterior"][quantity].values.reshape(-1, len(true))
+                values = idata["posterior"][quantity].values.reshape(-1, len(true))
                 thinned = values[np.arange(_RANKS - 1) * len(values) // (_RANKS - 1)]
                 for i, below in enumerate((thinned < true).sum(axis=0).tolist()):
                     ranks[quantity if len(true) == 1 else f"{quantity}[{i}]"] = below

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mrdd.results.base import installed_versions
+from bayes_mrdd.results.provenance import installed_versions
 from bayes_mrdd.storage import container
 from bayes_mrdd.support import html
 from bayes_mrdd.support.files import PathLike

@@ -21,6 +21,7 @@ from bayes_mrdd.results.style import (
     literal,
 )
 from bayes_mrdd.simulate.outcome import Outcome
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import check_choice
 from bayes_mrdd.support.text import count, number
 
@@ -30,6 +31,7 @@ _COUNTS = ["fits", "failed", "warned", "no_interval"]
 _LABELS = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "width": "Mean interval width"}
 
 
+@saved("simulation", state="versions")
 class Simulation(Outcome):
     """The outcome of `run`.
 

@@ -170,7 +170,7 @@ def simulate_study(
     data, truth = made if isinstance(made, tuple) and len(made) == 2 else (made, stated)
     built = study(data) if study else _usual_study(generator, data, truth, settings)
     known = _read_truth(truth.estimands if isinstance(truth, LatentTruth) else truth)
-    if isinstance(built, Study) and not built._has_sites:
+    if isinstance(built, Study) and not built.n_sites > 1:
         _check_one_effect(known.pop("effect_sd", 0))
     return built, known
 

@@ -1,19 +1,17 @@
-"""Values as JSON, with their numbers in two long arrays. Only the schema's classes are rebuilt."""
+"""Values as JSON, with their numbers in two long arrays. Only `saved` classes are rebuilt."""
 
 import datetime as dt
 import math
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from decimal import Decimal
-from functools import cache
-from importlib import import_module
 from typing import Any
 from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.storage.records import RECORDS
 from bayes_mrdd.support.errors import warn
 
 POOLS = {"floats": np.float64, "integers": np.int64}
@@ -49,44 +47,6 @@ KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-@dataclass(frozen=True)
-class Record:
-    """How a class is saved. The names are separated by spaces, each `saved` or `saved=current`.
-
-    `arguments` go to the constructor, and the object keeps each as `x` or `_x`. `state` is set
-    afterwards, where it was present. An argument that an older format lacks takes its default.
-    """
-
-    name: str
-    kind: type
-    arguments: str
-    state: str = ""
-
-    def take_apart(self, value: Any) -> dict[str, Any]:
-        own, names = getattr(value, "__dict__", {}), _names(self.arguments).items()
-        parts = {key: own[f"_{x}"] if f"_{x}" in own else getattr(value, x) for key, x in names}
-        return parts | {key: own[x] for key, x in _names(self.state).items() if x in own}
-
-    def put_together(self, parts: dict[str, Any]) -> Any:
-        names = _names(self.arguments).items()
-        value = self.kind(**{x: parts[key] for key, x in names if key in parts})
-        for key in parts.keys() & (state := _names(self.state)):
-            setattr(value, state[key], parts[key])
-        return value
-
-
-def _names(listed: str) -> dict[str, str]:
-    return {entry.split("=")[0]: entry.split("=")[-1] for entry in listed.split()}
-
-
-@cache
-def _records() -> dict[str | type, Record]:
-    """By name and by class. The schema names every design, so it is imported on first use."""
-    listed = import_module("bayes_mrdd.schema").RECORDS
-    records = [Record(name, *fields) for name, fields in listed.items()]
-    return {key: record for record in records for key in (record.name, record.kind)}
-
-
 class Encoder:
     """Each value becomes a JSON scalar, or a list that starts with the name of its kind."""
 
@@ -104,7 +64,7 @@ class Encoder:
             value = pd.Index([value])[0]
         elif isinstance(value, np.generic):
             value = value.item()
-        if record := _records().get(type(value)):
+        if record := RECORDS.get(type(value)):
             return ["record", record.name, self.encode(record.take_apart(value))]
         match value:
             case float() if not math.isfinite(value):
@@ -165,7 +125,7 @@ class Decoder:
     def decode(self, node: Any) -> Any:
         match node:
             case ["record", name, parts]:
-                return _records()[name].put_together(self.decode(parts))
+                return RECORDS[name].put_together(self.decode(parts))
             case ["float", text]:
                 return float(text)
             case ["tuple", *items]:

@@ -50,7 +50,8 @@ def write(path: PathLike, value: Any, facts: Mapping[str, Any]) -> None:
         file.write(f"\nbayes_mrdd format {FORMAT} sha256 {digest}\n".encode())
 
 
-def read(path: PathLike) -> Any:
+def read(path: PathLike, only: str | None = None) -> Any:
+    """Its classes must have been imported. Given `only`, any other kind of record gives None."""
     import xarray as xr
 
     content = io.BytesIO(_unseal(path))
@@ -58,6 +59,8 @@ def read(path: PathLike) -> Any:
         with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as file:
             groups = {name: group.to_dataset().load() for name, group in file.children.items()}
         manifest = json.loads(zlib.decompress(groups[_GROUP]["manifest"].values.tobytes()))
+        if only and manifest["value"][:2] != ["record", only]:
+            return None
         pools = {name: groups[_GROUP][name].values for name in POOLS}
         abouts = map(Decoder(pools, []).decode, manifest["trees"])
         return Decoder(pools, [restore(groups, x) for x in abouts]).decode(manifest["value"])

@@ -1,171 +1,185 @@
-"""Studies that assign by a cutoff, and studies that assign by a lottery."""
+"""The rows that a study kept, and what their assignment alone can show, with no model."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.kept import NO_ROWS, Kept
 from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.reference.intervals import Interval
+from bayes_mrdd.data.rows import RDLabels
 from bayes_mrdd.reference.least_squares import KERNELS
-from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.checks import Check, Remedies
-from bayes_mrdd.results.estimate import MixedEstimate
+from bayes_mrdd.results.checks import Check, skipped
 from bayes_mrdd.results.style import local_label
-from bayes_mrdd.sampling.priors import FAMILIES
-from bayes_mrdd.study import peer, pooling
 from bayes_mrdd.study.arguments import Arguments, open_columns
 from bayes_mrdd.study.attrition import attrition_at_cutoff, trial_attrition
-from bayes_mrdd.study.base import FitT, Study
-from bayes_mrdd.study.checks import trial_balance
-from bayes_mrdd.study.rd_checks import bend_check, rd_checks
+from bayes_mrdd.study.checks import cluster_count, site_count, trial_balance
+from bayes_mrdd.study.rd_checks import curvature_check, rd_checks
 from bayes_mrdd.study.rd_design import RDDesign
-from bayes_mrdd.study.remarks import with_notes
-from bayes_mrdd.study.remedies import remedies_for
 from bayes_mrdd.study.robust import Robust
 from bayes_mrdd.study.rowless.selection import is_rowless, select_cells
 from bayes_mrdd.study.rowless.tally import fixed_widths
 from bayes_mrdd.study.shared_scores import has_group_scores
 from bayes_mrdd.study.trial_design import TrialDesign
-from bayes_mrdd.support.errors import DataError, Notes, needs_sites
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.support.errors import DataError, Notes, listening, needs_sites
+from bayes_mrdd.support.text import sizes
 
 
-class AssignedStudy(Study[FitT]):
-    """One of the four designs whose rows have an assignment, and so a robust estimate."""
+class Assignment:
+    """This base serves estimates that were made elsewhere. `kind` is the study's class by name."""
 
-    # The reference that needs no model of the noise in a study without sites.
-    _ROBUST_POOLED: ClassVar[str]
-    _WITHOUT_TAKEUP: ClassVar[str]
+    axes: RDLabels | None = None
+    # The design's checks that every fit of the library's own models must pass too.
+    shape_checks: tuple[Check, ...] = ()
 
-    def _note_variances(self, notes: Notes, *allowed: bool) -> None:
-        """Check `separate_variances`, which is "site" or one of the `allowed` flags."""
-        given = self._arguments["separate_variances"]
+    def __init__(self, kind: str, arguments: Arguments, kept: Kept, notes: Notes) -> None:
+        self.kind, self.arguments, self.kept, self.notes = kind, arguments, kept, notes
+        self.outcome: str = arguments["outcome" if "outcome" in arguments else "estimate"]
+        self.sizes = pd.Series(kept.selected.sizes, kept.selected.sites.labels)
+        self.n, self.has_sites = int(self.sizes.fillna(1).sum()), len(self.sizes) > 1
+        clusters = getattr(kept.selected, "clusters", None)
+        self.n_clusters = len(clusters.labels) if clusters else 0
+        self.confounded = bool(clusters and kept.rows.confounded)
+        self.site_noise = str(arguments.get("separate_variances")) == "site"
+
+    def in_words(self, used: pd.Series | None = None) -> str:
+        """The size of the study, or of those of its `sizes` that are `used`."""
+        if used is None or len(used) == len(self.sizes):
+            return sizes(self.n, len(self.sizes), self.n_clusters)
+        return sizes(used.sum(), len(used))
+
+    def checks(self) -> list[Check]:
+        counts = [site_count(len(self.sizes))] if self.has_sites else []
+        counts += [cluster_count(self.kept.rows)] if self.n_clusters else []
+        return counts + (self._tests(False) if self.kept.has_rows else [skipped("design", NO_ROWS)])
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """The warnings about the design that could change a conclusion."""
+        with listening(alone=True):
+            tests = self._tests(True) if self.kept.has_rows else []
+        return (*self.notes.doubts, *(check.message for check in tests if check.serious))
+
+    @property
+    def outcome_sd(self) -> float | None:
+        """Within arms, among all complete rows."""
+        roster = self.roster() if self.kept.has_rows else None
+        return roster.outcome_sd() if roster else None
+
+    def roster(self) -> Roster | None:
+        return None
+
+    def robust(self, moderated: bool = True) -> Robust | None:
+        return None
+
+    def _tests(self, quick: bool) -> list[Check]:
+        """If `quick`, only those that can raise a doubt."""
+        return []
+
+
+class OfRows(Assignment):
+    """An assignment by a cutoff or a lottery, which has a design-based estimate."""
+
+    # The study of this assignment without take-up, and its robust reference without sites.
+    PLAIN_STUDY: ClassVar[str]
+    PLAIN_REFERENCE: ClassVar[str]
+
+    def robust(self, moderated: bool = True) -> Robust:
+        return (
+            self._moderated
+            if moderated or not self.kept.selected.moderators.names
+            else self._unmoderated
+        )
+
+    @property
+    def robust_reference(self) -> str:
+        """The name of the reference that needs no model of the noise."""
+        without_sites = "b_fixed" if "takeup" in self.arguments else self.PLAIN_REFERENCE
+        return "moments" if self.has_sites else without_sites
+
+    def check_variances(self, *allowed: bool) -> None:
+        """`separate_variances` must be "site" or one of the `allowed` flags."""
+        given = self.arguments["separate_variances"]
         if isinstance(given, bool | np.bool_) and given in allowed:
             return
-        if not isinstance(given, str) or given != "site":
+        if not self.site_noise:
             choices = ", ".join(map(str, allowed))
             raise DataError(f"separate_variances must be {choices} or 'site', not {given!r}.")
-        if not self._kept.selected.has_sites:
+        if not self.has_sites:
             raise needs_sites("separate_variances='site'")
-        notes.append(
+        self.notes.append(
             "Only the Bayesian fits give each site a residual variance. Of the references, "
             "'moments' allows for noisy sites."
         )
 
-    def _robust(self, moderated: bool = True) -> Robust:
-        key = moderated and bool(self._kept.selected.moderators.names)
-        if key not in self._robust_by_moderation:
-            self._robust_by_moderation[key] = Robust(self._kept, key)
-        return self._robust_by_moderation[key]
+    @cached_property
+    def _moderated(self) -> Robust:
+        return Robust(self.kept, True)
 
     @cached_property
-    def _robust_by_moderation(self) -> dict[bool, Robust]:
-        return {}
-
-    def _moments(self) -> tuple[Sample, Solution, Interval | None]:
-        """The parts of ``reference("moments")``."""
-        if not self._has_sites:
-            raise needs_sites("The reference 'moments'", f"Use {self._ROBUST_POOLED!r}.")
-        moments = self._robust().require()
-        sample = self._sample("moments")
-        if moments.yardstick.test is None:
-            sample = with_notes(sample, f"There is no effect_sd. {self._robust().why_not}")
-        return sample, moments.solution, moments.yardstick.test
-
-    def _remedies(self, model: "Model") -> Remedies:
-        classical = "moments" if self._has_sites else self._ROBUST_POOLED
-        variances, options = self._arguments.get("separate_variances", True), set()
-        if variances != "site" and model.name != "meta":
-            options = {*FAMILIES, *["site"] * self._has_sites, *["arms"] * (not variances)}
-        simpler = self._WITHOUT_TAKEUP if self._rows.takeup.names else ""
-        classical *= self._robust().moments is not None
-        return remedies_for(self._rows.outcome, classical, model.noise, options, simpler)
+    def _unmoderated(self) -> Robust:
+        return Robust(self.kept, False)
 
 
-class RDStudy(AssignedStudy[FitT]):
-    _DESIGN: ClassVar = RDDesign
-    _WITHOUT_TAKEUP = "SharpRD"
+class ByCutoff(OfRows):
+    DESIGN, PLAIN_STUDY, PLAIN_REFERENCE = RDDesign, "SharpRD", "llr"
 
-    def _select(self, data: Any, arguments: Arguments) -> Notes:
-        self._arguments, self._design, notes = arguments, RDDesign.read(arguments), Notes()
-        self._notes = notes
+    def __init__(self, kind: str, data: Any, arguments: Arguments) -> None:
+        self.design = design = RDDesign.read(arguments)
+        self.axes, notes = design.labels, Notes()
         if is_rowless(data):
-            self.bandwidth = fixed_widths(self._design)
-            self._kept = select_cells(data, type(self).__name__, self._design, arguments, notes)
+            self.bandwidth = fixed_widths(design)
+            kept = select_cells(data, kind, design, arguments, notes)
         else:
             columns = open_columns(data, arguments, notes)
-            self._table, rows, self.bandwidth = self._design.select(columns, notes)
-            self._kept = Kept(rows, columns.taken, columns.index)
-            self._grouped = not self._design.clusters_by_score and (
-                bool(rows.clusters) or has_group_scores(rows, self._design.running, notes)
+            self.table, rows, self.bandwidth = design.select(columns, notes)
+            kept = Kept(rows, columns.taken, columns.index)
+            self._grouped = not design.clusters_by_score and (
+                bool(rows.clusters) or has_group_scores(rows, design.running, notes)
             )
-        return notes
+        super().__init__(kind, arguments, kept, notes)
 
-    def _design_checks(self, quick: bool) -> list[Check]:
-        if not self._kept.has_rows:
-            return super()._design_checks(quick)
-        own = rd_checks(self._design, self._table, self._rows, self.bandwidth, self._grouped, quick)
-        scores = (self._table.everyone or self._table).scores
-        inside = scores.within(*self.bandwidth) & scores.outside_donut(self._design.donut)
-        lost = attrition_at_cutoff(
-            self._roster().take(inside), self._rows.terms, self._design.smooth
-        )
-        return [*own, *self._shape_checks, lost, *super()._design_checks(quick)]
-
-    def _roster(self) -> Roster:
-        return self._table.roster(self._design.rule.comparison)
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """A smooth curve has its own way of leaning on the rows near the cutoff."""
+        return ("uniform",) if self.design.smooth else tuple(KERNELS)
 
     @cached_property
-    def _shape_checks(self) -> tuple[Check, ...]:
-        if self._design.smooth or not self._kept.has_rows:
+    def shape_checks(self) -> tuple[Check, ...]:  # type: ignore[override]
+        if self.design.smooth or not self.kept.has_rows:
             return ()
-        return (bend_check(self._rows, local_label(self._outcome, self._design.takeup)),)
+        return (curvature_check(self.kept.rows, local_label(self.outcome, self.design.takeup)),)
 
-    def _kernels(self) -> tuple[str, ...]:
-        """A smooth curve has its own way of leaning on the rows near the cutoff."""
-        return tuple(KERNELS)[: 1 if self._design.smooth else None]
+    def roster(self) -> Roster:
+        return self.table.roster(self.design.rule.comparison)
 
-    def _rdrobust(self) -> MixedEstimate:
-        rows = self._rows
-        found = peer.estimate(self._design.sample(self._table), rows.has_sites)
-        sample = Sample(
-            f"{self._design.outcome!r} where {self._design.rule}: {found.description}",
-            found.n,
-            pd.DataFrame({"n": [found.n], "raw": np.nan, "raw_se": np.nan}),
-            (),
-            found.notes,
-            None,
-            pooling.a_tenth(rows.outcome.std()),
-            self._outcome,
+    def _tests(self, quick: bool) -> list[Check]:
+        design, rows, scores = (
+            self.design,
+            self.kept.rows,
+            (self.table.everyone or self.table).scores,
         )
-        return MixedEstimate("rdrobust", found.estimator, sample, found.solution, None)
+        own = rd_checks(design, self.table, rows, self.bandwidth, self._grouped, quick)
+        inside = scores.within(*self.bandwidth) & scores.outside_donut(design.donut)
+        lost = attrition_at_cutoff(self.roster().take(inside), rows.trend, design.smooth)
+        return [*own, *self.shape_checks, lost]
 
 
-class TrialStudy(AssignedStudy[FitT]):
-    _DESIGN: ClassVar = TrialDesign
-    _WITHOUT_TAKEUP = "Trial"
+class ByLottery(OfRows):
+    DESIGN, PLAIN_STUDY, PLAIN_REFERENCE = TrialDesign, "Trial", "FE-Het"
 
-    def _select(self, data: Any, arguments: Arguments) -> Notes:
-        self._arguments, self._design, notes = arguments, TrialDesign.read(arguments), Notes()
-        self._notes = notes
+    def __init__(self, kind: str, data: Any, arguments: Arguments) -> None:
+        self.design, notes = TrialDesign.read(arguments), Notes()
         if is_rowless(data):
-            self._kept = select_cells(data, type(self).__name__, self._design, arguments, notes)
+            kept = select_cells(data, kind, self.design, arguments, notes)
         else:
             columns = open_columns(data, arguments, notes)
-            self._kept = Kept(self._design.select(columns, notes), columns.taken, columns.index)
-        return notes
+            kept = Kept(self.design.select(columns, notes), columns.taken, columns.index)
+        super().__init__(kind, arguments, kept, notes)
 
-    def _design_checks(self, quick: bool) -> list[Check]:
-        if not self._kept.has_rows:
-            return super()._design_checks(quick)
-        lost = trial_attrition(self._roster(), self._outcome)
-        return [trial_balance(self._rows), lost, *super()._design_checks(quick)]
+    def roster(self) -> Roster:
+        return self.design.roster(self.kept.columns)
 
-    def _roster(self) -> Roster:
-        return self._design.roster(self._kept.columns)
+    def _tests(self, quick: bool) -> list[Check]:
+        return [trial_balance(self.kept.rows), trial_attrition(self.roster(), self.outcome)]

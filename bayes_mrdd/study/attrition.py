@@ -7,23 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.data.rows import Rows, ScoreTerms
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.sites import Sites, nest
-from bayes_mrdd.reference.attrition import (
-    BOUNDARIES,
-    Estimated,
-    Lottery,
-    is_low,
-    largest_difference,
-)
-from bayes_mrdd.reference.curve import with_curve
-from bayes_mrdd.reference.jumps import jump, pooled_regression
+from bayes_mrdd.data.trend import Trend
+from bayes_mrdd.reference.attrition import BOUNDARIES, Lottery, is_low, largest_difference
+from bayes_mrdd.reference.jumps import jump, pooled_errors
+from bayes_mrdd.reference.solution import Estimated
+from bayes_mrdd.reference.spline import with_spline
 from bayes_mrdd.results.checks import ALPHA, Check, skipped, verdict
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, number
 
+_BOUNDS = ["lee_lower", "lee_upper"]
 _UNSEEN = "People who have no row in the data cannot be counted."
 
 
@@ -46,41 +42,41 @@ def trial_attrition(roster: Roster, outcome: str) -> Check:
         f"and {upper} (95% interval {least} to {most}), among people who would be seen in either "
         "arm, if assignment moves loss in one direction only."
     )
-    added = pd.DataFrame(bounds, ["lee_lower", "lee_upper"], ["estimate", "se"])
+    added = pd.DataFrame([(x.value, x.se) for x in bounds], _BOUNDS, ["estimate", "se"])
     numbers = pd.concat([check.numbers, added]).rename_axis("quantity")
     return replace(check, message=message, numbers=numbers)
 
 
-def attrition_at_cutoff(window: Roster, terms: ScoreTerms, smooth: bool) -> Check:
+def attrition_at_cutoff(window: Roster, trend: Trend, smooth: bool) -> Check:
     """Each side's loss is fitted as the outcome is, and read off at the cutoff."""
     if not window.lost.any():
         return _none_lost(" in the window")
     try:
-        rows = _rows_of_loss(window, terms)
-        rows = with_curve(rows) if smooth else rows
-        found, slopes = jump(rows).solution, pooled_regression(rows)[0].least_squares()[0]
+        rows = _rows_of_loss(window, trend)
+        rows = with_spline(rows) if smooth else rows
+        found, regression = jump(rows).solution, pooled_errors(rows).regression
     except DataError as error:
         return skipped("attrition", str(error))
-    control = float((rows.outcome - rows.matrix(False)[:, :-1] @ slopes).mean())
+    control = float(regression.cells.mean() @ regression.least_squares.contrast)
     # A fitted line can leave the range of a share.
-    control, treated = np.clip([control, control + slopes[0]], 0, 1)
-    difference = Estimated(treated - control, found.se[0])
+    control, treated = np.clip([control, control + found.effect.value], 0, 1)
+    difference = Estimated(treated - control, found.effect.se)
     numbers = _numbers(control, treated, (control + treated) / 2, difference)
     opening = f"{_counted(window, ' in the window')} At the cutoff, the loss"
-    return _judge(opening, numbers, np.ravel(found.df)[0])
+    return _judge(opening, numbers, found.effect.df)
 
 
-def _rows_of_loss(window: Roster, terms: ScoreTerms) -> Rows:
+def _rows_of_loss(window: Roster, trend: Trend) -> Rows:
     """Labels are used only if every row has one."""
-    n = len(window.x)
-    everyone, none = np.arange(n), Predictors(np.empty((n, 0)), ())
+    everyone = np.arange(n := len(window.x))
     sites = window.blocks.take(everyone) if window.blocks.codes.min() >= 0 else Sites.one(n)
     clusters = None
     if window.clusters and min(window.clusters.codes.min(), window.blocks.codes.min()) >= 0:
         clusters = nest(window.clusters.take(everyone), sites)
-    moderators = Predictors(np.empty((len(sites.labels), 0)), ())
-    own = 1.0 * window.lost, window.x, window.treated, sites, sites
-    return Rows(*own, none, moderators, replace(terms, curve=None), none, everyone, clusters)
+    rows = Rows.plain(
+        1.0 * window.lost, window.x, window.treated, sites, replace(trend, spline=None)
+    )
+    return replace(rows, clusters=clusters)
 
 
 def _none_lost(where: str) -> Check:

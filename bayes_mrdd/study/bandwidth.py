@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayes_mrdd.data.products import invert_what_varies, reduce_rows
+from bayes_mrdd.data.products import reduce_rows
+from bayes_mrdd.data.terms import OUTCOME, Term, Terms, covariate_term
 from bayes_mrdd.support.errors import DataError
 
 _CANDIDATES = 40
@@ -46,12 +47,12 @@ def without_site_intercepts(
     where its scores lie.
     """
     curve = [side * distance**power for side in (treated, ~treated) for power in (1, 2, 3)]
-    columns = np.column_stack([covariates, treated, *curve, outcome])
-    products = reduce_rows(columns, site)
-    gram = products.gram.sum(axis=0)
-    slopes = invert_what_varies(gram[:-1, :-1], np.diag(gram)[:-1]) @ gram[:-1, -1]
-    intercepts = products.mean[:, -1] - products.mean[:, :-1] @ slopes
-    return outcome - intercepts[site] - covariates @ slopes[: covariates.shape[1]]
+    fitted = Term("curve", "trend", ("assignment", *["cubic"] * len(curve)))
+    terms = Terms.of(covariate_term(("covariate",) * covariates.shape[1]), fitted, OUTCOME)
+    products = reduce_rows(np.column_stack([covariates, treated, *curve, outcome]), site)
+    fit = terms.regress(products.gram.sum(axis=0), tolerant=True)
+    intercepts = products.mean @ fit.contrast
+    return outcome - intercepts[site] - covariates @ fit.coefficients[terms.at("covariate")]
 
 
 class OneSidedLines:

@@ -1,44 +1,26 @@
 """What every study can do."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.kept import NO_ROWS, Kept
-from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.data.sites import MOST_LOST
-from bayes_mrdd.reference.meta import q_test
-from bayes_mrdd.reference.sandwich import FEW_SITES
-from bayes_mrdd.results.base import Sample, Source
-from bayes_mrdd.results.checks import Check, Checks, Remedies, skipped
-from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.checks import Check, Checks, warn_of
+from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import Origin, StudyFacts
 from bayes_mrdd.sampling.predictive import predictive_tree
-from bayes_mrdd.sampling.priors import FAMILIES, Priors
+from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
-from bayes_mrdd.study.arguments import Arguments
-from bayes_mrdd.study.checks import cluster_count, site_count
-from bayes_mrdd.study.remarks import too_alike
-from bayes_mrdd.study.robust import Robust, hold_against
+from bayes_mrdd.study.assignment import Assignment
+from bayes_mrdd.study.fitting import Plan, make_fit
+from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.study.remedies import remedies_for
 from bayes_mrdd.support import html
-from bayes_mrdd.support.errors import (
-    DataError,
-    Notes,
-    check_choice,
-    check_count,
-    check_flag,
-    listening,
-    needs_sites,
-    warn,
-)
-from bayes_mrdd.support.text import blocks, bullets, count, paragraph, sizes
+from bayes_mrdd.support.errors import check_choice, check_count, check_flag, listening
+from bayes_mrdd.support.text import blocks, bullets, paragraph
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -46,14 +28,7 @@ if TYPE_CHECKING:
 
     from bayes_mrdd.sampling.model import Model
 
-Reference = TypeVar("Reference", bound=Callable[..., Estimate])
 FitT = TypeVar("FitT", bound=Fit)
-# A Q test's p above this shows sites that agree better than chance.
-_TOO_ALIKE = 0.95
-FROM_THE_OUTCOME = (
-    "A smooth curve takes its prior from the outcome, so its ranks need not be uniform. Measure "
-    "its coverage with simulate.run."
-)
 
 
 class Study(ABC, Generic[FitT]):
@@ -69,24 +44,16 @@ class Study(ABC, Generic[FitT]):
         What was dropped or looks odd, with counts and site names.
     """
 
-    # The Bayesian models in words, the default first.
-    _MODELS: ClassVar[Mapping[str, str]]
-    # Without sites, the one model, "pooled", in words; or nothing if the others serve.
-    _POOLED: ClassVar[str] = ""
-    _FAMILIES: ClassVar[tuple[str, ...]] = ("gaussian",)
-    _DRAWS: ClassVar[int] = 1000
-    n: int
-    n_sites: int
-    notes: tuple[str, ...]
+    _MENU: ClassVar[Menu]
     reference: Callable[..., Estimate]
-    _arguments: Arguments
-    _kept: Kept
-    _notes: Notes
 
-    @property
-    def n_clusters(self) -> int:
-        clusters = getattr(self._kept.selected, "clusters", None)
-        return len(clusters.labels) if clusters else 0
+    def __init__(self, assignment: Assignment) -> None:
+        self._assignment, self.notes = assignment, tuple(assignment.notes)
+        self.n, self.n_sites, self.n_clusters = (
+            assignment.n,
+            len(assignment.sizes),
+            assignment.n_clusters,
+        )
 
     def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
@@ -131,14 +98,11 @@ class Study(ABC, Generic[FitT]):
             `score` (less the cutoff) and `takeup` (or `takeup_1` and so on); then a column for each
             covariate, centred moderator and item.
         """
-        return self._kept.as_modelled()
+        return self._assignment.kept.as_modelled()
 
     def checks(self) -> Checks:
         """Checks of the design, which need no model. Each test warns at the 1% level."""
-        rowless = [] if self._kept.has_rows else [skipped("design", NO_ROWS)]
-        counts = [site_count(self.n_sites)] if self._has_sites else []
-        counts += [cluster_count(self._rows)] if self.n_clusters else []
-        return Checks([*counts, *rowless, *self._design_checks(False)])
+        return Checks([*self._assignment.checks(), *self._own_checks()])
 
     def prior_predictive(
         self,
@@ -163,7 +127,7 @@ class Study(ABC, Generic[FitT]):
         model = self._choose(name, family, priors)
         rng = model.random_stream(resolve_seed(seed), 2)
         return predictive_tree(
-            "prior", model.draw_priors(draws, rng), model.law(), True, rng, progress
+            "prior", model.draw_priors(draws, rng), model.observations(), True, rng, progress
         )
 
     def fit(
@@ -228,26 +192,14 @@ class Study(ABC, Generic[FitT]):
         if not isinstance(log_likelihood, bool):
             check_choice("log_likelihood", log_likelihood, ["row", "site"])
         if predictive or log_likelihood:
-            chosen.law()  # If it cannot be had, say so before the long work.
+            chosen.observations()  # If it cannot be had, say so before the long work.
         cores = available_cores() if cores is None else cores
-        draws = self._default_draws(family) if draws is None else draws
+        draws = self._MENU.default_draws(family, self._assignment) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
-        with listening() as doubts:
-            fit = self._fit(chosen, settings)
-        source = self._source(chosen, settings)
-        fit._claims = fit._check_own_priors(chosen)
-        if robust := self._robust(bool(fit._sample.moderators)):
-            fit._claims += hold_against(fit, chosen, robust, source.remedies)
-        fit._claims += self._shape_checks if model is None else ()
-        options = {"name": chosen.name, "family": family, **vars(settings)}
-        fit._attach(source, self._settings(options), doubts)
-        if predictive or log_likelihood:
-            try:
-                fit._add_groups(predictive, log_likelihood)
-            except DataError as error:
-                fit.notes += (doubt := f"idata lacks a group that was asked for. {error}",)
-                warn(doubt)
-        return fit
+        origin = self._origin({"name": chosen.name, "family": family, **vars(settings)}, chosen)
+        return cast(
+            FitT, make_fit(self._plan, origin, chosen, settings, predictive, log_likelihood)
+        )
 
     def __repr__(self) -> str:
         return blocks(paragraph(self._describe()), bullets("Notes", self.notes))
@@ -255,63 +207,19 @@ class Study(ABC, Generic[FitT]):
     def _repr_html_(self) -> str:
         return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
 
-    def _default_draws(self, family: str) -> int:
-        # Few sites give the effect long tails, which a chain visits seldom.
-        units = self.n_sites if self._has_sites else self.n_clusters or self.n
-        return 4000 if units < FEW_SITES and family == "gaussian" else self._DRAWS
-
-    @property
-    def _has_sites(self) -> bool:
-        return self.n_sites > 1
-
-    @property
-    def _confounded(self) -> bool:
-        return bool(self.n_clusters and self._rows.confounded)
-
-    def _sizes(self, n: pd.Series | None = None) -> str:
-        """Of the study, or of the sites whose sizes are `n`."""
-        if n is None or len(n) == self.n_sites:
-            return sizes(self.n, self.n_sites, self.n_clusters)
-        return sizes(n.sum(), len(n))
-
-    @property
-    def _rows(self) -> Any:
-        return self._kept.rows
-
-    @property
-    def _outcome(self) -> str:
-        return self._arguments["outcome"]
-
-    def _fit(self, model: "Model", settings: Settings) -> FitT:
-        return cast(FitT, Fit._of(model, self._sample(model.name), settings))
-
     def _choose(
         self, name: str | None, family: str, priors: Mapping[str, Any] | None, model: Any = None
     ) -> "Model":
-        check_choice(f"family for {type(self).__name__}", family, self._FAMILIES)
-        models = self._MODELS if self._has_sites or not self._POOLED else {"pooled": self._POOLED}
-        name = next(iter(models)) if name is None else name
-        if isinstance(name, str) and name in self._MODELS.keys() - models.keys():
-            raise needs_sites(f"The model {name!r}", "Leave out the name, to fit one effect.")
-        check_choice("The model's name", name, models)
-        intercepts = "" if name == "pooled" else ", with random intercepts"
-        words = FAMILIES[family].format(intercepts=intercepts) or models[name]
-        shocks = "; a shock for each cluster" if self.n_clusters and not self._confounded else ""
-        if site_noise := self._arguments.get("separate_variances") == "site":
-            if family != "gaussian" or name == "meta":
-                raise DataError(
-                    "separate_variances='site' is for the Gaussian models of rows. For "
-                    f"{name if name == 'meta' else family!r}, make the study without it."
-                )
-            shocks += "; a partly pooled residual variance for each site"
+        assignment = self._assignment
+        name, description = self._MENU.pick(name, family, assignment)
         own = replace(
             self._model(name, family),
             name=name,
             family=family,
-            description=f"Bayesian {name}: {words}{shocks}",
-            outcome=self._outcome,
-            site_noise=site_noise,
-            kept=self._kept,
+            description=description,
+            outcome=assignment.outcome,
+            site_noise=assignment.site_noise,
+            kept=assignment.kept,
             own_priors=priors,
         )
         if model is None:
@@ -320,124 +228,45 @@ class Study(ABC, Generic[FitT]):
 
         return UsersModel.of(model, own)
 
-    def _source(self, model: "Model | None" = None, settings: Settings | None = None) -> Source:
-        reference = self._reference_for(model.name, settings) if model and settings else {}
-        remedies = self._remedies(model) if model and self._kept.has_rows else Remedies()
-        estimate = partial(self.reference, **reference)
-        return Source(
-            self._kept,
-            self.checks,
-            model,
-            estimate,
-            self._design_doubts,
-            remedies,
-            self._outcome_sd,
-        )
+    def _estimate(self, name: str, **options: Any) -> Estimate:
+        with listening() as warnings:
+            pending = self._solve(name, **options)
+        given = {option: value for option, value in options.items() if value is not None}
+        estimate = pending(origin=self._origin({"name": name, **given}, warnings=warnings))
+        warn_of(estimate._first_checks())
+        return estimate
 
-    def _roster(self) -> Roster | None:
-        """None in a design whose rows are not people."""
-        return None
+    def _origin(
+        self, options: dict[str, Any], model: "Model | None" = None, warnings: Iterable[str] = ()
+    ) -> Origin:
+        study = self._assignment
+        settings = {"study": study.kind, "arguments": dict(study.arguments), "options": options}
+        of_fit = (model, remedies_for(study, model), self._counterpart(options)) if model else ()
+        return Origin(self, study, settings, tuple(warnings), *of_fit)
 
-    def _outcome_sd(self) -> float | None:
-        roster = self._roster() if self._kept.has_rows else None
-        return roster.outcome_sd() if roster else None
-
-    def _design_doubts(self) -> tuple[str, ...]:
-        return self._doubts
-
-    @cached_property
-    def _doubts(self) -> tuple[str, ...]:
-        with listening(alone=True):
-            serious = [check.message for check in self._design_checks(True) if check.serious]
-        return (*self._notes.doubts, *serious)
-
-    @cached_property
-    def _shape_checks(self) -> tuple[Check, ...]:
-        """Those of the design's checks that every fit of the library's own models is held to."""
-        return ()
-
-    def _robust(self, moderated: bool = True) -> Robust | None:
-        """None in a design that has no such test."""
-        return None
-
-    def _to_calibrate(self, name: str | None) -> str | None:
-        """The model's name, if its priors do not follow the outcome's shape."""
-        if self._arguments.get("order") == "smooth":
-            raise DataError(FROM_THE_OUTCOME)
-        return name
-
-    def _remedies(self, model: "Model") -> Remedies:
-        return Remedies()
-
-    def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
-        return {
-            "study": type(self).__name__,
-            "arguments": dict(self._arguments),
-            "options": options,
-        }
-
-    def _design_checks(self, quick: bool) -> list[Check]:
-        return []
-
-    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
-        """The arguments of the frequentist estimate to show beside a fit."""
-        return {"name": name, "method": "reml"}
+    # What each design gives.
 
     @abstractmethod
     def _model(self, name: str, family: str) -> "Model":
         """Its module loads the sampler, and so is imported only here."""
 
     @abstractmethod
-    def _describe(self) -> str: ...
+    def _solve(self, name: str, **options: Any) -> Pending:
+        """The work of `reference`."""
 
     @abstractmethod
-    def _sample(self, name: str) -> Sample: ...
+    def _facts(self, name: str) -> StudyFacts:
+        """For a result of this model or reference."""
 
-    def _sampled(
-        self,
-        description: str,
-        n: pd.Series,
-        effects: SiteEffects | None,
-        notes: list[str],
-        **more: Any,
-    ) -> Sample:
-        """`n` has the size of each site that is used, and `effects` any raw estimates."""
-        sites = pd.DataFrame({"n": n, "raw": np.nan, "raw_se": np.nan})
-        if effects is not None:
-            raw = pd.DataFrame(np.c_[effects.estimate, effects.se], effects.sites)
-            sites[["raw", "raw_se"]] = raw.reindex(n.index).to_numpy()
-        robust, test = self._robust(bool(more["moderators"])), None
-        if effects and not self._confounded:
-            test = q_test(effects, robust.p if robust else math.nan)
-        if test and test.p > _TOO_ALIKE and "cutoff" not in self._arguments:
-            notes = [*notes, too_alike(test, self._arguments.get("block", "") is None)]
-        if n.fillna(1).sum() < (1 - MOST_LOST) * self.n:
-            warn(
-                f"This estimator uses {n.sum():,} of the study's {count(self.n, 'row')}. It leaves "
-                "out the sites that cannot give an estimate of their own, and the notes name them."
-            )
-        if robust and self._has_sites:
-            sites, notes = robust.beside(sites), [*notes, *robust.notes()]
-            more["no_robust_test"] = robust.why_not
-        nesting = {"clusters": self.n_clusters, "confounded": self._confounded}
-        known: Any = {"heterogeneity": test, "outcome": self._outcome} | nesting | more
-        return Sample(
-            description, int(n.fillna(1).sum()), sites, notes=(*self.notes, *notes), **known
-        )
+    @abstractmethod
+    def _describe(self) -> str: ...
 
+    def _plan(self, model: "Model") -> Plan:
+        return Plan(Fit, self._facts(model.name))
 
-def remembers_study(reference: Reference) -> Reference:
-    """Let an estimate know its study, its options and the warnings that came with it."""
+    def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of the reference to show beside a fit that has these `options`."""
+        return {"name": options["name"], "method": "reml"}
 
-    @wraps(reference)
-    def remembering(study: Any, *arguments: Any, **options: Any) -> Estimate:
-        with listening() as doubts:
-            estimate = reference(study, *arguments, **options)
-        seed = {"seed": estimate.seed} if hasattr(estimate, "seed") else {}
-        name = next(iter(arguments), estimate.name)
-        estimate._attach(
-            study._source(), study._settings({"name": name, **options, **seed}), doubts
-        )
-        return estimate
-
-    return cast(Reference, remembering)
+    def _own_checks(self) -> list[Check]:
+        return []

@@ -38,7 +38,7 @@ def cluster_count(rows: Rows) -> Check:
 
 def jump_table(solutions: Mapping[object, Solution], what: str) -> pd.DataFrame:
     """Each estimate with its 95% interval, and the p-value of its being zero."""
-    rows = [(s.coefficients[0], s.se[0], np.ravel(s.df)[0]) for s in solutions.values()]
+    rows = [(s.effect.value, s.effect.se, s.effect.df) for s in solutions.values()]
     estimate, se, df = np.array(rows).T
     margin = stats.t.ppf(0.975, df) * se
     with np.errstate(divide="ignore", invalid="ignore"):

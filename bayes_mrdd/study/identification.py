@@ -3,16 +3,16 @@
 import numpy as np
 
 from bayes_mrdd.data.products import determining, first_dependent
-from bayes_mrdd.data.regression import SiteRegression, check_moderators
+from bayes_mrdd.data.regression import Regression
+from bayes_mrdd.data.site_effects import check_moderators
 from bayes_mrdd.data.sites import WHOLE_UNITS
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 
-def check_regression(regression: SiteRegression, outcome: str, unit: str = "site") -> None:
+def check_regression(regression: Regression, outcome: str, unit: str = "site") -> None:
     """`unit` is what has an intercept of its own: "site" or "block"."""
-    products = regression.products
-    two_sided = regression.two_sided
+    terms, products, two_sided = regression.terms, regression.products, regression.two_sided
     if two_sided.sum() < min(len(two_sided), 2):
         raise DataError(
             f"Of the {len(two_sided):,} sites in {regression.sites.name!r}, {two_sided.sum()} have "
@@ -21,11 +21,11 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
             + WHOLE_UNITS.format("site")
         )
     if len(two_sided) > 1:
-        check_moderators(regression.moderators.values[two_sided], regression.moderators.names)
-    if products.within_df <= regression.n_coefficients:
+        check_moderators(regression.moderators.take(two_sided))
+    if regression.df < 1:
         raise DataError(
             f"{count(products.n.sum(), 'row')} are too few for "
-            f"{products.n.sum() - products.within_df:,} {unit} intercepts and "
+            f"{len(regression.cells.site):,} {unit} intercepts and "
             f"{regression.n_coefficients} other coefficients."
         )
     gram = products.gram.sum(axis=0)
@@ -34,12 +34,12 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
         return _check_clusters(regression, outcome)
     alone = len(regression.cells.site) == 1
     constant = gram[dependent, dependent] == 0
-    if dependent == regression.n_coefficients:
+    if dependent == terms.column("outcome"):
         cause = "is constant" + ("" if alone else f" within every {unit}")
         cause = cause if constant else "follows exactly from the predictors"
         raise DataError(f"The outcome {outcome!r} {cause}, so it has no noise to model.")
-    name = regression.names[dependent]
-    if dependent <= len(regression.slopes):
+    name = terms.labels[dependent]
+    if dependent in terms.columns("effect", "slope"):
         raise DataError(
             f"The slope on {name!r} cannot be told from the effect: there are too few "
             "distinct scores in the window. Widen the bandwidth, or shrink any donut."
@@ -54,30 +54,31 @@ def check_regression(regression: SiteRegression, outcome: str, unit: str = "site
                 else "."
             )
         )
-    earlier = listing((regression.names[k] for k in determining(gram, dependent)), None)
+    earlier = listing((terms.labels[k] for k in determining(gram, dependent)), None)
     subject = "Column" if alone else f"Within {unit}s,"
     raise DataError(f"{subject} {name!r} is collinear with {earlier}. Leave it out.")
 
 
-def _check_clusters(regression: SiteRegression, outcome: str) -> None:
-    cells = regression.cells
+def _check_clusters(regression: Regression, outcome: str) -> None:
+    cells, y = regression.cells, regression.terms.column("outcome")
     if not cells.clustered:
         return
-    if regression.residual_df < 1:
+    if regression.effect_df < 1:
         raise DataError(
             f"{count(len(cells.block), 'cluster')} are too few for the intercepts, the effect and "
             "the predictors that belong to whole clusters."
         )
-    if (cells.counts > 1).any() and not cells.within[..., -1, -1].any():
+    if (cells.counts > 1).any() and not cells.within[..., y, y].any():
         raise DataError(
             f"The outcome {outcome!r} never varies within a cluster's arm. Keep one row for each, "
             "and leave out cluster= if a cluster then has one row."
         )
 
 
-def check_arms(regression: SiteRegression, outcome: str) -> None:
+def check_arms(regression: Regression, outcome: str) -> None:
     """An arm whose outcome never varies would get a variance of zero, and all the weight."""
-    squares = regression.cells.within[:, :, -1, -1].sum(axis=1)
+    y = regression.terms.column("outcome")
+    squares = regression.cells.within[..., y, y].sum(axis=1)
     repeats = np.maximum(regression.cells.counts - 1, 0).sum(axis=1)
     for arm, name in enumerate(("control", "treated")):
         if repeats[arm] and squares[arm] == 0:
@@ -87,7 +88,7 @@ def check_arms(regression: SiteRegression, outcome: str) -> None:
             )
 
 
-def note_thin_sites(regression: SiteRegression, notes: Notes) -> None:
+def note_thin_sites(regression: Regression, notes: Notes) -> None:
     one_sided = regression.sites[~regression.two_sided]
     if len(one_sided):
         notes.append(

@@ -1,13 +1,21 @@
-"""The steps that turn one estimate a site into a result, for any design that has them."""
+"""The frequentist estimates that several designs offer: meta-analysis, moments and rdrobust."""
 
 from collections.abc import Callable
+from functools import partial
 
-from bayes_mrdd.data.regression import SiteEffects
-from bayes_mrdd.reference.intervals import INTERVALS, make_interval
+import numpy as np
+import pandas as pd
+
+from bayes_mrdd.data.site_effects import SiteEffects
+from bayes_mrdd.reference.intervals import INTERVALS, Interval, make_interval
 from bayes_mrdd.reference.meta import fit_meta
-from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.estimate import Estimate, MixedEstimate
-from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results.estimate import MixedEstimate, Pending
+from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.study import rdrobust
+from bayes_mrdd.study.assignment import ByCutoff, OfRows
+from bayes_mrdd.study.facts import with_notes
+from bayes_mrdd.support.errors import DataError, needs_sites
 
 META = "random-effects meta-analysis of the site estimates"
 METHODS = {"dl": "DerSimonian-Laird", "reml": "REML", "ml": "maximum likelihood"}
@@ -18,12 +26,37 @@ def describe_estimator(name: str, model: str, method: str, interval: str) -> str
     return f"{name} by {METHODS[method]}: {model}. Interval for effect_sd: {INTERVALS[interval]}"
 
 
-def meta_estimate(effects: SiteEffects, sample: Sample, method: str, interval: str) -> Estimate:
+def meta_estimate(effects: SiteEffects, facts: StudyFacts, method: str, interval: str) -> Pending:
     solution = fit_meta(effects, method)
     estimator = describe_estimator("meta", META, method, interval)
-    return MixedEstimate(
-        "meta", estimator, sample, solution, make_interval(interval, solution, effects)
+    limits = make_interval(interval, solution, effects)
+    return partial(MixedEstimate, "meta", estimator, facts, solution, limits)
+
+
+def by_moments(
+    study: OfRows, facts_of: Callable[[str], StudyFacts]
+) -> tuple[StudyFacts, Solution, Interval | None]:
+    """The parts of ``reference("moments")``."""
+    if not study.has_sites:
+        raise needs_sites("The reference 'moments'", f"Use {study.robust_reference!r}.")
+    moments, facts = study.robust().require(), facts_of("moments")
+    if moments.design_based.test is None:
+        facts = with_notes(facts, f"There is no effect_sd. {study.robust().why_not}")
+    return facts, moments.solution, moments.design_based.test
+
+
+def by_rdrobust(study: ByCutoff) -> Pending:
+    rows, design = study.kept.rows, study.design
+    solution, estimator, sample, n, notes = rdrobust.estimate(
+        design.sample(study.table), rows.has_sites
     )
+    description = f"{design.outcome!r} where {design.rule}: {sample}"
+    sites, notable = (
+        pd.DataFrame({"n": [n], "raw": np.nan, "raw_se": np.nan}),
+        a_tenth(rows.outcome.std()),
+    )
+    facts = StudyFacts(description, n, sites, (), notes, None, notable, study.outcome)
+    return partial(MixedEstimate, "rdrobust", estimator, facts, solution, None)
 
 
 def if_any(estimate: Callable[[], SiteEffects]) -> tuple[SiteEffects | None, list[str]]:

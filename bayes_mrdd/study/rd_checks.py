@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.window import FEW_SCORES
-from bayes_mrdd.reference.curve import TRIED, Smoother, afresh, with_curve
-from bayes_mrdd.reference.jumps import jump, local_effect, usual_vcov
+from bayes_mrdd.reference.jumps import jump, local_effect, plain_jump, usual_vcov
 from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.reference.spline import TRIED, Smoother, afresh, with_spline
 from bayes_mrdd.results.checks import ALPHA, Check, no_clear_evidence, skipped, verdict
 from bayes_mrdd.results.style import local_label
 from bayes_mrdd.study import density
@@ -49,7 +49,7 @@ def rd_checks(
     below, above = np.where(np.isinf(widths), reach, widths)
     label = local_label(design.outcome, design.takeup)
 
-    share = rows.terms.cluster_share
+    share = rows.trend.cluster_share
 
     def window(factor: float, donut: float) -> Rows:
         scaled = widths if factor == 1 else (factor * below, factor * above)
@@ -113,7 +113,7 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
         try:
             if (side.x > at).any():
                 moved = replace(side, x=side.x - at, treated=side.x > at)
-                found[at] = jump(afresh(moved, rows.terms.cluster_share)).solution
+                found[at] = jump(afresh(moved, rows.trend.cluster_share)).solution
         except DataError:
             continue
     if not found:
@@ -123,7 +123,7 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     numbers = jump_table(found, f"false cutoff, in {score_name} minus the true one").sort_index()
     p = min(numbers["p"].min() * len(numbers), 1)
     at = numbers["p"].idxmin()
-    real = replace(rows, clusters=None).regression(False, False).least_squares()[0][0]
+    real = plain_jump(rows)
     size, se = numbers.loc[at, ["estimate", "se"]]
     sizes = (
         f"by {with_se(size, se)} at {at:.3g} from the cutoff, "
@@ -134,24 +134,24 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     )
     if p < ALPHA:
         message = (f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. ") + (
-            _ROUGH if rows.terms.curve else f"The lines may not fit. {_USE_A_CURVE}"
+            _ROUGH if rows.trend.spline else f"The lines may not fit. {_USE_A_CURVE}"
         )
     label, serious = f"Jump in {outcome}", bool(p < ALPHA and abs(size) > _SLIGHT * abs(real))
     return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, label, serious=serious)
 
 
-def bend_check(rows: Rows, label: str) -> Check:
-    """Hold the lines or quadratics against a smooth curve through the same rows."""
+def curvature_check(rows: Rows, label: str) -> Check:
+    """Compare the lines or quadratics with a smooth curve through the same rows."""
     try:
         plain = local_effect(rows, vcov := usual_vcov(rows))
-        smooth = local_effect(with_curve(replace(rows, terms=replace(rows.terms, order=1))), vcov)
+        smooth = local_effect(with_spline(replace(rows, trend=replace(rows.trend, order=1))), vcov)
     except DataError as error:
         return skipped("bend", str(error))
-    shape, p = "lines" if rows.terms.order == 1 else "quadratics", plain.p_of_change(smooth)
+    shape, p = "lines" if rows.trend.order == 1 else "quadratics", plain.p_of_change(smooth)
     numbers = jump_table({shape: plain.solution, "smooth curve": smooth.solution}, "shape")
-    before, after = (with_se(x.estimate, x.solution.se[0]) for x in (plain, smooth))
+    before, after = (with_se(x.estimate, x.solution.effect.se) for x in (plain, smooth))
     found = f"The local estimate is {before} with {shape}, and {after} with a smooth curve"
-    bent = bool(p < ALPHA and abs(smooth.estimate - plain.estimate) > plain.solution.se[0])
+    bent = bool(p < ALPHA and abs(smooth.estimate - plain.estimate) > plain.solution.effect.se)
     message = f"A bend in the window does not clearly matter ({p_value(p)}). {found}."
     if bent:
         message = (
@@ -202,7 +202,7 @@ def sensitivity(
         f"the local estimate depends on the {name} ({p_value(p)}). It {moves}."
     )
     if p < ALPHA:
-        shape = "curve" if rows.terms.curve else "lines"
+        shape = "curve" if rows.trend.spline else "lines"
         message = (
             f"The local estimate {moves} ({p_value(p)}). Report both: the {shape} may not fit, or "
             "rows near the cutoff may have been sorted."
@@ -213,4 +213,4 @@ def sensitivity(
 
 def _assumed(rows: Rows) -> tuple[int, float]:
     """Larger, the more an estimate from these rows rests on the shape."""
-    return len(rows.x), -rows.terms.curve.roughness if rows.terms.curve else 0
+    return len(rows.x), -rows.trend.spline.roughness if rows.trend.spline else 0

@@ -11,10 +11,11 @@ from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
 from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
 from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.data.rows import RDLabels, Rows, ScoreTerms
+from bayes_mrdd.data.rows import RDLabels, Rows
 from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
+from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
-from bayes_mrdd.reference.curve import Smoother
+from bayes_mrdd.reference.spline import Smoother
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
@@ -26,7 +27,7 @@ from bayes_mrdd.study.nesting import (
     sites_of,
     with_clusters,
 )
-from bayes_mrdd.study.peer import WholeSample, mse_bandwidth
+from bayes_mrdd.study.rdrobust import WholeSample, mse_bandwidth
 from bayes_mrdd.study.smooth_window import FAR_OUT, fence, narrower
 from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
 from bayes_mrdd.support.text import count, listing
@@ -296,7 +297,7 @@ class RDDesign:
             blocks=sites,
             covariates=covariates,
             moderators=moderators,
-            terms=ScoreTerms(self.degree, bool(self.separate_slopes), unit),
+            trend=Trend(self.degree, bool(self.separate_slopes), unit),
             takeup=stack(table.takeup, rows),
             places=rows,
         )
@@ -349,11 +350,11 @@ class RDDesign:
 
 
 def _smoothed(rows: Rows, notes: Notes, share: float | None) -> Rows:
-    curve = (rows := Smoother(rows, share=share).rows()).terms.curve
-    if curve and curve.heap_sd:
+    spline = (rows := Smoother(rows, share=share).rows()).trend.spline
+    if spline and spline.heap_sd:
         notes.append(
             "Rows that share a score depart from the curve together, by about "
-            f"{curve.heap_sd:.2g} residual SDs. The interval for the effect allows for that."
+            f"{spline.heap_sd:.2g} residual SDs. The interval for the effect allows for that."
         )
     return rows
 

@@ -1,11 +1,17 @@
 """What to run in place of a model that the data contradict. Each call works on these data."""
 
-import numpy as np
+from typing import TYPE_CHECKING
+
 from scipy import stats
 
 from bayes_mrdd.multilevel.family_data import unfit_outcome
 from bayes_mrdd.results.checks import Remedies
 from bayes_mrdd.results.weighting import SKEWED
+from bayes_mrdd.sampling.priors import FAMILIES
+from bayes_mrdd.study.assignment import Assignment, OfRows
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
 
 _CALLS = {
     **{family: f"fit(family={family!r})" for family in ("bernoulli", "two_part", "student_t")},
@@ -14,14 +20,18 @@ _CALLS = {
 }
 
 
-def remedies_for(
-    outcome: np.ndarray, classical: str, used: str, options: set[str], simpler: str = ""
-) -> Remedies:
-    """`used` is the fit's family, or "site" for its variances. The design has `options` like it.
-
-    `classical` names a reference that needs no model of the noise. In a study with take-up, the
-    options are those of the `simpler` class that leaves it out.
-    """
+def remedies_for(assignment: Assignment, model: "Model") -> Remedies:
+    if not (isinstance(assignment, OfRows) and assignment.kept.has_rows):
+        return Remedies()
+    options, outcome, used = set(), assignment.kept.rows.outcome, model.noise
+    if not assignment.site_noise and model.name != "meta":
+        options |= {*FAMILIES, "site"} if assignment.has_sites else {*FAMILIES}
+        options |= set() if assignment.arguments.get("separate_variances", True) else {"arms"}
+    # With take-up, those are the options of the study that leaves it out.
+    simpler = assignment.PLAIN_STUDY if "takeup" in assignment.arguments else ""
+    classical = (
+        [f"reference({assignment.robust_reference!r})"] if assignment.robust().moments else []
+    )
     usable = {x for x in options if not unfit_outcome(outcome, "", x)} - {used}
     skewness = stats.skew(outcome)
     suits = {
@@ -34,8 +44,8 @@ def remedies_for(
 
     def advice(*candidates: str) -> str:
         bayesian = next((_CALLS[x] for x in candidates if x in usable and suits[x]), "")
-        calls = [bayesian * (not simpler), classical and f"reference({classical!r})"]
-        use = f"Use {', or '.join(filter(None, calls))}." * any(calls)
+        calls = [bayesian, *classical] if bayesian and not simpler else classical
+        use = f"Use {', or '.join(calls)}." if calls else ""
         if simpler and bayesian:
             use += f" For the effect of assignment alone, {simpler} also offers {bayesian}."
         return use.strip()

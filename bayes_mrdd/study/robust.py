@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,12 +12,14 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.reference.moments import Moments, fit_moments
 from bayes_mrdd.results.checks import Check, Remedies, skipped
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
-from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.results.weighting import by_noise, by_tails
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.text import count, p_value
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bayes_mrdd.sampling.model import Model
 
 MOMENTS = "the sites' own estimates, weighted by the design alone, with no model of the noise"
@@ -40,22 +42,22 @@ class Robust:
 
     def __init__(self, kept: Kept, moderated: bool) -> None:
         self.moments: Moments | None = None
-        self.has_slopes = bool(kept.selected.terms.order)
+        self.has_slopes = bool(kept.selected.trend.order)
         self._find = partial(_moments, kept, moderated)
         try:
             self.moments = self._find(False)
         except DataError as error:
             self.why_not = str(error)
         else:
-            self.why_not = "" if self.moments.yardstick.test else _NO_RESIDUALS
+            self.why_not = "" if self.moments.design_based.test else _NO_RESIDUALS
 
     @property
     def p(self) -> float:
-        test = self.moments and self.moments.yardstick.test
+        test = self.moments and self.moments.design_based.test
         return test.p if test else math.nan
 
     def p_with_shared_slopes(self) -> float:
-        test = self._find(True).yardstick.test
+        test = self._find(True).design_based.test
         return test.p if test else math.nan
 
     def beside(self, sites: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +70,7 @@ class Robust:
     def notes(self) -> list[str]:
         if self.moments is None:
             return []
-        tested, used = self.moments.yardstick.n_tested, len(self.moments.sites)
+        tested, used = self.moments.design_based.n_tested, len(self.moments.sites)
         if tested in (0, used):
             return []
         return [
@@ -82,23 +84,29 @@ class Robust:
         return self.moments
 
 
-def hold_against(fit: Fit, model: "Model", robust: Robust, remedies: Remedies) -> tuple[Check, ...]:
-    """The checks of a fit's claims that its study allows."""
+def compare_with_design(
+    model: "Model",
+    idata: "xr.DataTree",
+    sds: Any,
+    facts: StudyFacts,
+    robust: Robust,
+    remedies: Remedies,
+) -> tuple[list[Check], list[str]]:
+    """The checks of a posterior's claims, and any notes. `sds` are draws of the tested SD."""
     if robust.moments is None:
-        return ()
-    design, draws, checks = robust.moments.yardstick, fit.idata["posterior"], []
-    noise = "unknown" if fit._is_users else model.noise
-    if design.test and "effect_sd" in draws:
-        sds, p = fit._tested_sds(), robust.p
-        claims = (sds > fit._sample.notable_sd[0]).mean() > _CLAIM
+        return [], []
+    design, draws, checks, notes = robust.moments.design_based, idata["posterior"], [], []
+    noise, p = "unknown" if model.is_users else model.noise, robust.p
+    if design.test and sds is not None:
+        claims = (sds > facts.notable_sd[0]).mean() > _CLAIM
         # An RD model pools the sites' slopes, which gives it power that their own lines lack.
         if claims and p >= 0.05 and robust.has_slopes and model.name != "meta":
             p = min(p, robust.p_with_shared_slopes())
-            fit.notes += (_ON_SHARED_SLOPES.format(p_value(p)),) * (p < 0.05)
+            notes = [_ON_SHARED_SLOPES.format(p_value(p))] if p < 0.05 else []
         checks.append(claimed_variation(sds, claims, p, noise, design, remedies.noise))
     if not isinstance(model.kept.selected, Rows):
         # Items may rightly add precision. A latent RD's mean has a check of its own, local_rd.
-        return tuple(checks)
+        return checks, notes
     # With take-up, the design alone gives the effect for the average complier.
     effects, advice = draws.get("complier_effect", draws["effect"]).values, remedies.noise
     effect_var = float((draws["effect_sd"] ** 2).mean()) if "effect_sd" in draws else 0.0
@@ -110,10 +118,14 @@ def hold_against(fit: Fit, model: "Model", robust: Robust, remedies: Remedies) -
     if noise in ("student_t", "site"):
         rows = model.kept.rows
         mean = {name: x.mean(("chain", "draw")).values for name, x in draws.data_vars.items()}
-        (law,) = model.law().laws(mean, model.random_stream(fit.seed, 3)).values()
-        checks += by_tails(rows, law, effects.std(), advice) if noise == "student_t" else []
-        checks += [by_noise(rows, law, advice)] if noise == "site" else []
-    return tuple(checks)
+        (fitted,) = (
+            model.observations()
+            .distributions(mean, model.random_stream(draws.attrs["seed"], 3))
+            .values()
+        )
+        checks += by_tails(rows, fitted, effects.std(), advice) if noise == "student_t" else []
+        checks += [by_noise(rows, fitted, advice)] if noise == "site" else []
+    return checks, notes
 
 
 def _moments(kept: Kept, moderated: bool, shared_slopes: bool) -> Moments:

@@ -13,12 +13,12 @@ from bayes_mrdd.support.errors import Notes
 _LEAST_RUN = 3
 # Rounding leaves even gaps. With a median gap this many times the least, ties are not from that.
 _UNEVEN = 2.5
-# The least share of the noise, and the largest p, of a shock that ties from rounding may have.
+# The least share of the noise, and the largest p, of an effect that ties from rounding may have.
 _LEAST_SHARE, _ROUNDED_ALPHA = 0.02, 1e-4
 
 
 def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
-    """For a study that names no clusters. If so, it says so; and warns if they share a shock."""
+    """For a study that names no clusters. If so, it says so; and warns if they share an effect."""
     scores, place = np.unique(rows.x, return_inverse=True)
     if len(scores) > len(rows.x) / 2:
         return False
@@ -35,8 +35,8 @@ def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
         f"{' within a site' * rows.has_sites}"
     )
     advice = "If the scores belong to classrooms or other groups, name those with cluster="
-    # A smooth curve gives each score a shock, but not each site's share of a score.
-    allowed_for = rows.terms.curve and rows.terms.curve.heap_sd and not rows.has_sites
+    # A smooth curve gives each score an effect, but not each site's share of a score.
+    allowed_for = rows.trend.spline and rows.trend.spline.heap_sd and not rows.has_sites
     if shock and not allowed_for:
         notes.warn(
             f"{found}, and a shock to the outcome too ({share:.0%} of its noise). {advice}. "
@@ -49,7 +49,7 @@ def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
 
 def _shock(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[float, float]:
     """The groups' share of the variance about the fitted curves, and the p of their F test."""
-    x, side = rows.x / rows.terms.unit, 2 * rows.sites.codes + rows.treated
+    x, side = rows.x / rows.trend.unit, 2 * rows.sites.codes + rows.treated
     bends = [arm * x**power for arm in (rows.treated, ~rows.treated) for power in (1, 2, 3)]
     columns = np.column_stack([x, *bends, rows.covariates.values, rows.outcome])
 
@@ -60,7 +60,7 @@ def _shock(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[float, floa
         gram, shared = sweep(
             gram.sum(axis=0)[None], range(len(gram[0]) - 1), sizes.sum(axis=0)[None]
         )
-        return gram[0, -1, -1], products.within_df - rank.sum() - shared.sum()
+        return gram[0, -1, -1], (len(rows.x) - len(products.n)) - rank.sum() - shared.sum()
 
     (total, df), (inside, inside_df) = residual(side, int(site_lines)), residual(group, 0)
     if df <= inside_df or inside_df < 1 or inside <= 0:

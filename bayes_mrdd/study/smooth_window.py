@@ -12,8 +12,10 @@ import numpy as np
 from scipy import stats
 
 from bayes_mrdd.data.nested import Noise
-from bayes_mrdd.data.products import centre_cells, invert_what_varies, prior_products, sweep
+from bayes_mrdd.data.products import sweep
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.terms import EFFECT, INTERCEPT, OUTCOME, Term, Terms
+from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES
 
 FAR_OUT = "where scores are too sparse to shape the curve"
@@ -27,6 +29,12 @@ _SHARES, _FEW_ROWS = 0.75 ** np.arange(9), 50
 # The noise near the cutoff, as a share of the window's, that leaves the interval about right.
 _SAME_NOISE, _NOISE_Z = (0.7, 1.15), 2.5
 _SAME_CURVES, _FURTHER, _SLIGHT_BIAS = 0.05, 3, 0.5
+_SHAPES = Terms.of(
+    Term("lines", "trend", ("assignment", "score", "treated:score")),
+    Term("parabolas", "trend", ("score^2", "treated:score^2")),
+    Term("s_curve", "trend", ("tanh(score)",)),
+    OUTCOME,
+)
 
 
 def fence(x: np.ndarray, treated: np.ndarray) -> float:
@@ -39,12 +47,11 @@ def fence(x: np.ndarray, treated: np.ndarray) -> float:
 
 def narrower(rows: Rows) -> tuple[float, str]:
     """A width, infinite to keep all these rows, and why. The `rows` have their curve."""
-    columns = centre_cells(rows.matrix(), rows.blocks.codes, len(rows.block_sizes))[2]
-    gram, at = columns.T @ columns, rows.terms.bend_columns
-    gram += prior_products((1, *gram.shape), at)
-    inverse = invert_what_varies(gram[:-1, :-1], np.diag(gram)[:-1])
-    coefficients, weights = inverse @ gram[:-1, -1], columns[:, :-1] @ inverse[0]
-    residual, distance = columns @ np.append(-coefficients, 1), np.abs(rows.x)
+    terms = rows.terms.without("takeup")
+    columns = rows.within_blocks(rows.matrix(terms))
+    fit = terms.regress(columns.T @ columns + terms.penalty, tolerant=True)
+    weights = columns[:, terms.at("predictors")] @ fit.unscaled[terms.column("effect")]
+    residual, distance = columns @ fit.contrast, np.abs(rows.x)
     least = _least(distance, rows.treated)
     reaches = np.quantile(distance, _SHARES, method="higher").clip(least)
     ladder = list(dict.fromkeys(_width(distance, reach) for reach in reaches))
@@ -56,7 +63,7 @@ def narrower(rows: Rows) -> tuple[float, str]:
     steps = [(first(lambda inside: _same_noise(residual**2, weights, inside)), _UNEVEN)]
     if rows.has_sites:
         left = replace(rows, outcome=residual)
-        bent = rows.controls[:, at.start - 1 : at.stop - 1] @ coefficients[at] / residual.std()
+        bent = rows.values["bend"] @ fit.coefficients[terms.at("bend")] / residual.std()
         step = first(lambda inside: _p_of_one_curve(left.take(inside)) > _SAME_CURVES)
         # The test misses differences that the test of variation would find, so go further.
         steps.append((step + _FURTHER, _UNSHARED) if step else (1, _PRECAUTION))
@@ -99,33 +106,38 @@ def _lines_hold(rows: Rows, bent: np.ndarray, inside: np.ndarray) -> bool:
 
     `bent` is the shared curve, in residual SDs.
     """
-    x, treated = rows.x[inside] / rows.terms.unit, rows.treated[inside]
-    lines = np.column_stack([treated, np.ones(len(x)), x, treated * x])
-    weights = invert_what_varies(gram := lines.T @ lines, np.diag(gram))[0]
-    site_se = np.sqrt(weights[0] * len(rows.sites.labels))
-    return abs(weights @ (lines.T @ bent[inside])) < _SLIGHT_BIAS * site_se
+    trend = Trend(1, True, rows.trend.unit)
+    x, treated, terms = (
+        rows.x[inside],
+        rows.treated[inside],
+        Terms.of(EFFECT, INTERCEPT, *trend.terms, OUTCOME),
+    )
+    columns = np.column_stack([treated, np.ones(len(x)), *trend.slopes(x, treated), bent[inside]])
+    fit, effect = terms.regress(columns.T @ columns, tolerant=True), terms.column("effect")
+    site_se = np.sqrt(fit.unscaled[effect, effect] * len(rows.sites.labels))
+    return abs(fit.coefficients[effect]) < _SLIGHT_BIAS * site_se
 
 
 def _p_of_one_curve(rows: Rows) -> float:
     """Whether the sites' residuals bend beyond their own lines: as parabolas, or in an S."""
-    assert rows.terms.curve
+    assert rows.trend.spline
     x, treated = rows.x / (np.abs(rows.x).mean() or 1), rows.treated
-    shapes = [x * x, treated * x * x, np.tanh(2 * x)]
+    shapes, terms, y = [x * x, treated * x * x, np.tanh(2 * x)], _SHAPES, _SHAPES.column("outcome")
     columns = np.column_stack([treated, x, treated * x, *shapes, rows.outcome])
-    gram = rows.reduce(columns).gram(Noise(share=rows.terms.cluster_share))
+    gram = rows.reduce(columns).gram(Noise(share=rows.trend.cluster_share))
     sizes = np.einsum("jaa->ja", gram)
-    lines, used = sweep(gram, range(3), sizes)
+    lines, used = sweep(gram, terms.columns("lines"), sizes)
 
-    def fisher(bends: list[int]) -> float:
+    def fisher(shape: str) -> float:
         """Each site has an F test, with a residual variance of its own."""
-        curves, added = sweep(lines, bends, sizes)
-        df, left = rows.block_sizes - 1 - used - added, curves[:, -1, -1]
-        tested = (added > 0) & (df > 0) & (left > 1e-9 * sizes[:, -1])
+        curves, added = sweep(lines, terms.columns(shape), sizes)
+        df, left = rows.block_sizes - 1 - used - added, curves[:, y, y]
+        tested = (added > 0) & (df > 0) & (left > 1e-9 * sizes[:, y])
         if tested.sum() < 2:
             return 1.0
-        gain, left, added, df = (x[tested] for x in (lines[:, -1, -1] - left, left, added, df))
+        gain, left, added, df = (x[tested] for x in (lines[:, y, y] - left, left, added, df))
         logs = stats.f.logsf(gain / added / (left / df), added, df)
         # The shared curve has used up one site's worth.
         return float(stats.chi2.sf(-2 * logs.sum(), 2 * (len(logs) - 1)))
 
-    return min(fisher([3, 4]), fisher([5]))
+    return min(fisher("parabolas"), fisher("s_curve"))

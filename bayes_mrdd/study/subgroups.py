@@ -82,7 +82,7 @@ def by_subgroup(
         part, own_seed = replace(table, frame=table.frame[groups.codes == code]), resolve_seed(rng)
         with listening(alone=True) as doubts:
             try:
-                study = kind(part, **arguments)  # type: ignore[call-arg]
+                study = kind(part, **arguments)  # type: ignore[arg-type]
                 chosen[label], models[label], failed = _run(study, analyses, own_seed)
             except DataError as error:
                 failures[label], failed = error, []

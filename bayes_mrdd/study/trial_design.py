@@ -10,7 +10,7 @@ from bayes_mrdd.data.columns import Columns, complete_rows, find_gaps
 from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import encode, site_moderators, stack
 from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.data.rows import NO_SCORE, Rows
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.sites import (
     Sites,
     crossed,
@@ -19,6 +19,7 @@ from bayes_mrdd.data.sites import (
     note_lost_sites,
     require_two_sites,
 )
+from bayes_mrdd.data.trend import NO_TREND
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.nesting import (
     alone_if_unlabelled,
@@ -96,7 +97,7 @@ class TrialDesign:
         check_width(len(covariates.names) + len(moderators.names), len(sites.labels))
         takeup = stack({name: read[name] for name in self.takeup}, rows)
         own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
-        selected = Rows(*own, sites, blocks, covariates, moderators, NO_SCORE, takeup, rows)
+        selected = Rows(*own, sites, blocks, covariates, moderators, NO_TREND, takeup, rows)
         return with_clusters(selected, None if self.cluster is None else read[self.cluster], notes)
 
     def roster(self, read: Mapping[Any, Any]) -> Roster:

@@ -15,6 +15,7 @@ import pytest
 import bayes_mrdd as mrdd
 from bayes_mrdd.designs.iv.base import REFERENCES
 from bayes_mrdd.designs.trial.reference import ESTIMATORS
+from bayes_mrdd.study.remedies import remedies_for
 from bayes_mrdd.support.errors import listening
 from tests.support import SIMULATED, noncompliant, simulated_latent, with_hours
 
@@ -128,7 +129,9 @@ def messages_and_calls(kind, data, arguments):
         found, model = said(lambda: study._choose(name, family, None))  # noqa: B023
         # What a fit's doubts would advise, without the fit.
         advice = (
-            [x.partition(" For the effect")[0] for x in study._remedies(model)] if model else []
+            [x.partition(" For the effect")[0] for x in remedies_for(study._assignment, model)]
+            if model
+            else []
         )
         asked += [(x, study, None, {}) for x in (*found, *advice)]
     for message, *context in {x[0]: x for x in asked}.values():

@@ -55,7 +55,7 @@ class Design:
         """An estimate and its SE. For a latent RD, the quick local one."""
         study = self.study(frame, **changes)
         if self.name == "latent":
-            return np.array(fit_local_rd(study._rows)[:2])
+            return np.array(fit_local_rd(study._assignment.kept.rows)[:2])
         return study.reference().summary().loc["effect"].to_numpy()[:2]
 
     def assign(self, **columns):
@@ -136,7 +136,7 @@ def test_missing_values_codes_and_faults(design):
 @among(DESIGNS)
 def test_site_labels(design, tmp_path):
     def labels(data):
-        return set(design.study(data)._sample("any").sites.index)
+        return set(design.study(data)._facts("any").sites.index)
 
     site = design.frame["site"]
     named = site.astype(str).replace({"0": "007", "1": "NA", "4": "Elm"})
@@ -155,7 +155,7 @@ def test_one_site_and_two(design):
     with pytest.raises(mrdd.DataError, match="only one site"):
         design.study(design.frame.query("site == 0"))
     with pytest.warns(mrdd.MrddWarning, match="Only [25] sites"):
-        design.study(design.frame.query(f"site < {5 if design.name == 'latent' else 2}"))._sample(
+        design.study(design.frame.query(f"site < {5 if design.name == 'latent' else 2}"))._facts(
             "any"
         )
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.multilevel import kernel, site_noise
+from bayes_mrdd.multilevel import site_noise
 from tests.support import allowing, has_note, noncompliant, sharp, simulated, trial_study
 from tests.sweeps import assert_gradient
 
@@ -20,12 +20,12 @@ def test_the_kernel_and_all_that_needs_it(tmp_path):
     for clusters in (None, "cluster"):
         check_against_a_dense_normal(sharp(ROOMS, cluster=clusters, **SITE))
     study = trial_study(ROOMS.eval("block = age > 10"), block="block", **SITE)
-    gaussian = study._choose("ricc", "gaussian", None)._gaussian
-    assert_gradient(evaluator(gaussian), np.r_[0.3, 0.1, 0.9, 0.5, 1.2, 0.4, -1, 0.2, 0.5, 1])
+    mixed = study._choose("ricc", "gaussian", None)._mixed
+    assert_gradient(evaluator(mixed), np.r_[0.3, 0.1, 0.9, 0.5, 1.2, 0.4, -1, 0.2, 0.5, 1])
 
-    gaussian = trial_study(ROOMS, **SITE)._choose("rirc", "gaussian", None)._gaussian
+    mixed = trial_study(ROOMS, **SITE)._choose("rirc", "gaussian", None)._mixed
     at = np.r_[0.3, 0.1, 0.9, 0.5, 0.4, 0.3, 1.2, 0.4, -0.7, -1, 0.2, 0.5, 1]
-    assert_gradient(evaluator(gaussian), at)
+    assert_gradient(evaluator(mixed), at)
 
     frame, rng = simulated(sites=40, effect_sd=0, slope_sd=0), np.random.default_rng(5)
     noise = rng.lognormal(0, 0.7, 40)
@@ -40,20 +40,23 @@ def test_the_kernel_and_all_that_needs_it(tmp_path):
     assert repr(mrdd.load(tmp_path / "fit.nc", data=frame)) == repr(fit)
 
 
-def evaluator(gaussian):
-    data = gaussian._of_noise().values()
-    usual = kernel.arrange(gaussian.cells, gaussian.n_random)
-    return lambda at: site_noise.log_likelihood(at, *data, *usual)
+def evaluator(mixed):
+    form = mixed.form()
+    return lambda at: form.kernel(at, *form.data.values())
 
 
 def check_against_a_dense_normal(study):
-    gaussian, rows = study._choose("firc3", "gaussian", None)._gaussian, study._rows
+    mixed, rows = study._choose("firc3", "gaussian", None)._mixed, study._assignment.kept.rows
     shock = [0.6] * bool(study.n_clusters)
     at = np.r_[0.3, 0.2, -0.1, 0.9, 0.5, 0.3, 0.4, 1.2, shock, 0.7, 0.6, -1, 0.2, 0.5, 1]
-    assert_gradient(evaluate := evaluator(gaussian), at)
+    assert_gradient(evaluate := evaluator(mixed), at)
+
+    data = mixed.form().data
 
     def logs(z):
-        return np.log(gaussian._split(np.r_[at[:-4], z][None])[1][0])
+        return np.log(
+            site_noise.noises(np.r_[at[:-4], z], 0.7, data["pilot"], data["site_products"])[0]
+        )
 
     expected = stats.norm.logpdf(logs(at[-4:]), 0, 0.7).sum()
     expected += np.log(logs(at[-4:] + 1) - logs(at[-4:])).sum() - stats.norm.logpdf(at[-4:]).sum()
@@ -70,7 +73,7 @@ def check_against_a_dense_normal(study):
         k = linalg.null_space(np.ones((1, len(y))))
         expected += stats.multivariate_normal.logpdf((y - x @ at[:3]) @ k, cov=k.T @ covariance @ k)
     assert evaluate(at)[0] == pytest.approx(expected, rel=1e-9)
-    assert gaussian.by_site(at[None]).sum() == pytest.approx(expected, rel=1e-9)
+    assert mixed.by_site(at[None]).sum() == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_site_whose_outcomes_agree_gets_a_floor_and_a_note():
@@ -98,7 +101,7 @@ def test_what_it_is_not_for_is_refused(call, cause):
 
 
 def test_new_sites_have_the_effects_mean_sd_and_correlation_with_noise():
-    law = trial_study(noncompliant(), **SITE)._choose(None, "gaussian", None).law()
+    law = trial_study(noncompliant(), **SITE)._choose(None, "gaussian", None).observations()
     draw = {"effect": 0.3, "effect_sd": 0.5, "log_noise_sd": 0.4}
     draw["effect_noise_correlation_raw"], rng = np.array(0.9), np.random.default_rng(0)
     fresh = [law.new_sites(draw, rng) for _ in range(2000)]

@@ -58,7 +58,7 @@ def test_the_kernel_and_the_law_are_scipys_generalised_gamma(seed, lightness):
     )
     if abs(lightness - 0.5) > 0.1:  # Nearer the log-normal, SciPy's scale underflows.
         assert kernel(at)[0] == pytest.approx(seen @ (theirs.logpdf(y) + log_y), rel=1e-8, abs=1e-9)
-    law = amounts.TwoPartLaw.of(logit, location, SIGMAS, q, arm)
+    law = amounts.TwoPartDistribution.of(logit, location, SIGMAS, q, arm)
     of_chance = special.log_expit(logit * (2 * seen - 1))
     assert (law.log_density(y * seen) - of_chance + seen * log_y).sum() == pytest.approx(
         kernel(at)[0]
@@ -69,7 +69,9 @@ def test_the_kernel_and_the_law_are_scipys_generalised_gamma(seed, lightness):
 @pytest.mark.parametrize("lightness", [0.4, 0.5, 1.5])
 def test_draws_have_the_laws_mean_and_sd(lightness):
     ones, sigmas = np.ones(400_000), np.array([0.5, 0.6])
-    law = amounts.TwoPartLaw.of(ones, ones, sigmas, (lightness - 0.5) / sigmas, ones.astype(int))
+    law = amounts.TwoPartDistribution.of(
+        ones, ones, sigmas, (lightness - 0.5) / sigmas, ones.astype(int)
+    )
     y = law.sample(np.random.default_rng(0))
     assert (y.mean(), y.std()) == pytest.approx((law.mean[0], law.scale[0]), rel=0.02)
     assert (y == 0).mean() == pytest.approx(special.expit(-1), abs=0.003)
@@ -81,7 +83,7 @@ def test_effects_on_the_mean_match_a_simulated_population():
     frame = frame.assign(block=np.arange(48) % 24 < 8, x=np.tile([-1.0, -1, 1, 1], 12))
     rows = trial_study(
         frame.assign(outcome=rng.normal(size=48)), block="block", covariates="x"
-    )._rows
+    )._assignment.kept.rows
     settings = [(0.3, 0.5, [0.4, -0.3, 0.6], 0.7), (1.0, 0.2, [0.3, 0.2, 0.3], -0.4)]
     parts, logs = [], []
     for level, effect, sds, slope in settings:
@@ -100,7 +102,9 @@ def test_the_explicit_likelihood_is_the_laws():
     frame, ones = costs(1, sites=3, size=10)[0], np.ones(30)
     with pm.Model(coords={"row": range(30)}) as model:
         amounts.observe(frame["outcome"].to_numpy(), 0.3 * ones, 5 * ones, 0.8 * ones, 0.6 * ones)
-    law = amounts.TwoPartLaw.of(0.3 * ones, 5 * ones, SIGMAS, np.full(2, 0.6), np.zeros(30, int))
+    law = amounts.TwoPartDistribution.of(
+        0.3 * ones, 5 * ones, SIGMAS, np.full(2, 0.6), np.zeros(30, int)
+    )
     found = model.logp(sum=False)[0].eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(found, law.log_density(frame["outcome"].to_numpy()))
 

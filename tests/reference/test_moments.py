@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.reference.own_lines import OwnLines
+from bayes_mrdd.reference.within_site import WithinSiteFits
 from tests.support import (
     SIMULATED,
     has_note,
@@ -73,7 +73,9 @@ def test_moments_follow_their_formulas(name):
     own = found.sites(robust=True)[["robust_raw", "robust_se", "weight"]]
     np.testing.assert_allclose(own.T, [b, np.sqrt(v), w / w.sum()], rtol=1e-7)
     np.testing.assert_allclose(
-        OwnLines.of(study._rows, study._rows.terms.n_local).df, df, rtol=1e-7
+        WithinSiteFits.of(study._assignment.kept.rows, study._assignment.kept.rows.terms).df,
+        df,
+        rtol=1e-7,
     )
 
 
@@ -155,9 +157,9 @@ def test_sites_with_barely_the_rows_for_lines_break_nothing():
     rng, site = np.random.default_rng(0), np.repeat(np.arange(3000), 6)
     score = rng.uniform(0.01, 1, len(site)) ** 4 * np.tile([-1, -1, -1, 1, 1, 1], 3000)
     frame = pd.DataFrame({"site": site, "score": score, "outcome": rng.normal(size=len(site))})
-    moments = sharp(frame)._robust().moments
-    assert np.isfinite(moments.yardstick.test.draws).all()
-    assert moments.yardstick.test.p > 0.01
+    moments = sharp(frame)._assignment.robust().moments
+    assert np.isfinite(moments.design_based.test.draws).all()
+    assert moments.design_based.test.p > 0.01
 
 
 def test_stars_schools_vary_until_its_classrooms_are_named():

@@ -1,5 +1,7 @@
 """What a printed result may say, and the checks of a fit against the design alone."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,6 @@ from bayes_mrdd.study.remedies import remedies_for
 from tests.support import iv_study, sharp, simulated, study_file, trial_study
 
 QUIET = {"seed": 1, "progress": False}
-ALL = {"gaussian", "bernoulli", "student_t", "two_part", "site"}
 
 
 def words(result):
@@ -73,14 +74,16 @@ def test_variation_that_only_pooled_slopes_show_gets_a_note_and_no_warning():
         for x in range(20)
     )
     study = next(
-        x for x in studies if x._robust().p > 0.2 and x._robust().p_with_shared_slopes() < 1e-3
+        x
+        for x in studies
+        if x._assignment.robust().p > 0.2 and x._assignment.robust().p_with_shared_slopes() < 1e-3
     )
     assert any("slopes being alike" in note for note in study.fit(**QUIET).notes)
 
 
 def test_each_way_to_overclaim_is_caught():
     clean, odd = (
-        trial_study(x)._robust().moments.yardstick
+        trial_study(x)._assignment.robust().moments.design_based
         for x in (mrdd.simulate.trial(effect_sd=0.3, seed=1), spending())
     )
     z = np.random.default_rng(0).normal(size=1000)
@@ -124,14 +127,16 @@ def test_shuffled_hospital_spending_is_never_quietly_trusted():
     ],
 )
 def test_advice_names_only_what_the_outcome_allows(outcome, used, noise, tails):
-    advice = remedies_for(np.asarray(outcome, float), "moments", used, ALL)
+    rows = np.arange(len(outcome))
+    frame = pd.DataFrame({"outcome": outcome, "assigned": rows % 2, "site": rows // 2 % 10})
+    advice = remedies_for(trial_study(frame)._assignment, SimpleNamespace(name="firc", noise=used))
     assert noise in advice.noise
     assert tails in advice.tails
 
 
 def test_with_takeup_the_advice_is_moments_and_a_model_of_assignment():
     study = iv_study(spending().eval("takeup = assigned or index % 7 == 0"))
-    assert study._remedies(study._choose(None, "gaussian", None)).noise == (
+    assert remedies_for(study._assignment, study._choose(None, "gaussian", None)).noise == (
         "Use reference('moments'). For the effect of assignment alone, Trial also offers "
         "fit(family='two_part')."
     )

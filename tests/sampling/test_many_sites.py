@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.multilevel import firc
+from bayes_mrdd.multilevel import mixed
 from bayes_mrdd.sampling.chart import Charted, charted
 from bayes_mrdd.sampling.native import compile_form
 from tests.support import assert_same_posterior, sharp, simulated
@@ -38,7 +38,7 @@ def test_the_chart_has_the_models_density_and_its_own_jacobian(name):
 
 def test_the_chart_leaves_the_posterior_as_it_is(monkeypatch):
     ours = sharp(MANY).fit(**QUIET).idata.posterior
-    monkeypatch.setattr(firc, "MANY_SITES", 10**9)
+    monkeypatch.setattr(mixed, "MANY_SITES", 10**9)
     usual = sharp(MANY).fit(**QUIET, target_accept=0.95).idata.posterior
     for name in ("effect", "effect_sd", "slope_sd", "correlation"):
         assert_same_posterior(ours[name], usual[name])

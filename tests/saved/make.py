@@ -8,13 +8,14 @@ import datetime
 import json
 import sys
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.schema import RECORDS
+from bayes_mrdd.storage.records import RECORDS
 from tests.support import SIMULATED, noncompliant, simulated_latent, with_hours
 
 LABELS = [7, "7", "NA", "<b>é/ü\n", "=1+1", (1, "a"), datetime.date(2020, 2, 29), 2.5]
@@ -116,10 +117,9 @@ def as_record(table):
 
 
 def schema():
-    return {
-        name: [x.split("=")[0] for x in " ".join(fields).split()]
-        for name, (_, *fields) in sorted(RECORDS.items())
-    }
+    import_module("bayes_mrdd.loading")
+    records = sorted((x.name, [*x.arguments, *x.state.split()]) for x in RECORDS.values())
+    return dict(records)
 
 
 def main(folder, names):

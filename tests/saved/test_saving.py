@@ -18,7 +18,7 @@ import xarray as xr
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.storage import container
-from bayes_mrdd.storage.codec import Record
+from bayes_mrdd.storage.records import Record
 from tests.saved import make
 from tests.support import allowing, sharp, simulated
 
@@ -103,6 +103,14 @@ def test_the_format_is_the_recorded_one_and_its_files_come_from_both_pymcs():
     assert {mrdd.load(file).versions["pymc"][0] for file in folder.glob("*_fit.nc")} == {"5", "6"}
     kept = mrdd.load(folder / "sharp_llr.nc")
     assert kept._source.kept.digest == kept._digest
+
+
+def test_a_new_process_that_only_loads_knows_every_record():
+    script = (
+        "import bayes_mrdd.loading, bayes_mrdd.storage.records as r; print(len(r.RECORDS) // 2)"
+    )
+    known = json.loads((KEPT / f"format-{container.FORMAT}" / "schema.json").read_text())
+    assert int(subprocess.check_output([sys.executable, "-c", script])) == len(known)
 
 
 def test_arviz_opens_the_file_and_its_attributes_say_how_it_was_made(path):
@@ -236,7 +244,7 @@ def test_a_class_may_rename_a_field_and_keep_the_format():
     class Tidied:
         statistic: float
 
-    record = Record("heterogeneity", Tidied, "q=statistic")
+    record = Record("heterogeneity", Tidied, saved_as={"statistic": "q"})
     assert record.take_apart(Tidied(2.0)) == {"q": 2.0}
     assert record.put_together({"q": 2.0}) == Tidied(2.0)
 

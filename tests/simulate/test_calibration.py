@@ -37,10 +37,14 @@ def test_ranks_are_uniform_and_a_wrong_likelihood_is_caught():
 def test_simulated_responses_land_in_the_rows_that_they_were_drawn_for(make):
     study = make()
     frame = study._choose(None, "gaussian", None).simulate_from_priors(np.random.default_rng(1))[0]
-    again = type(study)(frame, **study._arguments)
-    np.testing.assert_array_equal(again._rows.sites.codes, study._rows.sites.codes)
-    np.testing.assert_array_equal(again._rows.outcome, frame["outcome"])
-    assert not np.isin(again._rows.outcome, study._rows.outcome).any()
+    again = type(study)(frame, **study._assignment.arguments)
+    np.testing.assert_array_equal(
+        again._assignment.kept.rows.sites.codes, study._assignment.kept.rows.sites.codes
+    )
+    np.testing.assert_array_equal(again._assignment.kept.rows.outcome, frame["outcome"])
+    assert not np.isin(
+        again._assignment.kept.rows.outcome, study._assignment.kept.rows.outcome
+    ).any()
 
 
 def test_what_cannot_be_calibrated_says_so(frame):

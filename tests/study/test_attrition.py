@@ -8,6 +8,7 @@ import pytest
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.reference.attrition import BOUNDARIES
+from bayes_mrdd.reference.jumps import plain_jump
 from tests.support import iv_study, noncompliant, sharp, simulated, simulated_latent, trial_study
 
 TABLE = pd.read_csv(Path(__file__).parents[1] / "known" / "wwc_attrition.csv", index_col=0)
@@ -68,7 +69,7 @@ def test_lees_bounds_hold_the_truth_under_selective_loss(extreme):
         frame = pd.DataFrame({"y": np.where(seen, y + 0.3 * t, np.nan), "t": t, "site": site})
         study = mrdd.Trial(frame, outcome="y", assigned="t", site="site")
         found.append(study.checks()["attrition"].numbers[-2:].to_numpy())
-        naive.append(study._rows.regression(False, False).least_squares()[0][0])
+        naive.append(plain_jump(study._assignment.kept.rows))
     (lower, _), (upper, se) = np.transpose(found, (1, 2, 0))
     assert np.mean(naive) < 0.15
     assert np.mean((lower < 0.3) & (upper + 1.96 * se > 0.3)) > 0.94

@@ -85,7 +85,7 @@ def assert_same_study(found, expected, references):
     if isinstance(expected, mrdd.Trial):
         ours, theirs = found.estimators(), expected.estimators()
         possible = ~ours["note"].str.contains("needs the rows")
-        assert possible.sum() == (12 if expected._design.covariates else 15)
+        assert possible.sum() == (12 if expected._assignment.design.covariates else 15)
         assert_same(ours[possible], theirs[possible])
 
 

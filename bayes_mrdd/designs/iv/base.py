@@ -1,19 +1,18 @@
 """What a fuzzy RD and a trial with noncompliance share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.regression import SiteEffects, check_moderators
-from bayes_mrdd.data.rows import RDLabels
+from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
 from bayes_mrdd.designs.iv import checks
 from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
-from bayes_mrdd.designs.iv.data import SiteInstruments, instrument_columns, instruments
+from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
 from bayes_mrdd.designs.iv.reference.strength import (
     AndersonRubin,
@@ -28,16 +27,23 @@ from bayes_mrdd.reference.least_squares import kernel_weights
 from bayes_mrdd.reference.meta import fit_meta, verdict_on_variation
 from bayes_mrdd.reference.sandwich import VCOVS, WEAK_F, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.base import Sample
 from bayes_mrdd.results.checks import Check
-from bayes_mrdd.results.estimate import Estimate
-from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.results.estimate import Estimate, Pending
+from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options
-from bayes_mrdd.study.assignment import AssignedStudy
-from bayes_mrdd.study.base import remembers_study
-from bayes_mrdd.study.remarks import warn_of_few_sites, with_doubt, with_limits_of, with_notes
-from bayes_mrdd.support.errors import DataError, Notes, check_choice, needs_sites
+from bayes_mrdd.study.assignment import ByCutoff, OfRows
+from bayes_mrdd.study.base import Study
+from bayes_mrdd.study.facts import (
+    facts_of,
+    warn_of_few_sites,
+    with_doubt,
+    with_limits_of,
+    with_notes,
+)
+from bayes_mrdd.study.fitting import Plan
+from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import MOST_NAMED, count, listing, number
 
 if TYPE_CHECKING:
@@ -63,32 +69,30 @@ REFERENCES: dict[str, tuple[str, dict[str, tuple[str, ...]]]] = {
 }
 
 
-class IVStudy(AssignedStudy[IVFit]):
+class IVStudy(Study[IVFit]):
     """A study in which assignment is an instrument for take-up."""
 
-    _MODELS: ClassVar = {
-        "independent": "random compliance and effect of take-up, independent between sites",
-        "correlated": "random compliance and effect of take-up, correlated between sites",
-    }
-    _POOLED = "one compliance and one effect of take-up"
-    # Each site adds a sampled variable. With fewer draws, some R-hat would exceed 1.01 by chance.
-    _DRAWS = 2000
-    _ROBUST_POOLED = "b_fixed"
-    # Why assignment can be ignored, as a sentence.
-    _ASSIGNMENT: ClassVar[str]
-    _axes: RDLabels | None = None
-    bandwidth: tuple[float, float]
-    _kernels: Callable[[], tuple[str, ...]]
-    _rdrobust: Callable[[], Estimate]
+    _MENU = Menu(
+        {
+            "independent": "random compliance and effect of take-up, independent between sites",
+            "correlated": "random compliance and effect of take-up, correlated between sites",
+        },
+        pooled="one compliance and one effect of take-up",
+        # Each site adds a sampled variable. With fewer, some R-hat would exceed 1.01 by chance.
+        draws=2000,
+    )
+    _assignment: OfRows
 
-    def _set_data(self, notes: Notes) -> None:
-        data = instruments(self._kept.selected)
-        check_instruments(data, self._outcome)
-        self._data, self._own = data, within_sites.fit_each_site(data)
-        self.n, self.n_sites = int(data.products.n.sum()), len(data.sites)
-        self._first_stage = first_stage_table(data, self._own, self._errors(self._f_vcov))
-        self.n_treated = self._kept.selected.n_treated
-        self.notes = (*notes, *checks.study_notes(data, self._first_stage))
+    def __init__(self, assignment: OfRows) -> None:
+        self._assignment, self._data = assignment, Instruments.of(assignment.kept.selected)
+        check_instruments(self._data, assignment.outcome)
+        self._own, self.n_treated = (
+            within_sites.fit_each_site(self._data),
+            assignment.kept.selected.n_treated,
+        )
+        self._first_stage = first_stage_table(self._data, self._own, self._errors())
+        assignment.notes.extend(checks.study_notes(self._data, self._first_stage))
+        super().__init__(assignment)
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -101,7 +105,6 @@ class IVStudy(AssignedStudy[IVFit]):
         """
         return self._first_stage.copy()
 
-    @remembers_study
     def reference(
         self,
         name: str | None = None,
@@ -142,28 +145,36 @@ class IVStudy(AssignedStudy[IVFit]):
         MrddWarning
             If the instrument is weak for this estimator, or there are under 10 sites.
         """
-        several = len(self._data.takeup) > 1
-        default = "c" if several else "b" if self._has_sites else "b_fixed"
-        name = default if name is None else name
-        check_choice("The reference's name", name, [*REFERENCES, *["rdrobust"] * bool(self._axes)])
         given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
-        if name == "rdrobust":
-            choose_options(name, {}, **given, effect_interval=effect_interval)
-            return self._rdrobust()
-        if name != default and not self._has_sites:
+        name = self._default if name is None else name
+        return self._estimate(name, **given, effect_interval=effect_interval)
+
+    @property
+    def _default(self) -> str:
+        return "c" if len(self._data.takeup) > 1 else "b" if self._data.has_sites else "b_fixed"
+
+    def _solve(self, name: str, **given: Any) -> Pending:
+        study, several = self._assignment, len(self._data.takeup) > 1
+        if name == "rdrobust" and isinstance(study, ByCutoff):
+            choose_options(name, {}, **given)
+            return pooling.by_rdrobust(study)
+        check_choice(
+            "The reference's name", name, [*REFERENCES, "rdrobust"] if study.axes else REFERENCES
+        )
+        if name != self._default and not study.has_sites:
             raise needs_sites(f"Option {name!r}", "Use 'b_fixed'.")
         if several and name[0] != "c":
             raise DataError(
                 f"Option {name!r} has one instrument, which cannot tell several kinds of take-up "
-                "apart. Use 'c_fixed'" + ("." if self._data.slopes else ", or 'c'.")
+                "apart. Use 'c_fixed'" + ("." if "slope" in self._data.terms else ", or 'c'.")
             )
-        if name[0] == "a" and self._data.bends:
+        if name[0] == "a" and "bend" in self._data.terms:
             raise DataError(
                 "Option A fits each site alone, but the sites share a smooth curve. Use "
                 "'b', or make the study with a bandwidth."
             )
-        allowed = self._allowed(name, weighted=kernel not in (None, "uniform"))
-        options = choose_options(name, allowed, **given, effect_interval=effect_interval)
+        allowed = self._allowed(name, weighted=given["kernel"] not in (None, "uniform"))
+        options = choose_options(name, allowed, **given)
         if name == "moments":
             return self._by_moments()
         option = {"a": self._option_a, "b": self._option_b, "c": self._option_c}[name[0]]
@@ -171,35 +182,36 @@ class IVStudy(AssignedStudy[IVFit]):
 
     def _allowed(self, name: str, weighted: bool) -> dict[str, tuple[str, ...]]:
         allowed = dict(REFERENCES[name][1])
-        if name == "a_fixed" and self._confounded:
+        if name == "a_fixed" and self._assignment.confounded:
             allowed["vcov"] = "cr2", "cr1"
         if name in ("b_fixed", "c_fixed"):
-            kinds = robust_choices(self._kept.selected, self.n_sites)
+            kinds = robust_choices(self._assignment.kept.selected, self.n_sites)
             classical = () if self.n_clusters or weighted else ("classical",)
-            allowed["vcov"] = classical + kinds if self._has_sites else kinds + classical
-        if name == "b_fixed" and self._axes:
-            allowed["kernel"] = self._kernels()
+            allowed["vcov"] = classical + kinds if self._assignment.has_sites else kinds + classical
+        if name == "b_fixed" and isinstance(self._assignment, ByCutoff):
+            allowed["kernel"] = self._assignment.kernels
         return allowed
 
-    @property
-    def _f_vcov(self) -> str:
-        return "cluster" if self.n_clusters else "classical" if self._has_sites else "hc2"
+    def _errors(self, vcov: str | None = None) -> Errors:
+        """By default, those of the first-stage F."""
+        study = self._assignment
+        usual = "cluster" if study.n_clusters else "classical" if study.has_sites else "hc2"
+        return Errors(vcov or usual, self._data, study.kept.selected)
 
-    def _errors(self, vcov: str, weights: np.ndarray | None = None) -> Errors:
-        return Errors(vcov, self._kept.selected, lambda: instrument_columns(self._rows), weights)
-
-    def _by_moments(self) -> IVEstimate:
-        sample, solution, interval = self._moments()
-        if self._robust().require().yardstick.weak:
-            sample = with_doubt(sample, checks.WEAK_MOMENTS)
+    def _by_moments(self) -> Pending:
+        facts, solution, interval = pooling.by_moments(self._assignment, self._facts)
+        if self._assignment.robust().require().design_based.weak:
+            facts = with_doubt(facts, checks.WEAK_MOMENTS)
         context = self._context("moments")
-        return IVEstimate("moments", robust.ESTIMATOR, sample, context, [solution], interval)
+        return partial(
+            IVEstimate, "moments", robust.ESTIMATOR, facts, context, [solution], interval
+        )
 
-    def _option_a(self, name: str, options: dict[str, str]) -> IVEstimate:
+    def _option_a(self, name: str, options: dict[str, str]) -> Pending:
         effects = within_sites.site_effects(self._data, self._own)
         weak = int(self._own.weak[self._data.sites.get_indexer(effects.sites)].sum())
         doubt = checks.weak_in_sites(weak, len(effects.sites), name == "a_unweighted")
-        sample, interval = with_doubt(self._sample(name), doubt), None
+        facts, interval = with_doubt(self._facts(name), doubt), None
         if name == "a_fixed":
             solution = within_sites.precision_weighted(effects, options["vcov"])
         else:
@@ -207,15 +219,15 @@ class IVStudy(AssignedStudy[IVFit]):
             solution = pool(effects, options["method"])
             interval = make_interval(options["interval"], solution, effects)
         estimator, context = self._describe_reference(name, options), self._context(name)
-        return IVEstimate(name, estimator, sample, context, [solution], interval)
+        return partial(IVEstimate, name, estimator, facts, context, [solution], interval)
 
-    def _option_b(self, name: str, options: dict[str, str]) -> IVEstimate:
+    def _option_b(self, name: str, options: dict[str, str]) -> Pending:
         data, context, interval = self._data, self._context(name), None
-        weights = None
-        if options.get("kernel", "uniform") != "uniform":
-            weights = kernel_weights(self._rows, self.bandwidth, options["kernel"])
-            data = instruments(self._rows, weights)
-        errors = self._errors(options.get("vcov", "classical"), weights)
+        errors, study = self._errors(options.get("vcov", "classical")), self._assignment
+        if isinstance(study, ByCutoff) and options.get("kernel", "uniform") != "uniform":
+            weights = kernel_weights(study.kept.rows, study.bandwidth, options["kernel"])
+            data = Instruments.of(study.kept.rows, weights)
+            errors = replace(errors, regression=data, weights=weights)
         # Also the check that there is a first stage on average.
         solution = two_stage.one_instrument(data, errors)
         if name == "b_fixed":
@@ -225,39 +237,43 @@ class IVStudy(AssignedStudy[IVFit]):
             noisy = data.with_noise_floor()
             compliance, itt = (random_coefficients.random_jump(noisy, w) for w in np.eye(2))
             raw, variance, _ = within_sites.site_ratios(self._own)
-            solution = random_coefficients.option_b(itt, compliance, data.design, raw, variance)
+            solution = random_coefficients.option_b(
+                itt, compliance, data.moderators.design, raw, variance
+            )
             interval = make_interval(options["interval"], solution, self._raw_effects[0])
-        sample, f = (
-            with_limits_of(self._sample(name), errors.kind, self.n_sites),
+        facts, f = (
+            with_limits_of(self._facts(name), errors.kind, self.n_sites),
             squared_t(compliance),
         )
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
-            sample = with_doubt(sample, checks.weak_on_average(f, in_words))
+            facts = with_doubt(facts, checks.weak_on_average(f, in_words))
         kind = options["effect_interval"]
         inverted = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
         estimator = self._describe_reference(name, options)
         estimator += f". Interval for effect: {'Anderson-Rubin' if inverted else 'Wald'}"
         forms = {"itt": itt, "compliance": compliance}
-        return IVEstimate(name, estimator, sample, context, [solution], interval, forms, inverted)
+        return partial(
+            IVEstimate, name, estimator, facts, context, [solution], interval, forms, inverted
+        )
 
-    def _option_c(self, name: str, options: dict[str, str]) -> IVEstimate:
+    def _option_c(self, name: str, options: dict[str, str]) -> Pending:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
-        sample, interval = with_doubt(self._sample(name), doubt), None
+        facts, interval = with_doubt(self._facts(name), doubt), None
         if name == "c_fixed":
             solutions = two_stage.instruments_by_site(self._data, self._errors(options["vcov"]))
-            sample = with_limits_of(sample, options["vcov"], self.n_sites)
+            facts = with_limits_of(facts, options["vcov"], self.n_sites)
         elif name == "c":
             solutions = random_coefficients.option_c(self._net_of_slopes)
         else:
             solutions = random_coefficients.uncorrected_c(self._data)
         if name == "c_appendix":
             corrected = random_coefficients.appendix_c(self._data, solutions)
-            sample, solutions = _compare_corrections(sample, solutions, corrected), corrected
+            facts, solutions = _compare_corrections(facts, solutions, corrected), corrected
         if "interval" in options:
             interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
         estimator, context = self._describe_reference(name, options), self._context(name)
-        return IVEstimate(name, estimator, sample, context, solutions, interval)
+        return partial(IVEstimate, name, estimator, facts, context, solutions, interval)
 
     def _describe_reference(self, name: str, options: dict[str, str]) -> str:
         method = f" by {pooling.METHODS[options['method']]}" if "method" in options else ""
@@ -276,45 +292,47 @@ class IVStudy(AssignedStudy[IVFit]):
         exact = tuple(self._first_stage.index[np.isinf(self._first_stage["f_by_site"])])
         return IV(self._data.with_noise_floor(), exact)
 
-    def _fit(self, model: "Model", settings: Settings) -> IVFit:
+    def _plan(self, model: "Model") -> Plan:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=True)
-        sample = with_doubt(self._sample(model.name), doubt)
+        facts = with_doubt(self._facts(model.name), doubt)
         if model.name == "correlated":
-            sample = with_notes(sample, *checks.correlation_notes(self._data))
-        return IVFit._of(model, sample, settings, self._context(model.name))
+            facts = with_notes(facts, *checks.correlation_notes(self._data))
+        return Plan(IVFit, facts, self._context(model.name))
 
-    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+    def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {}
 
-    def _design_checks(self, quick: bool) -> list[Check]:
+    def _own_checks(self) -> list[Check]:
         distinct = cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
         return [checks.first_stage(self._first_stage, distinct)]
 
     def _context(self, name: str) -> IVContext:
-        listed = assumptions(name, self._ASSIGNMENT, self._data)
+        listed = assumptions(
+            name, checks.CUTOFF if self._assignment.axes else checks.LOTTERY, self._data
+        )
         return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
 
     @cached_property
-    def _net_of_slopes(self) -> SiteInstruments:
+    def _net_of_slopes(self) -> Instruments:
         data = for_effects(self._data)[0].net_of_site_slopes()
-        if self._data.slopes:
+        if "slope" in self._data.terms:
             try:
-                check_moderators(data.moderators.values, data.moderators.names)
-                check_instruments(data, self._outcome)
+                check_moderators(data.moderators)
+                check_instruments(data, self._assignment.outcome)
             except DataError as error:
                 raise DataError(f"Option C gives each site lines of its own. {error}") from None
         return data
 
     @cached_property
     def _anderson_rubin(self) -> AndersonRubin | None:
-        if not self._has_sites:
-            return AndersonRubin.pooled(self._data, self._errors(self._f_vcov))
+        if not self._assignment.has_sites:
+            return AndersonRubin.pooled(self._data, self._errors())
         return AndersonRubin(self._data) if len(self._data.takeup) == 1 else None
 
     @cached_property
     def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
         """Option A's site estimates, if there are any, and notes on the sites without one."""
-        if len(self._data.takeup) > 1 or not self._has_sites:
+        if len(self._data.takeup) > 1 or not self._assignment.has_sites:
             return None, []
         notes = [
             f"Option A, the raw estimates and Q leave out {count(where.sum(), 'site')} with "
@@ -325,37 +343,38 @@ class IVStudy(AssignedStudy[IVFit]):
         effects, why_not = pooling.if_any(lambda: within_sites.site_effects(self._data, self._own))
         return effects, why_not or notes
 
-    def _sample(self, name: str) -> Sample:
-        data, (effects, notes) = self._data, self._raw_effects
-        n = pd.Series(data.products.n, data.sites)
+    def _facts(self, name: str) -> StudyFacts:
+        data, study, (effects, notes) = self._data, self._assignment, self._raw_effects
+        n = study.sizes
         if name.startswith("a") and effects:
             n = n[n.index.isin(effects.sites)]
         used = np.ones(len(n), dtype=bool)
         if name in ("c", "moments"):
-            own = self._net_of_slopes.sites if name == "c" else self._robust().require().sites.index
+            own = self._net_of_slopes.sites if name == "c" else study.robust().require().sites.index
             used = n.index.isin(own)
         if not used.all():
             lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
             reason = f"too few scores for lines of their own: {listing(n.index[~used], MOST_NAMED)}"
             n, notes = n[used], [*notes, f"Option {name.title()} leaves out {lost} with {reason}."]
-        notable = data.products.total_sd()[-1] / 10 / data.takeup_unit[0]
-        about: dict[str, Any] = {"moderators": data.moderators.names, "axes": self._axes}
-        about["notable_sd"] = notable, "a tenth of the outcome's SD for a full dose"
-        description = f"{self._describe_design()}: {self._sizes(n)}."
-        sample = self._sampled(description, n, effects, notes, **about)
-        test = sample.heterogeneity
+        notable = (
+            data.outcome_sd / 10 / data.takeup_unit[0],
+            "a tenth of the outcome's SD for a full dose",
+        )
+        about = {"moderators": data.moderators.names, "notable_sd": notable}
+        description = f"{self._describe_design()}: {study.in_words(n)}."
+        facts = facts_of(study, description, n, (effects, notes), **about)
+        test = facts.heterogeneity
         if name.endswith("_fixed") and test and verdict_on_variation(test)[1] < 0.05:
-            sample = with_notes(sample, _VARYING)
-        if self._confounded and not name.startswith(("b", "m")):
-            sample = with_doubt(
-                sample, checks.CONFOUNDED + " Prefer reference('b')." * (len(data.takeup) == 1)
-            )
-        return warn_of_few_sites(sample, len(n))
+            facts = with_notes(facts, _VARYING)
+        if self._assignment.confounded and not name.startswith(("b", "m")):
+            advice = " Prefer reference('b')." if len(data.takeup) == 1 else ""
+            facts = with_doubt(facts, checks.CONFOUNDED + advice)
+        return warn_of_few_sites(facts, len(n))
 
     def _describe(self) -> str:
         f = ", ".join(f"{x:,.1f}" for x in self._first_stage["f"])
         return (
-            f"{self._describe_design()}: {self._sizes()}, {self.n_treated:,} of the "
+            f"{self._describe_design()}: {self._assignment.in_words()}, {self.n_treated:,} of the "
             f"rows assigned. First-stage F: {f}."
         )
 
@@ -369,13 +388,15 @@ _VARYING = (
 )
 
 
-def _compare_corrections(sample: Sample, before: list[Solution], after: list[Solution]) -> Sample:
+def _compare_corrections(
+    facts: StudyFacts, before: list[Solution], after: list[Solution]
+) -> StudyFacts:
     old, new = (np.array([solution.effect_sd for solution in x]) for x in (before, after))
     message = (
         f"The appendix's correction takes effect_sd from {', '.join(map(number, old))} to "
         f"{', '.join(map(number, new))}. It uses actual take-up, so it counts selection into "
         "take-up as variation in the effect."
     )
-    if np.any(new > 1.25 * old + [solution.se[0] for solution in before]):
-        return with_doubt(sample, f"{message} Prefer 'c' or the Bayesian fit.")
-    return with_notes(sample, message)
+    if np.any(new > 1.25 * old + [solution.effect.se for solution in before]):
+        return with_doubt(facts, f"{message} Prefer 'c' or the Bayesian fit.")
+    return with_notes(facts, message)

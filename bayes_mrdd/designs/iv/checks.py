@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.data.products import first_dependent
-from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.data.products import first_dependent, sweep
+from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.reference.strength import cragg_donald, equal_compliance
 from bayes_mrdd.reference.sandwich import WEAK_F
 from bayes_mrdd.results.checks import Check, verdict
@@ -56,57 +56,63 @@ CONFOUNDED = (
 )
 
 
-def check_instruments(data: SiteInstruments, outcome: str) -> None:
-    k, p = len(data.takeup), data.n_exogenous
-    check_regression(data.regression(np.eye(k + 1)[k]), outcome)
+def check_instruments(data: Instruments, outcome: str) -> None:
+    check_regression(data.regression(), outcome)
     _check_site_jumps(data)
-    gram, forms = data.products.gram.sum(axis=0), data.reduced_forms
-    for i, name in enumerate(data.takeup):
-        if forms.explained[i, i] <= _NEGLIGIBLE * gram[p + i, p + i]:
-            detail = "is constant within" if gram[p + i, p + i] == 0 else "is unmoved by it in"
+    sizes, forms = (
+        np.einsum("jaa->a", data.products.gram)[data.terms.at("responses")],
+        data.reduced_forms,
+    )
+    for name, size, explained in zip(data.takeup, sizes, np.diag(forms.explained), strict=False):
+        if explained <= _NEGLIGIBLE * size:
+            detail = "is constant within" if size == 0 else "is unmoved by it in"
             detail += " every site" if data.has_sites else " the rows used"
             raise DataError(
                 f"There is no first stage: assignment must move take-up, but {name!r} {detail}. "
                 "Check the column, or estimate the effect of assignment itself."
             )
-    if k > 1:
+    if len(data.takeup) > 1:
         _check_distinct(data)
-    if _outcome_noise(forms.residual, np.diag(gram)[p:]) <= _NEGLIGIBLE:
+    if _outcome_noise(data, sizes) <= _NEGLIGIBLE:
         raise DataError(
             f"The outcome {outcome!r} follows exactly from take-up and the predictors, so it has "
             "no noise to model."
         )
 
 
-def _outcome_noise(residual: np.ndarray, sizes: np.ndarray) -> float:
+def _outcome_noise(data: Instruments, sizes: np.ndarray) -> float:
     """The share of the outcome's sum of squares that take-up and the predictors leave."""
-    shares = residual / np.sqrt(np.outer(sizes, sizes))
+    shares = data.reduced_forms.residual / np.sqrt(np.outer(sizes, sizes))
+    x, y = data.responses.at("takeup"), data.responses.column("outcome")
     # A kind of take-up with no noise explains nothing; the ridge keeps its rounding error out.
-    noise = shares[:-1, :-1] + 1e-13 * np.eye(len(sizes) - 1)
-    return float(shares[-1, -1] - shares[-1, :-1] @ np.linalg.solve(noise, shares[-1, :-1]))
+    noise = shares[x, x] + 1e-13 * np.eye(len(data.takeup))
+    return float(shares[y, y] - shares[y, x] @ np.linalg.solve(noise, shares[x, y]))
 
 
-def _check_site_jumps(data: SiteInstruments) -> None:
+def _check_site_jumps(data: Instruments) -> None:
     """The controls keep some variation once each site has its own coefficient of assignment."""
-    products, p = data.products, data.n_exogenous
-    if products.within_df <= len(data.sites) + p + len(data.takeup):
+    products, terms = data.products, data.terms
+    if data.df <= len(data.sites) + len(data.takeup):
         raise DataError(
             f"{count(products.n.sum(), 'row')} are too few to give each of "
             f"{count(len(data.sites), 'site')} an intercept and a compliance of its own."
         )
-    gram = products.gram[:, :p, :p]
-    rest = gram.sum(axis=0) - (gram[:, 0] / gram[:, :1, 0]).T @ gram[:, 0]
-    dependent = first_dependent(rest[1:, 1:], np.einsum("jaa->a", gram)[1:])
+    x, sizes = terms.at("controls"), np.einsum("jaa->ja", products.gram)
+    rest = sweep(products.gram, terms.columns("effect"), sizes)[0].sum(axis=0)
+    dependent = first_dependent(rest[x, x], sizes.sum(axis=0)[x])
     if dependent is not None:
-        name = (*data.slopes, *data.bends, *data.covariates)[dependent]
+        name = terms.only("controls").labels[dependent]
         raise DataError(
             f"The slope on {name!r} cannot be told from "
             "the sites' own effects of assignment: it does not vary enough within a site's arms."
         )
 
 
-def _check_distinct(data: SiteInstruments) -> None:
-    names, needed = listing(data.takeup, None), len(data.takeup) * data.design.shape[1] + 1
+def _check_distinct(data: Instruments) -> None:
+    names, needed = (
+        listing(data.takeup, None),
+        len(data.takeup) * data.moderators.design.shape[1] + 1,
+    )
     cannot = f"The effects of {names} cannot be told apart"
     if not data.has_sites:
         raise needs_sites(f"Telling the effects of {names} apart", "Combine them, or keep one.")
@@ -121,7 +127,7 @@ def _check_distinct(data: SiteInstruments) -> None:
         )
 
 
-def study_notes(data: SiteInstruments, first_stage: pd.DataFrame) -> list[str]:
+def study_notes(data: Instruments, first_stage: pd.DataFrame) -> list[str]:
     notes = [
         f"In every row, {name!r} follows exactly from assignment. Where a model needs noise in "
         "it, a thousandth of its SD is assumed."
@@ -137,7 +143,7 @@ def study_notes(data: SiteInstruments, first_stage: pd.DataFrame) -> list[str]:
     return notes
 
 
-def correlation_notes(data: SiteInstruments) -> list[str]:
+def correlation_notes(data: Instruments) -> list[str]:
     return [
         f"Compliance in {name!r} differs between sites no more than by chance, so its correlation "
         "with the effect rests on the prior and may sample slowly. Prefer 'independent'."
@@ -164,7 +170,7 @@ def weak_in_sites(weak: int, used: int, unweighted: bool) -> str:
     )
 
 
-def weak_by_site(data: SiteInstruments, first_stage: pd.DataFrame, bayesian: bool) -> str:
+def weak_by_site(data: Instruments, first_stage: pd.DataFrame, bayesian: bool) -> str:
     """For the estimators that give each site an instrument of its own.
 
     The Bayesian model pools those, so a strong mean is enough for it.
@@ -190,7 +196,7 @@ def weak_by_site(data: SiteInstruments, first_stage: pd.DataFrame, bayesian: boo
     return f"{found} Option C is then {_BIAS}. Prefer the Bayesian fit."
 
 
-def assumptions(name: str, assignment: str, data: SiteInstruments) -> tuple[str, ...]:
+def assumptions(name: str, assignment: str, data: Instruments) -> tuple[str, ...]:
     common = (
         "One person's assignment or take-up does not affect another.",
         "Assignment affects the outcome only through take-up (exclusion).",

@@ -2,11 +2,11 @@
 
 The columns D begin with the q that have random coefficients, assignment first. In each equation
 
-    D c = T offset + Z u + intercept + shock + e
+    D c = T offset + Z u + intercept + cluster effect + e
 
 where c is the contrast that makes residuals of D. It has r standard normals x in each site, and its
 random variable i is ``scales[i] (factor x)[i]``: the last q - 1 are slopes, and the others add to
-the coefficient of assignment. Only a cluster's shocks are correlated between equations.
+the coefficient of assignment. Only a cluster's effects are correlated between equations.
 
 With clusters, the flat intercepts join x. All the sites' coefficients are then
 ``U = offsets + loadings x``, and their deviance is ``constant - 2 s'U + U'AU``. In all but the last
@@ -30,7 +30,7 @@ class Data(NamedTuple):
     pooled_products: np.ndarray  # (columns, columns): D'D within clusters, over all sites
     sizes: np.ndarray  # the rows less the clusters; and each equation's constant in the deviance
     terms: np.ndarray  # (q + 1, clusters): the means of Z, and ones
-    counts: np.ndarray
+    totals: np.ndarray
     means: np.ndarray  # (columns, clusters)
     site: np.ndarray
 
@@ -45,16 +45,16 @@ class Equation(NamedTuple):
 
 def arrange(cells: NestedProducts, q: int) -> Data:
     kept = slice(None if cells.clustered else 0)
-    counts, means = cells.counts[0, kept], cells.centred().means[0, kept].T
+    totals, means = cells.weights[0, kept], cells.centred().means[0, kept].T
     constant = cells.within_df * math.log(2 * math.pi)
     if cells.clustered:
-        constant += np.log(counts).sum() - np.log(cells.block_sizes).sum()
+        constant += np.log(totals).sum() - np.log(cells.levels()[0]).sum()
     return Data(
         np.moveaxis(cells.within[0, :, :q], 0, -1).copy(),
         cells.within[0].sum(axis=0),
         np.array([cells.n.sum() - len(cells.block), constant]),
-        np.vstack([means[:q], np.ones((int(cells.clustered), len(counts)))]).copy(),
-        counts.copy(),
+        np.vstack([means[:q], np.ones((int(cells.clustered), len(totals)))]).copy(),
+        totals.copy(),
         means.copy(),
         cells.cluster_site[kept].astype(np.uint32),
     )
@@ -129,7 +129,7 @@ def _add_rows(equations: list, data: Data, information: np.ndarray, score: np.nd
 
 @inner
 def _add_clusters(
-    equations: list, shocks: np.ndarray, data: Data, information: np.ndarray, score: np.ndarray
+    equations: list, between: np.ndarray, data: Data, information: np.ndarray, score: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Add the clusters' means to A and s. Returns their constant, residuals and precision."""
     size, (width, n) = len(equations), data.terms.shape
@@ -143,7 +143,7 @@ def _add_clusters(
         for f in range(size):
             noise = (e == f) * equation.sigma[0] ** 2
             for k in range(n):
-                precision[e, f, k] = shocks[e, f] + noise / data.counts[k]
+                precision[e, f, k] = between[e, f] + noise / data.totals[k]
     log_det = invert(precision)
     pull = multiply(precision, residuals, False, False)
     for row in range(size * width):
@@ -160,13 +160,13 @@ def _add_clusters(
 
 
 @inner
-def solve(equations: list, shocks: np.ndarray, own: np.ndarray, data: Data) -> Solved:
-    """The log likelihood, as `value`. `shocks` is their covariance between equations."""
+def solve(equations: list, between: np.ndarray, own: np.ndarray, data: Data) -> Solved:
+    """The log likelihood, as `value`. `between` is their covariance between equations."""
     offsets, loadings, proper = _stack(equations, own, data)
     size, _, sites = offsets.shape
     information, score = np.zeros((size, size, sites)), np.zeros((size, 1, sites))
     deviance = _add_rows(equations, data, information, score)
-    constant, residuals, precision = _add_clusters(equations, shocks, data, information, score)
+    constant, residuals, precision = _add_clusters(equations, between, data, information, score)
     deviance += constant - dot(offsets, score, 0, size)
     left = add(score, multiply(information, offsets, False, False), -1.0)
     weighted = multiply(information, loadings, False, False)
@@ -207,12 +207,12 @@ def _tilt(solved: Solved, d_mean: np.ndarray, d_sd: np.ndarray) -> tuple[np.ndar
 def _cluster_gradients(
     solved: Solved, u: np.ndarray, covariance: np.ndarray, data: Data
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those in the contrasts, and in the shocks' covariance."""
+    """Those in the contrasts, and in the cluster effects' covariance."""
     precision, width = solved.precision, len(data.terms)
     size, _, n = precision.shape
-    d_contrasts, d_shocks = np.zeros((size, len(data.means))), np.zeros((size, size))
+    d_contrasts, d_between = np.zeros((size, len(data.means))), np.zeros((size, size))
     if not n:
-        return d_contrasts, d_shocks
+        return d_contrasts, d_between
     of_u = multiply(
         multiply(solved.loadings, covariance, False, False), solved.loadings, False, True
     )
@@ -236,14 +236,14 @@ def _cluster_gradients(
         for f in range(size):
             for k in range(n):
                 expected = pull[e, 0, k] * pull[f, 0, k] + spread[e, f, k]
-                d_shocks[e, f] += 0.5 * (expected - precision[e, f, k])
-    return d_contrasts, d_shocks
+                d_between[e, f] += 0.5 * (expected - precision[e, f, k])
+    return d_contrasts, d_between
 
 
 @inner
 def differentiate(
     equations: list,
-    shocks: np.ndarray,
+    between: np.ndarray,
     own: np.ndarray,
     data: Data,
     solved: Solved,
@@ -263,17 +263,17 @@ def differentiate(
     d_offsets = add(solved.left.copy(), multiply(solved.weighted, x, False, False), -1.0)
     d_loadings = multiply(d_offsets, x, False, True)
     add(d_loadings, multiply(solved.weighted, covariance, False, False), -1.0)
-    d_contrasts, d_shocks = _cluster_gradients(solved, u, covariance, data)
+    d_contrasts, d_between = _cluster_gradients(solved, u, covariance, data)
     for e, equation in enumerate(equations):
         d, r, sigma = out[0][e], len(equation.factor), equation.sigma[0]
         # Scaling all of an equation only rescales its density, which gives sigma's gradient.
         scaling = (
-            data.sizes[0] + len(data.counts) + dot(solved.offsets, d_offsets, e * width, width)
+            data.sizes[0] + len(data.totals) + dot(solved.offsets, d_offsets, e * width, width)
         )
         scaling += dot(solved.loadings, d_loadings, e * width, width)
         for f in range(size if width > q else 0):
-            out[1][e, f] += sign * d_shocks[e, f]
-            scaling += 2.0 * shocks[e, f] * d_shocks[e, f]
+            out[1][e, f] += sign * d_between[e, f]
+            scaling += 2.0 * between[e, f] * d_between[e, f]
         for k in range(columns):
             total = 0.0
             for b in range(columns):

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from bayes_mrdd.data.rows import Rows, takeup_names
-from bayes_mrdd.sampling.explicit import add_predictors, correlate, flat_intercepts, weighted
+from bayes_mrdd.sampling.explicit import (
+    add_predictors,
+    block_means,
+    correlate,
+    flat_intercepts,
+    weighted,
+)
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors
 
@@ -23,11 +27,13 @@ def add_sites_and_rows(
 
     `partials` are the partial correlations of each matrix. `dims` is empty for one kind of take-up.
     """
-    site, assigned, terms = add_predictors(rows)
+    inputs, means, site = add_predictors(rows), block_means(rows), rows.sites.codes
     # Less their means in each site, which its flat level absorbs. That helps the sampler.
-    means = rows.block_means(np.column_stack([rows.treated, rows.controls]))[rows.sites.codes]
-    assigned, *terms = (x - mean for x, mean in zip([assigned, *terms], means.T, strict=False))
-    k, n_slopes = len(rows.takeup.names), (rows.terms.n_local - 1) * rows.has_sites
+    assigned = inputs.assigned - means.assigned[site]
+    columns = [x - mean[site] for x, mean in zip(inputs.slopes, means.slopes, strict=True)]
+    pooled = {name: x - means.pooled[name][site] for name, x in inputs.pooled.items()}
+    site, k = inputs.site, len(rows.takeup.names)
+    n_slopes = len(rows.terms.only("slope").random) if rows.has_sites else 0
 
     def each(name: str) -> pt.TensorVariable:
         """With the kinds of take-up along the last axis."""
@@ -60,7 +66,11 @@ def add_sites_and_rows(
     compliance, effect = by_site("compliance", among), by_site("effect", second[:k])
     further = normals("site_takeup_slope", (*dims, "random_term"), k * n_slopes)
 
-    shocks = _add_shocks(model, partials, [*takeup_names(k), "outcome"]) if rows.shocks else []
+    clusters = (
+        _add_cluster_effects(model, partials, [*takeup_names(k), "outcome"])
+        if rows.random_clusters
+        else []
+    )
 
     # Each response is regressed on how far those before it fall from their pooled lines.
     responses = [*rows.takeup.values.T, rows.outcome]
@@ -80,14 +90,10 @@ def add_sites_and_rows(
         line = (
             flat_intercepts(level, observed, rows.sites.codes, "site")[site] + jump[site] * assigned
         )
-        if terms:
-            pooled = pt.concatenate([own(x) for x in ("slope", "bend") if x in priors])
-            line += sum(pooled[a] * term for a, term in enumerate(terms))
-        if shocks:
-            line += shocks[e][model["row_cluster"]]
-        if rows.covariates.names:
-            centred = model["covariates"] - means[:, 1 + len(terms) :]
-            line += weighted(centred, own("covariate_slope"))
+        line += sum(own("slope")[a] * column for a, column in enumerate(columns))
+        line += sum(weighted(values, own(term)) for term, values in pooled.items())
+        if clusters:
+            line += clusters[e][model["row_cluster"]]
         mean = line + sum(
             pt.concatenate(on_earlier)[e * (e - 1) // 2 + f] * x for f, x in enumerate(residuals)
         )
@@ -97,12 +103,12 @@ def add_sites_and_rows(
                 sds = model["takeup_slope_sd"].reshape((k, -1))[e]
                 pairs = partials["takeup_correlation"].reshape((k, -1))[e]
                 slopes = correlate([first[e], *further[e * n_slopes :][:n_slopes]], pairs)[1:]
-            mean += sum(sds[a] * slopes[a][site] * terms[a] for a in range(n_slopes))
+            mean += sum(sds[a] * slopes[a][site] * columns[a] for a in range(n_slopes))
         sigma = own("sigma") if e == k else own("sigma")[0]
         residuals.append(pm.Normal(name, mean, sigma, observed=observed, dims="row") - line)
 
 
-def _add_shocks(
+def _add_cluster_effects(
     model: pm.Model, partials: Mapping[str, pt.TensorVariable], responses: list[str]
 ) -> list[pt.TensorVariable]:
     """Each response's, by cluster."""
@@ -110,7 +116,7 @@ def _add_shocks(
     raw = pm.Normal("cluster_raw", dims=("response", "cluster"))
     mixed = correlate([raw[e] for e in range(len(responses))], partials["cluster_correlation"])
     sds = pt.concatenate([model[name].ravel() for name in ("takeup_cluster_sd", "cluster_sd")])
-    shocks = pm.Deterministic(
+    clusters = pm.Deterministic(
         "cluster_shock", sds[:, None] * pt.stack(mixed), dims=("response", "cluster")
     )
-    return [shocks[e] for e in range(len(responses))]
+    return [clusters[e] for e in range(len(responses))]

@@ -51,8 +51,8 @@ def _split(v: np.ndarray, data: Data, design: np.ndarray, form: np.ndarray) -> B
     a = len(design) * k
     b = 2 * a + (columns - k - 2) * (k + 1)
     c = b + k * (k + 1) // 2
-    shocks = c + k + 1
-    partials = shocks + clustered * (k + 1)
+    between = c + k + 1
+    partials = between + clustered * (k + 1)
     d = partials + clustered * k * (k + 1) // 2
     e = d + k + q - 1
     f = e + (k + q - 1) * (k + q - 2) // 2
@@ -61,7 +61,7 @@ def _split(v: np.ndarray, data: Data, design: np.ndarray, form: np.ndarray) -> B
     i = h + k * q * (q - 1) // 2
     j = i + k * int(form[1])
     return Blocks(
-        v[:a], v[a : 2 * a], v[2 * a : b], v[b:c], v[c:shocks], v[shocks:partials],
+        v[:a], v[a : 2 * a], v[2 * a : b], v[b:c], v[c:between], v[between:partials],
         v[partials:d], v[d:e], v[e:f], v[f : f + k], v[f + k : g], v[g:h],
         v[h:i], v[i:j], v[j:],
     )  # fmt: skip
@@ -141,8 +141,8 @@ def _mixing(slopes: np.ndarray, e: int, m: int) -> float:
 
 
 @inner
-def _shocks(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of the equations' shocks, and its root."""
+def _between(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the equations' cluster effects, and its root."""
     size = len(p.shock_sds)
     factor = correlation_factor(p.shock_partials, size)
     covariance, root = np.zeros((size, size)), np.zeros((size, size))
@@ -158,15 +158,15 @@ def _shocks(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inner
-def _pull_back_shocks(p: Blocks, d_shocks: np.ndarray, out: Blocks) -> None:
-    size, root = len(p.shock_sds), _shocks(p)[1]
+def _pull_back_between(p: Blocks, d_between: np.ndarray, out: Blocks) -> None:
+    size, root = len(p.shock_sds), _between(p)[1]
     factor, d_factor = correlation_factor(p.shock_partials, size), np.zeros((size, size))
     for e in range(size):
         for m in range(e + 1):
             for c in range(m + 1):
                 d_root = 0.0
                 for f in range(size):
-                    d_root += 2.0 * d_shocks[e, f] * root[f, c]
+                    d_root += 2.0 * d_between[e, f] * root[f, c]
                 out.shock_sds[m] += d_root * _mixing(p.residual_slopes, e, m) * factor[m, c]
                 d_factor[m, c] += d_root * _mixing(p.residual_slopes, e, m) * p.shock_sds[m]
                 if m < e:
@@ -177,9 +177,9 @@ def _pull_back_shocks(p: Blocks, d_shocks: np.ndarray, out: Blocks) -> None:
 
 
 @inner
-def _linked(equations: list, e: int, shocks: np.ndarray) -> list:
+def _linked(equations: list, e: int, between: np.ndarray) -> list:
     """Those that are solved with equation e."""
-    return equations[0 if len(shocks) else e : e + 1]
+    return equations[0 if len(between) else e : e + 1]
 
 
 @inner
@@ -196,7 +196,7 @@ def _zeros_like(equations: list) -> list:
 
 @inner
 def _forward(
-    p: Blocks, shocks: np.ndarray, data: Data, design: np.ndarray
+    p: Blocks, between: np.ndarray, data: Data, design: np.ndarray
 ) -> tuple[list, list, np.ndarray]:
     """The equations, their solutions, and (4, K, sites) values of the sites.
 
@@ -219,7 +219,7 @@ def _forward(
                 departure[m, j] += factor[m, earlier] * own[earlier, j]
             equation.offset[j] += compliance[m, j] + sd * departure[m, j]
             equation.scales[0, j] = sd * factor[m, m]
-        solved = solve(_linked(equations, m, shocks), shocks, own, data)
+        solved = solve(_linked(equations, m, between), between, own, data)
         solutions.append(solved)
         for j in range(sites):
             own[m, j] = (
@@ -236,7 +236,7 @@ def _forward(
             expected[m, j] += p.outcome_sds[m] * link * departure[m, j]
             equation.offset[j] += compliance[m, j] * expected[m, j]
             equation.scales[m, j] = compliance[m, j] * p.outcome_sds[m] * rest
-    solutions.append(solve(_linked(equations, k, shocks), shocks, own, data))
+    solutions.append(solve(_linked(equations, k, between), between, own, data))
     return equations, solutions, values
 
 
@@ -247,30 +247,38 @@ def log_likelihood(
     pooled_products: np.ndarray,
     sizes: np.ndarray,
     terms: np.ndarray,
-    counts: np.ndarray,
+    totals: np.ndarray,
     means: np.ndarray,
     site: np.ndarray,
     design: np.ndarray,
     form: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """``log p(take-up) + log p(outcome | take-up, compliance)``, and its gradient."""
-    data = Data(site_products, pooled_products, sizes, terms, counts, means, site)
+    data = Data(site_products, pooled_products, sizes, terms, totals, means, site)
     size = len(parameters) + int(form[2])
     padded, gradient = np.zeros(size), np.zeros(size)
     for i in range(len(parameters)):
         padded[i] = parameters[i]
     p, out = _split(padded, data, design, form), _split(gradient, data, design, form)
-    shocks = _shocks(p)[0]
-    equations, solutions, values = _forward(p, shocks, data, design)
+    between = _between(p)[0]
+    equations, solutions, values = _forward(p, between, data, design)
     own, departure, compliance, expected = values[0], values[1], values[2], values[3]
     (k, sites), nothing = compliance.shape, np.zeros(0)
     d_own, d_departure = np.zeros((k, sites)), np.zeros((k, sites))
-    d_compliance, d_shocks = np.zeros((k, sites)), np.zeros(shocks.shape)
+    d_compliance, d_between = np.zeros((k, sites)), np.zeros(between.shape)
     gradients = _zeros_like(equations)
 
-    into = _linked(gradients, k, shocks), d_shocks, d_own
+    into = _linked(gradients, k, between), d_between, d_own
     differentiate(
-        _linked(equations, k, shocks), shocks, own, data, solutions[k], nothing, nothing, 1.0, into
+        _linked(equations, k, between),
+        between,
+        own,
+        data,
+        solutions[k],
+        nothing,
+        nothing,
+        1.0,
+        into,
     )
     value, d = solutions[k].value, gradients[k]
     _pull_back_start(k, p, compliance, d, out, d_compliance)
@@ -293,13 +301,13 @@ def log_likelihood(
     for m in range(k - 1, -1, -1):
         solved, sd, d, z = solutions[m], p.compliance_sds[m], gradients[m], p.z[m * sites :]
         linked, into = (
-            _linked(equations, m, shocks),
-            (_linked(gradients, m, shocks), d_shocks, d_own),
+            _linked(equations, m, between),
+            (_linked(gradients, m, between), d_between, d_own),
         )
         d_spread = np.zeros(sites)
         for j in range(sites):
             spread = math.sqrt(solved.covariance[0, 0, j])
-            if len(shocks):
+            if len(between):
                 # The outcome's value has p(take-up | compliance) in it. Bayes's rule does the rest.
                 value += 0.5 * (z[j] ** 2 - own[m, j] ** 2) + np.log(spread)
                 d_own[m, j] -= own[m, j]
@@ -308,9 +316,9 @@ def log_likelihood(
             d_own[m, j] += factor[m, m] * d_departure[m, j]
             out.z[m * sites + j] += d_own[m, j] * spread
             d_spread[j] += d_own[m, j] * z[j]
-        differentiate(linked, shocks, own, data, solved, d_own[m], d_spread, 1.0, into)
-        if len(shocks):
-            differentiate(linked, shocks, own, data, solved, nothing, nothing, -1.0, into)
+        differentiate(linked, between, own, data, solved, d_own[m], d_spread, 1.0, into)
+        if len(between):
+            differentiate(linked, between, own, data, solved, nothing, nothing, -1.0, into)
         else:
             value += solved.value
         _pull_back_start(m, p, compliance, d, out, d_compliance)
@@ -326,8 +334,8 @@ def log_likelihood(
             for w in range(len(design)):
                 out.compliance[w * k + m] += d_mean * design[w, j]
     pull_back_factor(p.compliance_partials, d_factor, out.compliance_partials)
-    if len(shocks):
-        _pull_back_shocks(p, d_shocks, out)
+    if len(between):
+        _pull_back_between(p, d_between, out)
     return value, gradient[: len(parameters)]
 
 
@@ -340,7 +348,7 @@ def draw_sites(
     `noise` is standard normal, with that shape, and is used up.
     """
     p = _split(parameters, data, design, form)
-    equations, solutions, values = _forward(p, _shocks(p)[0], data, design)
+    equations, solutions, values = _forward(p, _between(p)[0], data, design)
     compliance, effect, solved = values[2], values[3], solutions[-1]
     sites = Sites(equations[-1].factor, solved.weighted, solved.covariance, 0.0)
     draw(sites, solved.mean.reshape(len(solved.mean), -1), 1.0, noise)

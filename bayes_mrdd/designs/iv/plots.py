@@ -25,6 +25,7 @@ from bayes_mrdd.results.style import (
     literal,
     site_canvas,
 )
+from bayes_mrdd.sampling.draws import side_by_side
 from bayes_mrdd.support.errors import DataError, check_level
 from bayes_mrdd.support.text import number
 
@@ -51,7 +52,7 @@ class IVPlots(Plots):
 
         With several kinds of take-up, what the others explain is first taken off the ITT effects.
         """
-        self._sample.require_sites("A figure of the sites' ITT effects")
+        self._facts.require_sites("A figure of the sites' ITT effects")
         result, own = self._result, self._result._context.own
         k, summary = result._which(takeup), result.summary(level)
         effects = summary.loc[[result._row_name("effect", i) for i in range(len(result.takeup))]]
@@ -62,7 +63,7 @@ class IVPlots(Plots):
         drawn = np.isfinite(points).all(axis=0)
         if not drawn.any():
             raise DataError("No site has the rows for a regression of its own.")
-        names = result.takeup[k], str(self._sample.outcome)
+        names = result.takeup[k], str(self._facts.outcome)
         x, x_se, y, y_se = np.array(points)[:, drawn]
         return itt_plot(x, x_se, y, y_se, effects.iloc[k], level, *names, len(effects) > 1, ax)
 
@@ -76,12 +77,14 @@ class IVPlots(Plots):
     ) -> Figure:
         """Take-up by score in a fuzzy RD, drawn as in `rd`; in a trial, by site and arm."""
         k = self._result._which(takeup)
-        if self._sample.axes is not None:
+        if self._facts.axes is not None:
             return self._jump(k, bins, level, ax)
 
         data = self._result._context.data
-        control, treated = data.products.arm_means(data.n_exogenous + k)
-        return takeup_by_arm_plot(control, treated, data.sites, data.takeup[k], ax)
+        effect, column = data.terms.column("effect"), data.terms.columns("takeup")[k]
+        gap = data.products.gram[:, effect, column] / data.squares("effect")
+        control = data.products.mean[:, column] - data.products.mean[:, effect] * gap
+        return takeup_by_arm_plot(control, control + gap, data.sites, data.takeup[k], ax)
 
     def rd(
         self,
@@ -114,9 +117,9 @@ class IVPlots(Plots):
         # Pictures that were saved in formats 1 and 2 are of option B, whatever the result.
         if row is None or abs(treated - control - row["estimate"]) > 1e-6 * row["se"]:
             jump, whose = self._random_jump(response), ", by option B"
-            row = pd.Series(t_rows(jump.coefficients[0], jump.se[0], jump.df, level)[0], COLUMNS)
+            row = pd.Series(t_rows(jump.effect.value, jump.effect.se, jump.df, level)[0], COLUMNS)
         own = self._site_curves(response, shown, sites)
-        return rd_plot(shown, own, axes, row, level, ax, self._sample.has_sites, True, whose)
+        return rd_plot(shown, own, axes, row, level, ax, self._facts.has_sites, True, whose)
 
     def _own_jump(self, response: int, level: float) -> pd.Series | None:
         """The summary's row for it. Options A and C have none."""
@@ -130,20 +133,20 @@ class IVPlots(Plots):
         rows = replace(rows, outcome=[*rows.takeup.values.T, rows.outcome][response])
         if (row := self._own_jump(response, 0.95)) is None:
             jump = self._random_jump(response)
-            return rows, Fitted(jump.coefficients[0], jump.se[0], jump.site_effect)
+            return rows, Fitted(jump.effect.value, jump.effect.se, jump.site_effect)
         if not draws:
             jump = self._random_jump(response)
-            shift = row["estimate"] - jump.coefficients[0]
+            shift = row["estimate"] - jump.effect.value
             return rows, Fitted(row["estimate"], row["se"], jump.site_effect + shift)
 
         n, prefix = len(draws["itt"]), "site_" * rows.has_sites
         compliance, effect = (draws[prefix + x].reshape(n, k, -1) for x in ("compliance", "effect"))
         by_site = [*compliance.mean(axis=0), (compliance * effect).sum(axis=1).mean(axis=0)]
-        own = [draws[x] for x in ("itt", "slope", "bend") if x in draws]
+        own = side_by_side(draws, "itt", *rows.trend.terms.names)
         if response < k:
-            names = ("compliance", "takeup_slope", "takeup_bend")
-            own = [draws[x].reshape(n, -1, k)[..., response] for x in names if x in draws]
-        return rows, Fitted(row["estimate"], row["se"], by_site[response], np.column_stack(own))
+            names = "compliance", *(f"takeup_{name}" for name in rows.trend.terms.names)
+            own = side_by_side(draws, *names).reshape(n, -1, k)[..., response]
+        return rows, Fitted(row["estimate"], row["se"], by_site[response], own)
 
     def _random_jump(self, response: int) -> Solution:
         data = self._result._context.data
@@ -152,7 +155,7 @@ class IVPlots(Plots):
         return random_jump(data.with_noise_floor(), np.eye(len(data.takeup) + 1)[response])
 
     def _label(self, k: int) -> str:
-        return f"{self._sample.outcome} per unit of {self._result.takeup[k]}"
+        return f"{self._facts.outcome} per unit of {self._result.takeup[k]}"
 
 
 @any_script

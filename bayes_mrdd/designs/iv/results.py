@@ -8,26 +8,30 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.products import FEW_PEOPLE, WHY, revealing
-from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.plots import IVPlots
 from bayes_mrdd.designs.iv.reference.strength import AndersonRubin, Intervals
 from bayes_mrdd.designs.iv.reference.within_sites import OwnFits
 from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results import display
-from bayes_mrdd.results.base import Archive, Result, Sample
+from bayes_mrdd.results.base import Result, saved_result
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate, point_row
-from bayes_mrdd.results.fit import Fit, describe_draws
+from bayes_mrdd.results.fit import FIT_STATE, Fit
+from bayes_mrdd.results.posterior import describe_draws
+from bayes_mrdd.results.provenance import Archive, Origin, StudyFacts
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, warn
 from bayes_mrdd.support.text import blocks, bullets, count, listing, number
 
 
+@saved("iv_context")
 @dataclass(frozen=True)
 class IVContext:
     """What an IV result needs of its study. `anderson_rubin` is None with several mediators."""
 
-    data: SiteInstruments
+    data: Instruments
     own: OwnFits
     first_stage: pd.DataFrame
     assumptions: tuple[str, ...]
@@ -102,20 +106,20 @@ class IVResult(Result):
             `raw`, each with an SE; and the model's shrunken `estimate`, `se`, `lower`, `upper`.
         """
         check_level(level)
-        self._sample.require_sites("A table or figure of sites")
+        self._facts.require_sites("A table or figure of sites")
         if takeup is None and len(self.takeup) > 1:
             return pd.concat(
                 {name: self.sites(level, name, robust=robust) for name in self.takeup},
                 names=["takeup"],
             )
-        k, own, sites = self._which(takeup), self._context.own, self._sample.sites
+        k, own, sites = self._which(takeup), self._context.own, self._facts.sites
         rows = self._context.data.sites.get_indexer(sites.index)
-        shrunken = self._takeup_site_effects(k, level)
+        shrunken, (itt, itt_se) = self._takeup_site_effects(k, level), own.itt
         return self._with_estimates(
             shrunken,
             robust,
-            raw_itt=own.jumps[rows, -1],
-            raw_itt_se=own.se[rows, -1],
+            raw_itt=itt[rows],
+            raw_itt_se=itt_se[rows],
             raw_compliance=own.jumps[rows, k],
             raw_compliance_se=own.se[rows, k],
         )
@@ -131,7 +135,7 @@ class IVResult(Result):
                 f"The file holds each site's sums, and those of {listing(sites)} can reveal "
                 f"individuals: they have {WHY}. Guard it as you would the rows."
             )
-        if not rows and data.clusters and (tiny := (data.clusters.counts < FEW_PEOPLE).sum()):
+        if not rows and data.cells.clustered and (tiny := (data.cells.counts < FEW_PEOPLE).sum()):
             warn(
                 f"The file holds each cluster's means, and {count(tiny, 'cluster')} of under "
                 f"{FEW_PEOPLE} people can reveal individuals. Guard it as you would the rows."
@@ -163,9 +167,9 @@ class IVResult(Result):
             names = {quantity: self._row_name(quantity, k) for quantity in quantities}
             rows = {q: summary.loc[row] for q, row in names.items() if row in summary.index}
             effect = display.with_interval(rows["effect"], level)
-            on_outcome = f"of one unit of {name!r} on {self._sample.outcome!r}"
+            on_outcome = f"of one unit of {name!r} on {self._facts.outcome!r}"
             sentences.append(f"The mean effect {on_outcome} is {effect}.")
-            sentences += display.variation(rows, level, self._sample)
+            sentences += display.variation(rows, level, self._facts)
             if "compliance" in rows:
                 compliance = display.with_interval(rows["compliance"], level)
                 sentences.append(f"On average, assignment moves {name!r} by {compliance}.")
@@ -179,6 +183,7 @@ def describe_set(intervals: Intervals) -> str:
     return "the whole line" if math.isinf(upper) else f"{number(lower)} to {number(upper)}"
 
 
+@saved_result("iv_fit", FIT_STATE)
 class IVFit(IVResult, Fit):
     """A `Fit` with noncompliance. `idata` holds `site_effect` and `site_compliance`."""
 
@@ -205,6 +210,7 @@ class IVFit(IVResult, Fit):
         return self._draws(name)[:, :, k] if len(self.takeup) > 1 else self._draws(name)
 
 
+@saved_result("iv_estimate")
 class IVEstimate(IVResult, Estimate):
     """An `Estimate` with noncompliance.
 
@@ -216,21 +222,22 @@ class IVEstimate(IVResult, Estimate):
         self,
         name: str,
         estimator: str,
-        sample: Sample,
+        facts: StudyFacts,
         context: IVContext,
         solutions: Sequence[Solution],
         interval: Interval | None = None,
         reduced_forms: Mapping[str, Solution] | None = None,
         robust: bool = False,
+        origin: Origin | None = None,
     ) -> None:
-        super().__init__(name, estimator, sample)
+        super().__init__(name, estimator, facts, origin)
         self._context, self._reduced_forms, self._robust = context, reduced_forms or {}, robust
         self._solutions, self._interval = solutions, interval
-        self._parts = [MixedEstimate(name, estimator, sample, s, interval) for s in solutions]
+        self._parts = [MixedEstimate(name, estimator, facts, s, interval) for s in solutions]
         first = self._parts[0]
         self.df, self.deviance, self.aic = first.df, first.deviance, first.aic
         self.boundary = any(part.boundary for part in self._parts)
-        self.notes = tuple(dict.fromkeys(note for part in self._parts for note in part.notes))
+        self._own_notes = tuple(note for part in self._parts for note in part._own_notes)
 
     def _summary(self, level: float) -> pd.DataFrame:
         tables = [part._summary(level) for part in self._parts]
@@ -246,7 +253,7 @@ class IVEstimate(IVResult, Estimate):
                 rows["new_site_effect"][2:] += self._widening(level)
                 rows["share_negative"] = point_row(math.nan)
         for name, jump in self._reduced_forms.items():
-            rows[name] = t_rows(jump.coefficients[0], jump.se[0], np.ravel(jump.df)[0], level)[0]
+            rows[name] = t_rows(*jump.effect, level)[0]
             if jump.effect_sd is not None:
                 rows[f"{name}_sd"] = point_row(jump.effect_sd)
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)

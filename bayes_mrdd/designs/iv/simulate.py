@@ -57,7 +57,7 @@ def noncompliance(
     selection, selection_sd
         The mean and cross-site SD of the outcome's slope on eagerness.
     clusters, cluster_sd
-        The number of clusters in each site, and the SD of the shocks that they add to the outcome.
+        The number of clusters in each site, and the SD of their random effects.
     assign
         As in `sharp_rd`.
     eagerness_icc

@@ -7,14 +7,12 @@ from typing import Any
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.designs.iv.base import IVStudy
-from bayes_mrdd.designs.iv.checks import CUTOFF, LOTTERY
-from bayes_mrdd.designs.iv.results import IVFit
 from bayes_mrdd.study.arguments import tidy
-from bayes_mrdd.study.assignment import RDStudy, TrialStudy
+from bayes_mrdd.study.assignment import ByCutoff, ByLottery
 from bayes_mrdd.support.text import listing
 
 
-class FuzzyRD(RDStudy[IVFit], IVStudy):
+class FuzzyRD(IVStudy):
     """A cutoff that is not always obeyed, at one site or many, with one row a unit.
 
     With T assignment by the cutoff, M take-up and the controls of `SharpRD`, in site j::
@@ -25,7 +23,7 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
     `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
     In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
     ``"correlated"`` the two may be related. Sites with rows on one side only are dropped.
-    Without sites the one model is ``"pooled"``. Any clusters add correlated shocks to M and y.
+    Without sites the one model is ``"pooled"``. Clusters have correlated effects on M and y.
 
     Parameters
     ----------
@@ -57,7 +55,8 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
     Effectiveness 5(3).
     """
 
-    _ASSIGNMENT = CUTOFF
+    _ASSIGNMENT = ByCutoff
+    _assignment: ByCutoff
 
     def __init__(
         self,
@@ -79,17 +78,16 @@ class FuzzyRD(RDStudy[IVFit], IVStudy):
         donut: Width = 0.0,
         missing: MissingCodes = None,
     ) -> None:
-        notes = self._select(data, tidy(locals()))
-        self._axes = self._design.labels
-        self._set_data(notes)
+        super().__init__(ByCutoff(type(self).__name__, data, tidy(locals())))
+        self.bandwidth = self._assignment.bandwidth
 
     def _describe_design(self) -> str:
-        design = self._design
+        design = self._assignment.design
         kind = f"Fuzzy RD of {design.outcome!r} on {listing(design.takeup, None)}, assigned"
         return design.describe(kind, self.bandwidth)
 
 
-class TrialIV(TrialStudy[IVFit], IVStudy):
+class TrialIV(IVStudy):
     """A lottery that is not always obeyed, at one site or many, with one row a unit.
 
     With T assignment and M take-up, in site j::
@@ -100,7 +98,7 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
     `effect` is the mean over sites of the effect of one unit of take-up, and `effect_sd` its SD.
     In ``"independent"``, the default, a site's effect is unrelated to its compliance; in
     ``"correlated"`` the two may be related. Sites with one arm only are dropped.
-    Without sites the one model is ``"pooled"``. Any clusters add correlated shocks to M and y.
+    Without sites the one model is ``"pooled"``. Clusters have correlated effects on M and y.
 
     Parameters
     ----------
@@ -130,7 +128,8 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
     Effectiveness 5(3).
     """
 
-    _ASSIGNMENT = LOTTERY
+    _ASSIGNMENT = ByLottery
+    _assignment: ByLottery
 
     def __init__(
         self,
@@ -145,8 +144,8 @@ class TrialIV(TrialStudy[IVFit], IVStudy):
         moderators: str | Iterable[str] | None = None,
         missing: MissingCodes = None,
     ) -> None:
-        self._set_data(self._select(data, tidy(locals())))
+        super().__init__(ByLottery(type(self).__name__, data, tidy(locals())))
 
     def _describe_design(self) -> str:
-        design = self._design
+        design = self._assignment.design
         return design.describe(f"Trial of {design.outcome!r} on {listing(design.takeup, None)}")

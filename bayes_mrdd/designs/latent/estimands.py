@@ -16,6 +16,7 @@ from bayes_mrdd.designs.latent.scores import (
     score_given_site,
     site_mean_density,
 )
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, is_number
 from bayes_mrdd.support.text import listing
 
@@ -36,6 +37,7 @@ class _GivenScore:
         return self.probabilities @ self.effects
 
 
+@saved("assignment", saved_as={"top": "n_items"})
 @dataclass(frozen=True)
 class Assignment:
     """How scores decide treatment, and the estimands that follow from it.

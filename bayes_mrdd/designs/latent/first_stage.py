@@ -14,7 +14,7 @@ _PIECES = 16
 _SPAN = 3.0
 
 
-def wandering_slopes(u: np.ndarray) -> np.ndarray:
+def spline_basis(u: np.ndarray) -> np.ndarray:
     """(values, pieces): with standard normal weights, a curve whose slope is a random walk in u."""
     edges = np.linspace(0, 1, _PIECES + 1)
     beyond = np.maximum(np.reshape(u, (-1, 1)) - edges, 0)
@@ -30,7 +30,7 @@ class Measured:
     ability, site_ability, site_variance
         Each person's mean, and each site's mean and variance.
     curves
-        Each person's expected `wandering_slopes` of their ability, and in HRD of their site's.
+        Each person's expected `spline_basis` of their ability, and in HRD of their site's.
     errors, site_errors : (people or sites, axes)
         How the means move with one standard error along each axis of the items' uncertainty.
     """
@@ -49,9 +49,9 @@ class Measured:
     ) -> "Measured":
         """`errors` is (people and then sites, axes)."""
         summed, sd = grids.at(p), p.site_ability_sd
-        curves = summed.people @ wandering_slopes((grids.grid / np.hypot(1, sd) / _SPAN + 1) / 2)
+        curves = summed.people @ spline_basis((grids.grid / np.hypot(1, sd) / _SPAN + 1) / 2)
         if rows.hierarchical:
-            of_sites = summed.sites @ wandering_slopes((grids.z / _SPAN + 1) / 2)
+            of_sites = summed.sites @ spline_basis((grids.z / _SPAN + 1) / 2)
             curves = np.hstack([curves, of_sites[rows.sites.codes]])
         mean, variance = moments(summed.sites, sd * grids.z)
         by_person, by_site = np.split(errors, [len(curves)])

@@ -20,16 +20,18 @@ from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.results import item_index, within_bounds
 from bayes_mrdd.designs.latent.scores import normal_grid, score_given_ability
 from bayes_mrdd.results import display
-from bayes_mrdd.results.base import installed_versions
 from bayes_mrdd.results.display import COLUMNS, t_rows
+from bayes_mrdd.results.provenance import installed_versions
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.storage import container
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.study.arguments import open_columns, tidy
 from bayes_mrdd.support.errors import Notes, SamplerWarning, check_level, warn
 from bayes_mrdd.support.files import PathLike
 from bayes_mrdd.support.text import blocks, bullets, count, paragraph
 
 
+@saved("measurement", state="versions")
 class Measurement:
     """Item parameters by MH-RM, from `measurement_model`.
 

@@ -13,18 +13,17 @@ from scipy import special
 from bayes_mrdd.designs.latent import kernel
 from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
 from bayes_mrdd.designs.latent.items import points_of, step_labels
-from bayes_mrdd.designs.latent.laws import LatentPeople
+from bayes_mrdd.designs.latent.observations import LatentPeople
 from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.rows import LatentRows
+from bayes_mrdd.sampling.draws import Draws, Values
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
-from bayes_mrdd.sampling.laws import Draws, Values
 from bayes_mrdd.sampling.lazy import pm, pt, pytensor
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.variables import free_variable, partial_correlations, shared, with_coords
 
-_DIMS = {"discrimination": ("item",), "easiness": ("item",), "covariate_slope": ("covariate",)}
 # The logit of a point that an item does not have.
 _NEVER = -60.0
 Variables = Mapping[str, "pt.TensorVariable"]
@@ -41,7 +40,7 @@ class Latent(Model):
     def pilot(self) -> Pilot:
         return full_pilot(self.rows)
 
-    def law(self) -> LatentPeople:
+    def observations(self) -> LatentPeople:
         return LatentPeople(self.rows, self.outcome)
 
     def fast(self) -> pm.Model:
@@ -81,7 +80,7 @@ class Latent(Model):
             "row": range(len(seen)),
         }
         with with_coords(**coords, answer=range(answered.sum())) as v:
-            add_priors(self.priors, lambda name: dims_of(name, rows))
+            add_priors(self.priors, dims_of(rows))
             site = pm.Data("row_site", rows.sites.codes[seen], dims="row") if rows.has_sites else 0
             assigned = pm.Data("assigned", 1.0 * rows.treated[seen], dims="row")
             theta, level, effect = self._explicit_sites(v)
@@ -101,7 +100,7 @@ class Latent(Model):
                 )
             pm.Normal("outcome", mean, v["sigma"], observed=rows.outcome[seen], dims="row")
             estimands = ("effect", "effect_sd")[: 1 + rows.has_sites]
-            add_computed(self.law().with_estimands, **dict.fromkeys(estimands, ()))
+            add_computed(self.observations().with_estimands, **dict.fromkeys(estimands, ()))
         return v
 
     def _explicit_sites(self, v: pm.Model) -> list[pt.TensorVariable]:
@@ -146,7 +145,7 @@ class Latent(Model):
         }
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
-        return self.law().site_log_likelihood(draws)
+        return self.observations().site_log_likelihood(draws)
 
     def _variable(self, name: str) -> pt.TensorVariable:
         prior, rows, rough = self.priors[name], self.rows, self.pilot.parameters
@@ -163,7 +162,9 @@ class Latent(Model):
             unit /= rows.score.std()
         elif name == "sigma" or name.endswith("_sd"):
             unit = centre
-        return free_variable(name, prior, centre=centre, unit=unit, dims=dims_of(name, rows))
+        return free_variable(
+            name, prior, centre=centre, unit=unit, dims=dims_of(rows).get(name, ())
+        )
 
     def _coords(self) -> dict[str, Any]:
         rows = self.rows
@@ -177,8 +178,9 @@ class Latent(Model):
         }
 
 
-def dims_of(name: str, rows: LatentRows) -> tuple[str, ...]:
-    return ("point",) if name == "easiness" and rows.tops else _DIMS.get(name, ())
+def dims_of(rows: LatentRows) -> dict[str, tuple[str, ...]]:
+    of_items = {"discrimination": ("item",), "easiness": ("point" if rows.tops else "item",)}
+    return of_items | {"covariate_slope": ("covariate",), "bend": ("basis",)}
 
 
 def _add_answers(v: pm.Model, rows: LatentRows, ability: pt.TensorVariable) -> None:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.designs.latent.items import points_of
+from bayes_mrdd.storage.records import saved
 
 
+@saved("latent_parameters")
 @dataclass(frozen=True)
 class Parameters:
     """With theta a site's ability and delta a person's departure from it, which has SD 1::
@@ -62,6 +64,7 @@ class Parameters:
         return math.hypot(self.effect_between_slope * self.site_ability_sd, self.residual_effect_sd)
 
 
+@saved("latent_state")
 @dataclass(frozen=True)
 class State:
     """The parameters, with each site's ability, mean untreated outcome and mean effect."""

@@ -14,7 +14,6 @@ from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.support.text import count, p_value, with_se
 
 _NAME = "placebo_cutoffs"
-FALSE_EFFECT = "The flexible model finds an effect where there is none"
 # On each side of an invented cutoff: people with outcomes, or in HRD sites; and distinct scores.
 _FEW_PEOPLE, _FEW_SITES, _FEW_SCORES = 30, 6, 2
 
@@ -40,8 +39,8 @@ def placebo_cutoffs(stage: SecondStage, outcome: str) -> Check:
     )
     if p < ALPHA:
         message = (
-            f"{FALSE_EFFECT} ({p_value(p)}): {size}. The outcome is rougher in the score than it "
-            "allows, so its real effects are in doubt too."
+            f"The flexible model finds an effect where there is none ({p_value(p)}): {size}. The "
+            "outcome is rougher in the score than it allows, so its real effects are in doubt too."
         )
     missed = count(int((lower * upper > 0).sum()), "interval")
     message += f" With lines, as in '2pl', {missed} of {len(lines)} would miss zero."

@@ -48,7 +48,7 @@ class LatentPlots(Plots):
         result, context = self._result, self._result._context
         curve, failed = result.ate(level=level), result._failed_checks()
         return ate_plot(
-            curve, context.outline, context.local, failed, level, self._sample.outcome, ax
+            curve, context.outline, context.local, failed, level, self._facts.outcome, ax
         )
 
     def extrapolation(
@@ -76,7 +76,7 @@ class LatentPlots(Plots):
             found = t_rows(*stage.with_roughness(multiple).estimate(effects), math.inf, level)
             others[name] = pd.DataFrame(found, curve.index, COLUMNS)
         own = "Flexible" if context.flexible else "Joint model"
-        outline, local, outcome = context.outline, context.local, self._sample.outcome
+        outline, local, outcome = context.outline, context.local, self._facts.outcome
         return ate_plot(
             curve, outline, local, result._failed_checks(), level, outcome, ax, own, others
         )

@@ -4,44 +4,46 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.designs.latent import checks
-from bayes_mrdd.designs.latent.abilities import describe_abilities, full_pilot
-from bayes_mrdd.designs.latent.checks import item_checks, mhrm_check
+from bayes_mrdd.designs.latent.abilities import describe_abilities
+from bayes_mrdd.designs.latent.checks import item_checks
 from bayes_mrdd.designs.latent.items import step_labels
-from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State, mean_state
-from bayes_mrdd.designs.latent.placebo import FALSE_EFFECT
+from bayes_mrdd.designs.latent.parameters import Parameters, State, mean_state
 from bayes_mrdd.designs.latent.plots import LatentPlots
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD, fit_local_rd
-from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
-from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
 from bayes_mrdd.designs.latent.second_stage import SecondStage
 from bayes_mrdd.results import display
-from bayes_mrdd.results.base import Result, Sample
-from bayes_mrdd.results.checks import Check, Checks, skipped
-from bayes_mrdd.results.display import COLUMNS, t_rows
-from bayes_mrdd.results.estimate import Estimate, variation_rows
-from bayes_mrdd.results.fit import Fit, describe_draws
+from bayes_mrdd.results.base import Result, saved_result
+from bayes_mrdd.results.checks import Check, Checks, failures, skipped
+from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.provenance import Archive
+from bayes_mrdd.storage.records import Class, Parts, saved
 from bayes_mrdd.support.errors import DataError, NeedsRows, check_level, is_number, listening
 from bayes_mrdd.support.text import listing
 
-# A second fit that serves only as a check may have this Monte Carlo error, in standard errors.
-_CHECK_ERROR = 0.15
 _ITEM_PARAMETERS = ["discrimination", "easiness"]
-# MH-RM hovers near a boundary and never lands on it. This share of the way counts as there.
-_NEAR_BOUNDARY = 0.05
-
 _BEYOND_THE_CUTOFF = (
     "effect_sd is over all scores, so it also counts the effect's slope in ability, which may be "
     "ill known."
 )
 
 
+def saved_latent(name: str, state: str = "") -> Callable[[Class], Class]:
+    def upgrade(parts: Parts) -> Parts:
+        """Formats 1 and 2 record a failed placebo only among their doubts."""
+        start, doubts = "The flexible model finds an effect where", parts.get("_design_doubts", ())
+        return {"_false_effect": any(doubt.startswith(start) for doubt in doubts)} | parts
+
+    return saved_result(name, f"{state} _model_checks _score_check _false_effect", upgrade)
+
+
+@saved("latent_context")
 @dataclass(frozen=True)
 class LatentContext:
     """What a latent result needs of its study, short of the rows.
@@ -177,8 +179,8 @@ class LatentResult(Result):
     def site_abilities(self, level: float = 0.95) -> pd.DataFrame:
         """Each site's mean ability, on the scale of `abilities`."""
         check_level(level)
-        self._sample.require_sites("A table of sites' abilities")
-        return self._site_abilities(level).set_axis(self._sample.sites.index)
+        self._facts.require_sites("A table of sites' abilities")
+        return self._site_abilities(level).set_axis(self._facts.sites.index)
 
     def checks(self) -> Checks:
         """Checks of the computation, and of what the extrapolation rests on.
@@ -193,8 +195,8 @@ class LatentResult(Result):
             found.append(self._score_check)
         except NeedsRows as cause:
             found.append(skipped("score_effect", str(cause)))
-        if self._context.flexible and self._attached:
-            found.append(self._source.checks()["placebo_cutoffs"])
+        if self._context.flexible and self._origin:
+            found.append(self._origin.assignment.placebo)
         return Checks(found)
 
     def _first_checks(self) -> list[Check]:
@@ -222,8 +224,18 @@ class LatentResult(Result):
         failed = [check.name for check in own if check.verdict == "warn"]
         if not self._context.flexible:
             return failed
-        placebo = any(doubt.startswith(FALSE_EFFECT) for doubt in self._doubts())
-        return [x for x in failed if x not in checks.ITEM_CHECKS] + ["placebo_cutoffs"] * placebo
+        placebo = ["placebo_cutoffs"] if self._false_effect else []
+        return [name for name in failed if name not in checks.ITEM_CHECKS] + placebo
+
+    @cached_property
+    def _false_effect(self) -> bool:
+        """Whether the flexible model finds one at an invented cutoff."""
+        return self._context.flexible and self._source.assignment.placebo.serious
+
+    def _archive(self, rows: bool) -> Archive:
+        archive = super()._archive(rows)
+        archive.result._false_effect = self._false_effect
+        return archive
 
     def _check_score_effect(self) -> Check:
         if self._context.outline.score_effect:
@@ -231,7 +243,7 @@ class LatentResult(Result):
         with listening(alone=True):
             relaxed = self._again(replace(self._source.kept.rows, score_effect=True))
         slope = relaxed.parameters().loc["score_effect"]
-        doubts = [c.message for c in relaxed._computation_checks() if c.verdict == "warn"]
+        doubts = failures(relaxed._computation_checks())
         return checks.score_effect_shift(self.ate(), relaxed.ate(), slope, doubts)
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
@@ -239,11 +251,11 @@ class LatentResult(Result):
         overall = display.with_interval(summary.loc["ate"], level)
         _, *variation = super()._meaning(summary, level)
         return [
-            f"At the cutoff, the mean effect on {self._sample.outcome!r} is "
+            f"At the cutoff, the mean effect on {self._facts.outcome!r} is "
             f"{display.with_interval(summary.loc['effect'], level)}.",
             f"Over all {'sites' if outline.hierarchical else 'people'} it is {overall}.",
             *variation,
-            *[_BEYOND_THE_CUTOFF] * bool(self._tested_where and self._sample.has_sites),
+            *([_BEYOND_THE_CUTOFF] if self._tested_where and self._facts.has_sites else []),
             _assumed(self._context),
             f"The data contradict this ({', '.join(failed)}): do not rely on these effects."
             if failed
@@ -285,7 +297,7 @@ def _assumed(context: LatentContext) -> str:
         runs = np.split(
             scores, np.flatnonzero(np.diff(scores) > 1.5 * np.diff(outline.scores[:2])) + 1
         )
-        spans = (f"{x[0]:g}" + f" to {x[-1]:g}" * (len(x) > 1) for x in runs)
+        spans = (f"{x[0]:g} to {x[-1]:g}" if len(x) > 1 else f"{x[0]:g}" for x in runs)
         where = f"at {'scores' if len(scores) > 1 else 'a score'} of {' and '.join(spans)}"
     return (
         f"The data, more than the prior on the outcome's curve, decide the effect {where}. "
@@ -307,127 +319,3 @@ def within_bounds(table: pd.DataFrame) -> pd.DataFrame:
     is_sd, is_correlation = table.index.str.endswith("_sd"), table.index == "correlation"
     low = np.select([is_sd, is_correlation], [0, -1], -np.inf)
     return table.assign(**limits.clip(low, np.where(is_correlation, 1, np.inf), axis=0))
-
-
-class LatentFit(LatentResult, Fit):
-    """A `Fit` of a latent RD. `idata` holds the curve as `ate_curve`, with dimension `score`."""
-
-    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
-        values = [np.atleast_1d(function(state.parameters)) for state in self._states(None)]
-        return describe_draws(np.array(values), level)
-
-    def _curve(self, scores: np.ndarray, level: float) -> pd.DataFrame:
-        curve = self.idata["posterior"].get("ate_curve")
-        if curve is not None and np.isin(scores, curve["score"]).all():
-            return describe_draws(curve.sel(score=scores).values, level)
-        return super()._curve(scores, level)
-
-    def _tested_sds(self) -> np.ndarray:
-        """At one score, an abler site's people stand lower within it, which offsets its slope."""
-        if not self._tested_where:
-            return super()._tested_sds()
-        reliability = self._context.outline.assignment.reliability(
-            mean_state(self._states(100)).parameters
-        )
-        slope = self._draws("effect_between_slope") - reliability * self._draws(
-            "effect_within_slope"
-        )
-        return np.hypot(slope * self._draws("site_ability_sd"), self._draws("residual_effect_sd"))
-
-    def _states(self, most: int | None) -> list[State]:
-        names, total = self._context.outline.parameter_names, self._draws("ate").size
-        by_site = BY_SITE * self._sample.has_sites
-        flat = {name: np.concatenate(self._draws(name)) for name in (*names, *by_site)}
-        return [
-            State.of(
-                Parameters(**{n: flat[n][i] for n in names}, tops=self._context.outline.tops),
-                {n: flat[n][i] for n in by_site},
-            )
-            for i in range(0, total, max(1, total // (most or total)))
-        ]
-
-    def _site_abilities(self, level: float) -> pd.DataFrame:
-        return describe_draws(self._draws("site_ability"), level)
-
-    def _again(self, rows: LatentRows) -> "LatentFit":
-        if self._is_users:
-            raise NeedsRows("To check this, add a slope for the score itself to your model.")
-        model = replace(self._model, rows=rows)  # type: ignore[call-arg]
-        return self._of(model, self._sample, self._sampler, LatentContext.of(rows))
-
-
-class LatentEstimate(LatentResult, Estimate):
-    """An `Estimate` of a latent RD, with normal intervals by the delta method.
-
-    Attributes
-    ----------
-    convergence : Convergence
-        `converged`, `identified`, `imputations`, `monte_carlo_error` and `acceptance_rate`.
-    seed : int
-        Repeats this estimate.
-    """
-
-    def __init__(
-        self,
-        estimator: str,
-        sample: Sample,
-        fit: MarginalFit,
-        seed: int,
-        context: LatentContext,
-        name: str = "mhrm",
-    ) -> None:
-        super().__init__(name, estimator, sample)
-        self._fit, self._context = fit, context
-        self.convergence, self.seed = fit.convergence, seed
-        if (check := mhrm_check(fit.convergence)).verdict == "pass":
-            self.notes += (check.message,)
-        p = fit.parameters
-        shares = [p.site_ability_sd, p.intercept_sd / p.sigma]
-        if not context.outline.hierarchical:
-            shares.append(p.residual_effect_sd * np.sqrt(1 - p.correlation**2) / p.sigma)
-        self.boundary = sample.has_sites and bool(min(shares) < _NEAR_BOUNDARY)
-        if self.boundary:
-            self.notes += (
-                "The fit is at or near the boundary: a site-level variance is about 0, or a "
-                "correlation about 1 or -1. Their intervals, and effect_sd's, are unreliable.",
-            )
-
-    def _summary(self, level: float) -> pd.DataFrame:
-        effect = self._context.outline.assignment.effect
-        table = self._describe(lambda p: [effect(p), p.ate, p.effect_sd, p.sigma], level)
-        table = within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
-        at_cutoff, ate, sd, sigma = table.to_numpy()
-        rows = {"effect": at_cutoff, "ate": ate}
-        rows |= variation_rows(ate, sd, self.df, level) if self._sample.has_sites else {}
-        return pd.DataFrame.from_dict(rows | {"sigma": sigma}, orient="index", columns=COLUMNS)
-
-    def _site_effects(self, level: float) -> pd.DataFrame:
-        return self._normal(self._fit.site_effect, self._fit.site_effect_se, level)
-
-    def _describe(self, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
-        return self._normal(*self._fit.delta_method(function), level)
-
-    def _states(self, most: int) -> list[State]:
-        return self._fit.states[-most:]
-
-    def _site_abilities(self, level: float) -> pd.DataFrame:
-        draws = np.array([state.site_ability for state in self._fit.states])
-        return self._normal(draws.mean(axis=0), draws.std(axis=0, ddof=1), level)
-
-    def _computation_checks(self) -> list[Check]:
-        return [mhrm_check(self.convergence)]
-
-    def _normal(self, estimate: np.ndarray, se: np.ndarray, level: float) -> pd.DataFrame:
-        return pd.DataFrame(t_rows(estimate, se, self.df, level), columns=COLUMNS)
-
-    @classmethod
-    def _of(cls, rows: LatentRows, estimator: str, sample: Sample, seed: int, *run: Any) -> Self:
-        """`run` has the most cycles, the flag for progress, and the Monte Carlo error allowed."""
-        structure = Structure(rows.sites.codes, rows)
-        fit = fit_mhrm(rows.responses, structure, full_pilot(rows), seed, *run)
-        return cls(estimator, sample, fit, seed, LatentContext.of(rows))
-
-    def _again(self, rows: LatentRows) -> "LatentEstimate":
-        options = self.settings["options"]
-        run = options.get("max_cycles", MAX_CYCLES), options.get("progress", True), _CHECK_ERROR
-        return self._of(rows, self.estimator, self._sample, self.seed, *run)

@@ -1,7 +1,7 @@
 """The checked rows of a latent RD, and the outline of them that a saved result keeps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.rows import Rows, ScoreTerms
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.estimands import Assignment
 from bayes_mrdd.designs.latent.items import tops_of
 from bayes_mrdd.designs.latent.parameters import MRD_ONLY, NAMES, OF_SITES, Parameters, State
+from bayes_mrdd.storage.records import saved
 
 
+@saved("latent_outline")
 @dataclass(frozen=True)
 class Outline:
     """The design, and how the scores are spread.
@@ -187,19 +190,9 @@ class LatentRows:
         margins = self.assignment.margins[np.searchsorted(self.assignment.cutoffs, self.cutoff)]
         # The arms divide half a point beyond the last treated score.
         x = (self.running - margins - (0.5 if self.rule.startswith("<") else -0.5))[used]
-        sites, covariates = self.sites.take(used), self.covariates
-        return Rows(
-            outcome=self.outcome[used],
-            x=x,
-            treated=self.treated[used],
-            sites=sites,
-            blocks=sites,
-            covariates=Predictors(covariates.values[used], covariates.names),
-            moderators=Predictors(np.empty((len(sites.labels), 0)), ()),
-            terms=ScoreTerms(1, True, float(np.abs(x).max())),
-            takeup=Predictors(np.empty((len(used), 0)), ()),
-            places=self.places[used],
-        )
+        own = self.outcome[used], x, self.treated[used], self.sites.take(used)
+        rows = Rows.plain(*own, Trend(1, True, float(np.abs(x).max())))
+        return replace(rows, covariates=self.covariates.take(used), places=self.places[used])
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         """The columns that have fixed names, and those that keep the user's."""

@@ -4,26 +4,34 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayes_mrdd.data.nested import NestedProducts
-from bayes_mrdd.data.products import invert_what_varies, prior_products
-from bayes_mrdd.designs.latent.first_stage import Measured, wandering_slopes
+from bayes_mrdd.data.predictors import Predictors
+from bayes_mrdd.data.products import invert_what_varies
+from bayes_mrdd.data.regression import Regression
+from bayes_mrdd.data.terms import INTERCEPT, OUTCOME, Term, Terms, covariate_term, spline_term
+from bayes_mrdd.designs.latent.first_stage import Measured, spline_basis
 from bayes_mrdd.designs.latent.parameters import Parameters
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
-from bayes_mrdd.reference.roughness import ROUGHNESS, SHARES, cautious, few_bends, log_posterior
+from bayes_mrdd.reference.roughness import ROUGHNESS, SHARES, cautious, log_posterior, reduced_basis
 from bayes_mrdd.reference.sandwich import totals
 
-_OF_EFFECT = ("ate", "effect_between_slope", "effect_within_slope")
-# The SD of each coefficient that may vary between sites.
-SDS = {"ate": "residual_effect_sd", "intercept": "intercept_sd", "within_slope": "within_slope_sd"}
-# Their variances while the roughness is found, relative to the residual's.
-_ROUGH_VARIANCES = {"ate": 0.1, "within_slope": 0.02}
+_LINES = (
+    Term("ate", "effect", ("assignment",), random=("effect",), sd="residual_effect_sd"),
+    INTERCEPT,
+    Term("within_slope", "trend", ("ability",), random=("within_slope",)),
+    Term("between_slope", "trend", ("site's ability",)),
+    Term("effect_between_slope", "moderator", ("site's ability",), level="site"),
+    Term("effect_within_slope", "moderator", ("ability",)),
+    Term("score_effect", "trend", ("score",)),
+)
+# The random coefficients' variances while the roughness is found, relative to the residual's.
+_ROUGH_VARIANCES = {"effect": 0.1, "within_slope": 0.02}
 _RATIOS = 10.0 ** np.linspace(-1, 1, 5)
 # How far a row's variance may lie from the mean, as a factor.
 _MOST_UNEVEN = 4.0
@@ -42,28 +50,24 @@ class SecondStage:
 
     Attributes
     ----------
-    random
-        The coefficients that vary between sites, which come first.
-    places
-        Where each variable stands among the `columns`.
+    lines, terms
+        Those of the first `columns`; and of them all, with the spline and the outcome.
     origin, outcome
         The mean outcome, and the outcome less that.
     weights
         Each row's precision, as a multiple of 1 / sigma^2.
     sigma
-        Roughly; it is the bends' prior SD.
+        Roughly; it is the spline's prior SD.
     """
 
     def __init__(self, rows: LatentRows, measured: Measured) -> None:
         self.rows, self.measured, used = rows, measured, rows.has_outcome
-        self.random = ("intercept",) if rows.hierarchical else tuple(SDS) * rows.has_sites
         self.site, self.origin = rows.sites.codes[used], float(rows.outcome[used].mean())
-        self.outcome, lines = rows.outcome[used] - self.origin, self._lines_by_name()
-        self._lines = np.column_stack(list(lines.values()))[used]
-        self._ends = np.cumsum([0, *(np.size(x[0]) for x in lines.values())])
-        self._names = (*lines, "bend")
+        self.outcome, self.lines = rows.outcome[used] - self.origin, self._line_terms()
+        values = self._line_values()
+        self._lines = np.column_stack([values[name] for name in self.lines.names])[used]
         running = (rows.running - rows.running.min()) / np.ptp(rows.running)
-        self._curves = np.hstack([measured.curves, wandering_slopes(running)])[used]
+        self._curves = np.hstack([measured.curves, spline_basis(running)])[used]
         self.weights = np.ones(len(self.outcome))
         self._choose_roughness()
         self._weigh()
@@ -73,37 +77,40 @@ class SecondStage:
     def with_roughness(self, times: float) -> "SecondStage":
         """With none, it has lines in ability alone, as the joint model does."""
         other = copy(self)
-        for cached in ("cells", "reml"):
+        for cached in ("terms", "regression", "reml"):
             vars(other).pop(cached, None)
         other.columns = self._columns(times)
         if not times and not self.rows.score_effect:
-            other.columns[:, self.places["score_effect"]] = 0
+            other.columns[:, self.lines.at("score_effect")] = 0
         return other
 
-    @property
-    def places(self) -> dict[str, slice]:
-        ends = pairwise([*self._ends, self.columns.shape[1]])
-        return {name: slice(*pair) for name, pair in zip(self._names, ends, strict=True)}
+    @cached_property
+    def terms(self) -> Terms:
+        size = self.columns.shape[1] - len(self.lines.labels)
+        return Terms.of(*self.lines, spline_term(size, 1.0), OUTCOME)
 
     @cached_property
-    def cells(self) -> NestedProducts:
+    def regression(self) -> Regression:
         """Each site's weighted cross-products, with the intercept among the columns."""
         n_sites, table = len(self.rows.sizes), np.column_stack([self.columns, self.outcome])
-        gram = np.stack([self._by_site(table, x) for x in table.T], axis=1)
-        # A site with no outcomes has a count just above zero, to keep its means defined.
-        counts, each = np.bincount(self.site, minlength=n_sites) + 1e-9, np.arange(n_sites)
-        return NestedProducts(
-            gram[None], counts[None], 0 * gram[None, :, 0], each, each, flat=False
+        gram = np.stack([self._by_site(table, x) for x in table.T], axis=1)[None]
+        counts, each = np.bincount(self.site, minlength=n_sites)[None], np.arange(n_sites)
+        # A site with no outcomes has a weight just above zero, to keep its means defined.
+        cells = NestedProducts(
+            gram, counts, counts + 1e-9, np.zeros(gram.shape[:3]), each, each, flat=False
+        )
+        sites = self.rows.sites.labels
+        return Regression(
+            self.terms, cells.penalised(self.terms.penalty), sites, Predictors.empty(n_sites)
         )
 
     @cached_property
     def reml(self) -> tuple[MixedLikelihood, MixedFit]:
-        gram = self.cells.within[0]
-        gram = gram + prior_products(gram.shape, self.places["bend"])
+        gram = self.regression.cells.gram()
         # A trace of a prior lets a column that is left out, or says nothing new, stay in its place.
-        sizes = np.einsum("jaa->a", gram)[:-1]
-        gram[0, *np.diag_indices(len(sizes))] += np.where(sizes, 1e-10 * sizes, 1)
-        likelihood = MixedLikelihood(gram, len(self.random), self._df)
+        sizes = np.einsum("jaa->a", gram)[self.terms.at("predictors")]
+        gram[0][np.diag_indices(len(sizes))] += np.where(sizes, 1e-10 * sizes, 1)
+        likelihood = MixedLikelihood(gram, len(self.lines.random), self._df)
         return likelihood, fit_mixed(likelihood)
 
     def estimate(self, effects: Callable[[Parameters], Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +120,10 @@ class SecondStage:
 
     def loadings(self, effects: Callable[[Parameters], Any]) -> np.ndarray:
         """(effects, columns)."""
-        names, p = [x for x in _OF_EFFECT if x in self._names], self.measured.parameters
+        names, p = self.lines.only("effect", "moderator").names, self.measured.parameters
         found = np.transpose([np.atleast_1d(effects(replace(p, **{x: 1.0}))) for x in names])  # type: ignore[arg-type]
         loadings = np.zeros((len(found), self.columns.shape[1]))
-        loadings[:, [self.places[x].start for x in names]] = found
+        loadings[:, self.lines.columns("effect", "moderator")] = found
         return loadings
 
     def widening(self, scores: np.ndarray) -> np.ndarray:
@@ -125,11 +132,18 @@ class SecondStage:
         more, less = (self.with_roughness(times).estimate(effects)[1] for times in (3, 1 / 3))
         return more / less
 
-    def _lines_by_name(self) -> dict[str, np.ndarray]:
+    def _line_terms(self) -> Terms:
+        rows, covariates = self.rows, covariate_term(self.rows.covariates.names)
+        terms = Terms.of(*_LINES, covariates)
+        terms = Terms.of(*(x for x in terms if x.name in (*rows.parameter_names, "score_effect")))
+        random = ("intercept",) if rows.hierarchical else terms.random if rows.has_sites else ()
+        return Terms.of(*sorted(terms.with_random(*random), key=lambda term: not term.random))
+
+    def _line_values(self) -> dict[str, np.ndarray]:
         rows, treated = self.rows, 1.0 * self.rows.treated
         between = self.measured.site_ability[rows.sites.codes]
         within = self.measured.ability - between
-        lines = {
+        return {
             "ate": treated,
             "intercept": np.ones(len(treated)),
             "within_slope": within,
@@ -139,31 +153,26 @@ class SecondStage:
             "score_effect": rows.running - rows.running.mean(),
             "covariate_slope": rows.covariates.values,
         }
-        names = [x for x in lines if x in (*rows.parameter_names, "score_effect")]
-        return {name: lines[name] for name in dict.fromkeys([*self.random, *names])}
 
     @property
     def _df(self) -> int:
         return max(len(self.outcome) - self._lines.shape[1], 1)
 
-    def _by_site(self, table: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _by_site(self, table: np.ndarray, times: np.ndarray | float) -> np.ndarray:
         found = np.zeros((len(self.rows.sizes), table.shape[1]))
         found[: self.site.max() + 1] = totals(self.site, table, self.weights * times)
         return found
 
     def _nets(self, basis: np.ndarray, shares: np.ndarray) -> list[_Net]:
         """For each variance of the sites' intercepts."""
-        table, n, q = (
-            np.column_stack([self._lines, basis, self.outcome]),
-            self._ends[-1],
-            len(self.random),
-        )
+        table = np.column_stack([self._lines, basis, self.outcome])
+        n, q = len(self.lines.labels), len(self.lines.random)
         gram, found = (table.T * self.weights) @ table, []
         own = np.zeros((len(self.rows.sizes), q, len(gram)))
         for a in range(q):
             own[:, a] = self._by_site(table, table[:, a])
         for share in shares:
-            variances = np.array([_ROUGH_VARIANCES.get(x, share) for x in self.random])
+            variances = np.array([_ROUGH_VARIANCES.get(x, share) for x in self.lines.random])
             information = own[..., :q] + np.diag(1 / variances)
             solved = np.linalg.solve(information, own) if q else own
             net = gram - np.concatenate(own).T @ np.concatenate(solved)
@@ -176,7 +185,7 @@ class SecondStage:
     def _choose_roughness(self) -> None:
         """The curve in the score has one, and that in ability some ratio of it."""
         nets, n = (
-            self._nets(self._curves, shares := SHARES[: None if self.random else 1]),
+            self._nets(self._curves, shares := SHARES[: None if self.lines.random else 1]),
             self.measured.curves.shape[1],
         )
         tapers = np.where(np.arange(self._curves.shape[1]) < n, _RATIOS[:, None], 1)
@@ -190,17 +199,21 @@ class SecondStage:
         each = (cautious(posterior, np.outer(taper, ROUGHNESS)) for taper in tapers[:, [0, -1]].T)
         self._share, self._roughness = shares[best], np.where(np.arange(tapers.shape[1]) < n, *each)
         gram, fitted, _ = nets[best]
-        curve = np.linalg.solve(gram[:-1, :-1] + np.diag(self._roughness**-2), gram[:-1, -1])
-        self._fitted = self._lines @ (fitted @ np.append(-curve, 1)) + self._curves @ curve
-        left = max(gram[-1, -1] - gram[-1, :-1] @ curve, 1e-12 * gram[-1, -1])
+        terms = Terms.of(spline_term(len(self._roughness), 1.0), OUTCOME)
+        fit, y = (
+            terms.regress(gram + np.diag(np.append(self._roughness**-2, 0))),
+            terms.column("outcome"),
+        )
+        self._fitted = self._lines @ (fitted @ fit.contrast) + self._curves @ fit.coefficients
+        left = max(fit.rss, 1e-12 * gram[y, y])
         self.sigma = float(np.sqrt(left / self._df))
 
     def _weigh(self) -> None:
         """Each arm's variance is a parabola in ability, as for 0/1 or a score with a ceiling."""
         residual, used = self.outcome - self._fitted, self.rows.has_outcome
-        if self.random:
-            sums = self._by_site(np.column_stack([residual, self.weights]), np.ones(len(residual)))
-            residual -= (sums[:, 0] / (sums[:, 1] + 1 / self._share))[self.site]
+        if self.lines.random:
+            total, weight = self._by_site(np.column_stack([residual, self.weights]), 1.0).T
+            residual -= (total / (weight + 1 / self._share))[self.site]
         parabola = np.vander(self.measured.ability[used], 3)
         terms = np.hstack([parabola, parabola * self.rows.treated[used, None]])
         variance = terms @ np.linalg.lstsq(terms, residual**2 / np.mean(residual**2))[0]
@@ -208,16 +221,16 @@ class SecondStage:
         self.weights = variance.mean() / variance
 
     def _columns(self, times: float) -> np.ndarray:
-        """The lines and the bends, which also carry what the items' errors do to the outcome."""
+        """The lines and the spline, which also carries what the items' errors do to the outcome."""
         used = self.rows.has_outcome
         slope = np.polyfit(self.measured.ability[used], self.outcome, 1)[0]
         basis = np.hstack([self._curves, self.measured.errors[used]])
         scale = np.full(basis.shape[1], abs(slope) / self.sigma)
         scale[: self._curves.shape[1]] = times * self._roughness
         ((gram, fitted, _),) = self._nets(basis, np.array([self._share]))
-        of_effect = [self._ends[self._names.index(x)] for x in _OF_EFFECT if x in self._names]
-        loadings = few_bends(gram[:-1, :-1], fitted[of_effect, :-1], scale)
-        # The bends give up their own lines, so that the slopes and their priors keep their meaning.
-        tilts = fitted[:, :-1] @ loadings
+        of_effect, at = self.lines.columns("effect", "moderator"), slice(len(scale))
+        loadings = reduced_basis(gram[at, at], fitted[of_effect, at], scale)
+        # The spline gives up its linear part, so that the slopes keep their meaning.
+        tilts = fitted[:, at] @ loadings
         tilts[of_effect] = 0
         return np.hstack([self._lines, basis @ loadings - self._lines @ tilts])

@@ -1,50 +1,45 @@
 """A multilevel regression discontinuity whose running variable is a test score."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
 from bayes_mrdd.data.kept import Kept
-from bayes_mrdd.data.roster import Roster
-from bayes_mrdd.data.rows import ScoreTerms
-from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.window import read_rule
+from bayes_mrdd.designs.latent.assignment import ByTestScore
 from bayes_mrdd.designs.latent.design import LatentDesign
-from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
+from bayes_mrdd.designs.latent.estimate import LatentEstimate, fit_joint
+from bayes_mrdd.designs.latent.fit import LatentFit
 from bayes_mrdd.designs.latent.parameters import BY_SITE
-from bayes_mrdd.designs.latent.placebo import placebo_cutoffs
-from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MAX_ERROR
 from bayes_mrdd.designs.latent.reference.two_stage import fit_two_stage
-from bayes_mrdd.designs.latent.results import LatentContext, LatentEstimate, LatentFit
-from bayes_mrdd.designs.latent.second_stage import SecondStage
+from bayes_mrdd.designs.latent.results import LatentContext
 from bayes_mrdd.multilevel.family_data import check_outcome
-from bayes_mrdd.reference.curve import with_curve
-from bayes_mrdd.reference.least_squares import with_site_slopes
-from bayes_mrdd.reference.meta import Heterogeneity, q_test
-from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.checks import Check
+from bayes_mrdd.results.estimate import Pending
 from bayes_mrdd.results.fit import Fit
-from bayes_mrdd.sampling.settings import Seed, Settings, resolve_seed
+from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
-from bayes_mrdd.study.attrition import attrition_at_cutoff
-from bayes_mrdd.study.base import FROM_THE_OUTCOME, Study, remembers_study
+from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.cutoff import CutoffRule
-from bayes_mrdd.study.density import binomial
-from bayes_mrdd.study.pooling import a_tenth, if_any
-from bayes_mrdd.study.remarks import warn_of_few_sites, with_notes
-from bayes_mrdd.study.robust import Robust
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_notes
+from bayes_mrdd.study.fitting import Plan
+from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.study.pooling import a_tenth
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
+_MODELS = {
+    "flexible": "the items alone, then an outcome that may bend in ability and in the score",
+    "2pl": "2PL items, with the outcome and the effect linear in ability",
+}
 _FEW_OUTCOMES = 100
 
 
@@ -102,11 +97,8 @@ class LatentRD(Study[LatentFit]):
     equations are this library's own reading of that paper's abstract.
     """
 
-    _MODELS: ClassVar = {
-        "flexible": "the items alone, then an outcome that may bend in ability and in the score",
-        "2pl": "2PL items, with the outcome and the effect linear in ability",
-    }
-    _FAMILIES = ("gaussian", "bernoulli")
+    _MENU = Menu(_MODELS, families=("gaussian", "bernoulli"))
+    _assignment: ByTestScore
 
     def __init__(
         self,
@@ -124,28 +116,27 @@ class LatentRD(Study[LatentFit]):
         score_effect: bool = False,
         missing: MissingCodes = None,
     ) -> None:
-        self._arguments = tidy(locals())
+        arguments = tidy(locals())
         check_choice("design", design, ["mrd", "hrd"])
         score = "the site's mean score" if design == "hrd" else "the score"
         advice = "The score counts right answers over items=. LatentRD needs a rule that was kept."
         self._design = LatentDesign(
             outcome=outcome,
-            items=self._arguments["items"],
+            items=arguments["items"],
             site=site,
-            rule=CutoffRule(score, read_rule(treated), self._arguments["cutoff"], advice),
+            rule=CutoffRule(score, read_rule(treated), arguments["cutoff"], advice),
             design=design,
-            covariates=self._arguments["covariates"],
+            covariates=arguments["covariates"],
             treatment=treatment,
             missing_items=missing_items,
             score_effect=score_effect,
         )
-        columns = open_columns(data, self._arguments, notes := Notes())
-        self._kept = Kept(self._design.select(columns, notes), columns.taken, columns.index)
-        self.n, self.n_sites = len(self._rows.outcome), len(self._rows.sizes)
+        columns = open_columns(data, arguments, notes := Notes())
+        self._rows = self._design.select(columns, notes)
+        kept = Kept(self._rows, columns.taken, columns.index)
+        super().__init__(ByTestScore(type(self).__name__, arguments, kept, notes))
         self.n_treated = int(self._rows.treated.sum())
-        self.notes, self._notes = tuple(notes), notes
 
-    @remembers_study
     def reference(
         self,
         name: str = "two_stage",
@@ -168,29 +159,38 @@ class LatentRD(Study[LatentFit]):
         progress
             Whether to show progress on standard error.
         """
-        check_choice("The reference's name", name, ["two_stage", "mhrm"])
-        rows, run = self._rows, (resolve_seed(seed), max_cycles, progress, MAX_ERROR)
-        if name == "mhrm":
-            estimator = f"Maximum likelihood by MH-RM: {self._MODELS['2pl']}"
-            return LatentEstimate._of(rows, estimator, self._sample("2pl"), *run)
-        estimator, sample = (
-            f"MH-RM and then REML: {self._MODELS['flexible']}",
-            self._sample("flexible"),
-        )
-        fit, stage = fit_two_stage(rows, *run)
-        return LatentEstimate(estimator, sample, fit, run[0], LatentContext.of(rows, stage), name)
+        run = {"seed": resolve_seed(seed), "max_cycles": max_cycles, "progress": progress}
+        return cast(LatentEstimate, self._estimate(name, **run))
 
-    def _fit(self, model: "Model", settings: Settings) -> LatentFit:
-        stages = getattr(getattr(model, "like", model), "stages", (None, None))
-        sample, context = self._sample(model.name), LatentContext.of(self._rows, stages[1])
-        if model.label == model.name:
-            return LatentFit._of(model, sample, settings, context)
-        needed = (*context.outline.parameter_names, *BY_SITE * self._has_sites)
+    def _solve(self, name: str, **options: Any) -> Pending:
+        check_choice("The reference's name", name, ["two_stage", "mhrm"])
+        rows, seed = self._rows, options["seed"]
+        run = seed, options["max_cycles"], options["progress"], MAX_ERROR
+        if name == "mhrm":
+            estimator, facts = f"Maximum likelihood by MH-RM: {_MODELS['2pl']}", self._facts("2pl")
+            fit, stage = fit_joint(rows, *run), None
+        else:
+            estimator, facts = (
+                f"MH-RM and then REML: {_MODELS['flexible']}",
+                self._facts("flexible"),
+            )
+            fit, stage = fit_two_stage(rows, *run)
+        return partial(
+            LatentEstimate, estimator, facts, fit, seed, LatentContext.of(rows, stage), name
+        )
+
+    def _plan(self, model: "Model") -> Plan:
+        own: Any = cast(Any, model).like if model.is_users else model
+        stage = own.stages[1] if model.name == "flexible" else None
+        facts, context = self._facts(model.name), LatentContext.of(self._rows, stage)
+        if not model.is_users:
+            return Plan(LatentFit, facts, context)
+        needed = (*context.outline.parameter_names, *(BY_SITE if self._rows.has_sites else ()))
         if absent := [name for name in needed if name not in model.fast().named_vars]:
             note = f"Effects by score and their checks need {listing(absent, None)}."
-            return cast(LatentFit, Fit._of(model, with_notes(sample, note), settings))
+            return Plan(Fit, with_notes(facts, note))
         note = "Effects by score, and their checks, assume that abilities are still normal."
-        return LatentFit._of(model, with_notes(sample, note), settings, context)
+        return Plan(LatentFit, with_notes(facts, note), context)
 
     def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> "Model":
         if name is None and model is not None and "bend" not in getattr(model, "named_vars", ()):
@@ -198,9 +198,7 @@ class LatentRD(Study[LatentFit]):
         chosen = super()._choose(name, family, priors, model)
         if family == "gaussian" or model is not None:
             return chosen
-        words = (
-            f"{self._MODELS['flexible']}; linear in the chance of a 1, whose variance follows it"
-        )
+        words = f"{_MODELS['flexible']}; linear in the chance of a 1, whose variance follows it"
         return replace(chosen, description=f"Bayesian flexible: {words}")
 
     def _model(self, name: str, family: str) -> "Model":
@@ -210,73 +208,31 @@ class LatentRD(Study[LatentFit]):
         rows = self._rows
         if name == "2pl" and family != "gaussian":
             raise DataError("The joint model '2pl' needs a normal outcome. Use 'flexible'.")
-        check_outcome(rows.outcome[rows.has_outcome], self._outcome, family)
-        return (
-            Latent(rows)
-            if name == "2pl"
-            else Flexible(replace(rows, score_effect=True), self._stages)
-        )
+        check_outcome(rows.outcome[rows.has_outcome], self._assignment.outcome, family)
+        if name == "2pl":
+            return Latent(rows)
+        return Flexible(replace(rows, score_effect=True), self._assignment.stages)
 
-    @cached_property
-    def _stages(self) -> tuple[ItemPosterior, SecondStage]:
-        items = ItemPosterior(self._rows, latent_priors(self._rows))
-        return items, SecondStage(self._rows, items.measured)
+    def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        name = "mhrm" if options["name"] == "2pl" else "two_stage"
+        return {"name": name, "seed": options["seed"], "progress": options["progress"]}
 
-    @cached_property
-    def _placebo(self) -> Check:
-        return placebo_cutoffs(self._stages[1], self._outcome)
-
-    def _robust(self, moderated: bool = True) -> Robust | None:
-        return self._at_cutoff[0] if self._has_sites and not self._rows.hierarchical else None
-
-    @cached_property
-    def _at_cutoff(self) -> tuple[Robust, Heterogeneity | None]:
-        """The tests of variation in the sites' jumps, by a smooth curve in the score."""
-        rows = with_curve(self._rows.as_sharp_rd())
-        robust = Robust(Kept(rows), moderated=False)
-        effects, _ = if_any(lambda: with_site_slopes(rows.regression(by_arm=False)))
-        return robust, q_test(effects, robust.p) if effects else None
-
-    def _to_calibrate(self, name: str | None) -> str | None:
-        if name == "flexible":
-            raise DataError(FROM_THE_OUTCOME)
-        return name or "2pl"
-
-    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
-        counterpart = "mhrm" if name == "2pl" else "two_stage"
-        return {"name": counterpart, "seed": settings.seed, "progress": settings.progress}
-
-    def _design_checks(self, quick: bool) -> list[Check]:
-        rows = self._rows
-        sorting = binomial((rows.running - rows.cutoff)[rows.units], rows.treated[rows.units])
-        terms = ScoreTerms(1, True, float(np.abs((roster := self._roster()).x).max()))
-        return [sorting, self._placebo, attrition_at_cutoff(roster, terms, smooth=True)]
-
-    def _roster(self) -> Roster:
-        rows = self._rows
-        labels = (Sites.one(self.n), rows.sites) if rows.hierarchical else (rows.sites, None)
-        return Roster(rows.outcome, rows.running - rows.cutoff, rows.treated == 1, *labels)
-
-    def _sample(self, name: str) -> Sample:
-        rows = self._rows
-        n, notable = (
-            pd.Series(rows.sizes, rows.sites.labels),
-            a_tenth(np.nanstd(rows.outcome, ddof=1)),
-        )
-        test = self._at_cutoff[1] if self._robust() else None
+    def _facts(self, name: str) -> StudyFacts:
+        rows, study = self._rows, self._assignment
+        notable, test = a_tenth(np.nanstd(rows.outcome, ddof=1)), study.at_cutoff[1]
         about = {"notable_sd": notable, "moderators": (), "heterogeneity": test}
-        sample = self._sampled(self._describe(), n, None, [], **about)
+        facts = facts_of(study, self._describe(), study.sizes, (None, []), **about)
         distinct = len(np.unique(rows.outcome[rows.has_outcome]))
         if name == "2pl" and distinct <= min(_FEW_OUTCOMES, rows.has_outcome.sum() / 4):
-            sample = with_notes(
-                sample,
-                f"Column {self._outcome!r} has only {distinct} distinct values. If it is a raw "
+            facts = with_notes(
+                facts,
+                f"Column {study.outcome!r} has only {distinct} distinct values. If it is a raw "
                 "test score, or has a floor or a ceiling, it is not a straight line in ability; "
                 "that gives this model false effects, and the checks can miss it.",
             )
         if (rows.responses < 0).any():
-            sample = with_notes(sample, "Effects by score are for people who answer every item.")
-        return warn_of_few_sites(sample, self.n_sites)
+            facts = with_notes(facts, "Effects by score are for people who answer every item.")
+        return warn_of_few_sites(facts, self.n_sites)
 
     def _describe(self) -> str:
         design = self._design
@@ -287,6 +243,6 @@ class LatentRD(Study[LatentFit]):
             "with a slope for the score itself" if design.score_effect else "",
         ]
         return (
-            f"{', '.join(filter(None, parts))}: {self._sizes()}, "
+            f"{', '.join(filter(None, parts))}: {self._assignment.in_words()}, "
             f"{self.n_treated:,} of the rows treated."
         )

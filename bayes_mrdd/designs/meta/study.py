@@ -1,24 +1,25 @@
 """A study given as one estimate and one standard error a site."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes, complete_rows, find_gaps
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.limits import LARGEST_VALUE
 from bayes_mrdd.data.predictors import Predictors, site_moderators
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
-from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.estimate import Estimate
+from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.study.arguments import choose_options, open_columns, tidy
-from bayes_mrdd.study.base import Study, remembers_study
+from bayes_mrdd.study.assignment import Assignment
+from bayes_mrdd.study.base import Study
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites
+from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
-from bayes_mrdd.study.remarks import warn_of_few_sites
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import count, listing
 
@@ -28,11 +29,15 @@ if TYPE_CHECKING:
 
 class _Estimates(NamedTuple):
     effects: SiteEffects
+    sites: Sites
+    sizes: np.ndarray
     places: np.ndarray
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
-        effects, sites = self.effects, Sites(np.arange(len(self.places)), self.effects.sites)
-        return {"outcome": effects.estimate, "se": effects.se, "site": sites}, [effects.moderators]
+        effects = self.effects
+        return {"outcome": effects.estimate, "se": effects.se, "site": self.sites}, [
+            effects.moderators
+        ]
 
 
 class SiteEstimates(Study[Fit]):
@@ -58,7 +63,7 @@ class SiteEstimates(Study[Fit]):
         If the data cannot be used; the message says why.
     """
 
-    _MODELS: ClassVar = {"meta": META}
+    _MENU = Menu({"meta": META})
 
     def __init__(
         self,
@@ -70,9 +75,9 @@ class SiteEstimates(Study[Fit]):
         moderators: str | Iterable[str] | None = None,
         missing: MissingCodes = None,
     ) -> None:
-        self._arguments = tidy(locals())
-        notes, moderators = Notes(), self._arguments["moderators"]
-        columns = open_columns(data, self._arguments, notes)
+        arguments = tidy(locals())
+        notes, moderators = Notes(), arguments["moderators"]
+        columns = open_columns(data, arguments, notes)
         columns.check_roles(estimate=[estimate], se=[se], site=[site], moderator=moderators)
         estimates, errors = columns.numbers(estimate), columns.numbers(se)
         all_sites = columns.sites(site)
@@ -110,11 +115,10 @@ class SiteEstimates(Study[Fit]):
             sites=sites.labels,
             moderators=site_moderators(predictors, rows, sites, notes),
         )
-        self._kept = Kept(_Estimates(self._effects, rows), columns.taken, columns.index)
-        self.n = self.n_sites = len(rows)
-        self.notes, self._notes = tuple(notes), notes
+        selected = _Estimates(self._effects, sites, np.full(len(rows), np.nan), rows)
+        kept = Kept(selected, columns.taken, columns.index)
+        super().__init__(Assignment(type(self).__name__, arguments, kept, notes))
 
-    @remembers_study
     def reference(
         self, name: str = "meta", *, method: str | None = None, interval: str | None = None
     ) -> Estimate:
@@ -130,27 +134,26 @@ class SiteEstimates(Study[Fit]):
             For the cross-site SD: "q" (the default), "q_profile", or with a likelihood method
             "profile" or "wald".
         """
+        return self._estimate(name, method=method, interval=interval)
+
+    def _solve(self, name: str, **given: Any) -> Pending:
         check_choice("The reference's name", name, ["meta"])
-        options = choose_options(name, META_OPTIONS, method=method, interval=interval)
-        return meta_estimate(self._effects, self._sample(name), **options)
+        options = choose_options(name, META_OPTIONS, **given)
+        return meta_estimate(self._effects, self._facts(name), **options)
 
     def _describe(self) -> str:
-        return f"Estimates in {self._outcome!r} from {count(self.n_sites, 'site')}."
+        return f"Estimates in {self._assignment.outcome!r} from {count(self.n_sites, 'site')}."
 
     def _model(self, name: str, family: str) -> "Model":
         from bayes_mrdd.multilevel.meta import Meta
 
         return Meta(self._effects)
 
-    @property
-    def _outcome(self) -> str:
-        return self._arguments["estimate"]
-
-    def _sample(self, name: str) -> Sample:
+    def _facts(self, name: str) -> StudyFacts:
         effects = self._effects
         notable = float(np.median(effects.se)) / 2, "half a typical site's standard error"
         about = {"moderators": effects.moderators.names, "notable_sd": notable, "outcome": None}
-        sample = self._sampled(
-            self._describe(), pd.Series(np.nan, effects.sites), effects, [], **about
+        facts = facts_of(
+            self._assignment, self._describe(), self._assignment.sizes, (effects, []), **about
         )
-        return warn_of_few_sites(sample, self.n_sites)
+        return warn_of_few_sites(facts, self.n_sites)

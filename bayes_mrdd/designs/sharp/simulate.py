@@ -57,7 +57,7 @@ def sharp_rd(
         Makes the outcome 0/1, with a probability that is linear in the score. At the cutoff, the
         untreated have a mean of 0.5, with an SD of 0.1 between sites.
     clusters, cluster_sd
-        The number of clusters in each site, and the SD of the shocks that they add to the outcome.
+        The number of clusters in each site, and the SD of their random effects.
     assign
         "people", whose clusters then mix the arms; "tracked", for people who are then taught with
         their own arm; or "clusters", each by a score of its own.

@@ -1,42 +1,55 @@
 """A sharp regression discontinuity."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.designs.sharp.reference import choose_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
 from bayes_mrdd.reference import least_squares
-from bayes_mrdd.reference.curve import with_curve
-from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.least_squares import fit_llr, kernel_weights
+from bayes_mrdd.reference.reml import fit_reml
 from bayes_mrdd.reference.sandwich import VCOVS, Errors, robust_choices
 from bayes_mrdd.reference.solution import Solution
-from bayes_mrdd.results.base import Sample
-from bayes_mrdd.results.estimate import Estimate, MixedEstimate
+from bayes_mrdd.reference.spline import with_spline
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate, Pending
 from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.sampling.priors import FAMILIES
-from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
-from bayes_mrdd.study.assignment import RDStudy
-from bayes_mrdd.study.base import remembers_study
+from bayes_mrdd.study.assignment import ByCutoff
+from bayes_mrdd.study.base import Study
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_limits_of, with_notes
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
-from bayes_mrdd.study.remarks import warn_of_few_sites, with_limits_of, with_notes
+from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
+_MODELS = {
+    "firc2": "fixed site intercepts, random effect and slopes",
+    "firc1": "fixed site intercepts, random effect, pooled slopes",
+    "firc3": "fixed site intercepts, random effect and score slope",
+    "meta": pooling.META,
+}
+_POOLED = "one intercept and one effect, with a line or a curve on each side"
+# The coefficients that vary between sites.
+_RANDOM = {
+    "firc1": ["effect"],
+    "firc2": ["effect", "score", "treated:score"],
+    "firc3": ["effect", "score"],
+    "pooled": [],
+}
 _FIRC_OPTIONS = {"method": ("reml", "ml"), "interval": tuple(INTERVALS)}
 _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "auto": {"interval": ("q", "q_profile")},
@@ -48,7 +61,7 @@ _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 
 
-class SharpRD(RDStudy[Fit]):
+class SharpRD(Study[Fit]):
     """A sharp regression discontinuity at one site or many, with one row a unit.
 
     With x the score minus the cutoff and T assignment, the model in site j is::
@@ -58,7 +71,7 @@ class SharpRD(RDStudy[Fit]):
     `effect` is the mean of b1_j, treated minus control, and `effect_sd` its SD. In ``"firc2"``,
     the default, b1, b2 and b3 are random; in ``"firc3"`` b1 and b2; in ``"firc1"`` b1 alone.
     ``"meta"`` fits each site apart and pools the estimates. Without sites the one model is
-    ``"pooled"``, with one intercept and one effect. Any clusters each add a normal shock to y.
+    ``"pooled"``, with one intercept and one effect. Any clusters each have a random effect.
     Without a `bandwidth`, each side also has a smooth curve f(x), which the sites share.
 
     Parameters
@@ -71,7 +84,7 @@ class SharpRD(RDStudy[Fit]):
     site
         The column of the site's label. A site has an intercept and an effect of its own.
     cluster
-        The column that labels groups of rows with a shock in common, such as classrooms. Each lies
+        The label of groups of rows that share a random effect, such as classrooms. Each lies
         within a site, and its label need only be unique there. The score may be the cluster's own.
         Name the score's column to cluster by score.
     cutoff
@@ -122,16 +135,8 @@ class SharpRD(RDStudy[Fit]):
     Litschwartz, S. and Miratrix, L. (2021). EdWorkingPaper 21-422.
     """
 
-    _MODELS: ClassVar = {
-        "firc2": "fixed site intercepts, random effect and slopes",
-        "firc1": "fixed site intercepts, random effect, pooled slopes",
-        "firc3": "fixed site intercepts, random effect and score slope",
-        "meta": pooling.META,
-    }
-
-    _POOLED = "one intercept and one effect, with a line or a curve on each side"
-    _FAMILIES = tuple(FAMILIES)
-    _ROBUST_POOLED = "llr"
+    _ASSIGNMENT, _MENU = ByCutoff, Menu(_MODELS, _POOLED, tuple(FAMILIES))
+    _assignment: ByCutoff
 
     def __init__(
         self,
@@ -153,19 +158,16 @@ class SharpRD(RDStudy[Fit]):
         donut: Width = 0.0,
         missing: MissingCodes = None,
     ) -> None:
-        notes = self._select(data, tidy(locals()))
-        self._note_variances(notes, True, False)
-        self._regression = self._kept.selected.regression(by_arm=bool(separate_variances))
+        study = ByCutoff(type(self).__name__, data, tidy(locals()))
+        study.check_variances(True, False)
+        self._regression = study.kept.selected.regression(by_arm=bool(separate_variances))
         check_regression(self._regression, outcome)
         if separate_variances:
             check_arms(self._regression, outcome)
-        note_thin_sites(self._regression, notes)
-        self.n = int(self._regression.products.n.sum())
-        self.n_treated = self._kept.selected.n_treated
-        self.n_sites = len(self._regression.sites)
-        self.notes = tuple(notes)
+        note_thin_sites(self._regression, study.notes)
+        super().__init__(study)
+        self.n_treated, self.bandwidth = study.kept.selected.n_treated, study.bandwidth
 
-    @remembers_study
     def reference(
         self,
         name: str = "auto",
@@ -198,26 +200,26 @@ class SharpRD(RDStudy[Fit]):
         kernel
             For llr: "uniform" (the default), "triangular" or "epanechnikov".
         """
-        n_sites = int(self._regression.two_sided.sum())
-        llr = {"vcov": robust_choices(self._kept.selected, n_sites), "kernel": self._kernels()}
-        allowed: dict[str, Any] = (
-            _OPTIONS if self._has_sites else {"auto": llr, "pooled": {"method": ("reml", "ml")}}
-        )
+        return self._estimate(name, method=method, interval=interval, vcov=vcov, kernel=kernel)
+
+    def _solve(self, name: str, **given: Any) -> Pending:
+        study, n_sites = self._assignment, int(self._regression.two_sided.sum())
+        llr = {"vcov": robust_choices(study.kept.selected, n_sites), "kernel": study.kernels}
+        without_sites: Any = {"auto": llr, "pooled": {"method": ("reml", "ml")}}
+        allowed = (_OPTIONS if study.has_sites else without_sites) | {"llr": llr, "rdrobust": {}}
         if isinstance(name, str) and name in _OPTIONS.keys() - allowed.keys():
             raise needs_sites(f"The reference {name!r}", "Use 'llr' or 'pooled'.")
-        check_choice(
-            "The reference's name", name, allowed := allowed | {"llr": llr, "rdrobust": {}}
-        )
-        given = {"method": method, "interval": interval, "vcov": vcov, "kernel": kernel}
+        check_choice("The reference's name", name, allowed)
         options = choose_options(name, allowed[name], **given)
         if name == "rdrobust":
-            return self._rdrobust()
+            return pooling.by_rdrobust(study)
         if name == "moments":
-            return MixedEstimate(name, robust.ESTIMATOR, *self._moments())
-        return self._llr(**options) if "vcov" in options else self._estimate(name, options)
+            parts = pooling.by_moments(study, self._facts)
+            return partial(MixedEstimate, name, robust.ESTIMATOR, *parts)
+        return self._llr(**options) if "vcov" in options else self._mixed(name, **options)
 
     def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.multilevel.firc import Firc
+        from bayes_mrdd.multilevel.linear import Linear
         from bayes_mrdd.multilevel.meta import Meta
         from bayes_mrdd.multilevel.two_part import family_model
 
@@ -227,70 +229,66 @@ class SharpRD(RDStudy[Fit]):
                     f"'meta' pools normal estimates. For family={family!r}, use 'firc2'."
                 )
             return Meta(self._site_lines, self._regression)
+        study, regression = self._assignment, self._regression.with_random(*_RANDOM[name])
         if family == "gaussian":
-            return Firc(self._regression, self._n_random(name))
-        check_outcome(self._rows.outcome, self._outcome, family)
-        rows, regression = self._rows, self._regression
-        if family == "two_part" and self._design.smooth:
+            return Linear(regression)
+        check_outcome((rows := study.kept.rows).outcome, study.outcome, family)
+        if family == "two_part" and study.design.smooth:
             # The parts' curves are those of a chance and of a logarithm.
             some = rows.outcome > 0
             logs = np.log(np.where(some, rows.outcome, np.median(rows.outcome[some])))
-            rows = with_curve(rows, some, logs)
-            regression = rows.regression(by_arm=regression.cells.two_variances)
-        return family_model(FamilyRegression(rows, regression, family, self._n_random(name), True))
+            rows = with_spline(rows, some, logs)
+            regression = rows.regression().with_random(*_RANDOM[name])
+        return family_model(FamilyRegression(rows, regression, family, True))
 
-    def _estimate(self, name: str, options: dict[str, str]) -> Estimate:
-        method, interval, notes = options.get("method", "reml"), options.get("interval", ""), []
-
+    def _mixed(self, name: str, method: str = "reml", interval: str = "") -> Pending:
         @cache
         def solve(name: str) -> Solution:
-            return fit_firc(self._regression, self._n_random(name), method)
+            return fit_reml(self._regression.with_random(*_RANDOM[name]), method)
 
-        def aic(name: str) -> float:
-            return solve(name).aic or 0.0
-
+        notes = []
         if name == "pooled":
-            estimator = f"pooled by {pooling.METHODS[method]}: {self._POOLED}"
-            return MixedEstimate(name, estimator, self._sample(name), solve(name), None)
+            estimator = f"pooled by {pooling.METHODS[method]}: {_POOLED}"
+            return partial(MixedEstimate, name, estimator, self._facts(name), solve(name), None)
         if name == "auto":
-            name, reason = choose_model(self.n_sites, self.n, aic)
+            name, reason = choose_model(self.n_sites, self.n, lambda x: solve(x).aic or 0.0)
             method = "dl" if name == "meta" else method
             notes.append(f"The auto rule chose {name}, because {reason}.")
-        sample = with_notes(self._sample(name), *notes)
+        facts = with_notes(self._facts(name), *notes)
         if name == "meta":
-            return pooling.meta_estimate(self._site_lines, sample, method, interval)
-        if self._regression.nested and interval not in ("q", "q_profile"):
+            return pooling.meta_estimate(self._site_lines, facts, method, interval)
+        if not self._regression.cells.independent and interval not in ("q", "q_profile"):
             raise DataError(
                 "With cluster= or separate_variances=, interval must be 'q' or 'q_profile'."
             )
-        estimator = pooling.describe_estimator(name, self._MODELS[name], method, interval)
+        estimator = pooling.describe_estimator(name, _MODELS[name], method, interval)
         limits = make_interval(interval, solve(name), self._raw_effects(name)[0])
-        return MixedEstimate(name, estimator, sample, solve(name), limits)
+        return partial(MixedEstimate, name, estimator, facts, solve(name), limits)
 
-    def _llr(self, vcov: str, kernel: str) -> Estimate:
-        regression, rows, weights = self._regression, self._kept.selected, None
+    def _llr(self, vcov: str, kernel: str) -> Pending:
+        study, regression, weights = self._assignment, self._regression, None
         if kernel != "uniform":
-            weights = kernel_weights(self._rows, self.bandwidth, kernel)
-            regression = self._rows.regression(by_arm=False, weights=weights)
-        errors = Errors(vcov, rows, lambda: rows.matrix(), weights)
+            weights = kernel_weights(study.kept.rows, self.bandwidth, kernel)
+            regression = study.kept.rows.regression(weights=weights)
+        errors = Errors(vcov, regression, study.kept.selected, weights)
         model = (
-            "fixed site intercepts, one effect for all sites" if self._has_sites else "one effect"
+            "fixed site intercepts, one effect for all sites" if study.has_sites else "one effect"
         )
-        how, shape = "least squares", f"{kernel} kernel"
-        if self._design.smooth:
-            how, shape = "penalised least squares", "a smooth curve"
-        estimator = f"llr by {how}: {model}, {shape}. Standard errors: {VCOVS[errors.kind]}"
-        estimator += ", plus the curve's bias" * self._design.smooth
-        sample = with_limits_of(self._sample("llr"), errors.kind, int(regression.two_sided.sum()))
-        return MixedEstimate("llr", estimator, sample, fit_llr(regression, errors), None)
+        how, shape, bias = "least squares", f"{kernel} kernel", ""
+        if study.design.smooth:
+            how, shape, bias = (
+                "penalised least squares",
+                "a smooth curve",
+                ", plus the curve's bias",
+            )
+        estimator = f"llr by {how}: {model}, {shape}. Standard errors: {VCOVS[errors.kind]}{bias}"
+        facts = with_limits_of(self._facts("llr"), errors.kind, int(regression.two_sided.sum()))
+        return partial(MixedEstimate, "llr", estimator, facts, fit_llr(errors), None)
 
-    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
-        if name == "pooled" and not self.n_clusters:
+    def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        if options["name"] == "pooled" and not self.n_clusters:
             return {"name": "llr"}
-        return super()._reference_for(name, settings)
-
-    def _n_random(self, name: str) -> int:
-        return {"pooled": 0, "firc1": 1, "firc3": 2, "firc2": self._regression.n_local}[name]
+        return super()._counterpart(options)
 
     @cached_property
     def _site_lines(self) -> SiteEffects:
@@ -298,7 +296,7 @@ class SharpRD(RDStudy[Fit]):
 
     def _raw_effects(self, name: str) -> tuple[SiteEffects | None, list[str]]:
         """The site estimates behind this model's Q test, if there are any, and notes on them."""
-        if not self._has_sites:
+        if not self._assignment.has_sites:
             return None, []
         if name == "meta":
             return self._site_lines, []
@@ -312,12 +310,15 @@ class SharpRD(RDStudy[Fit]):
             "for lines of their own."
         ]
 
-    def _sample(self, name: str) -> Sample:
-        regression, (effects, notes) = self._regression, self._raw_effects(name)
-        n = pd.Series(regression.products.n, regression.sites)
-        informative = int(regression.two_sided.sum())
+    def _facts(self, name: str) -> StudyFacts:
+        study, regression, (effects, notes) = (
+            self._assignment,
+            self._regression,
+            self._raw_effects(name),
+        )
+        n, informative = study.sizes, int(regression.two_sided.sum())
         if name in ("meta", "moments"):
-            own = self._site_lines.sites if name == "meta" else self._robust().require().sites.index
+            own = self._site_lines.sites if name == "meta" else study.robust().require().sites.index
             used = n.index.isin(own)
             if not used.all():
                 notes.append(
@@ -328,19 +329,19 @@ class SharpRD(RDStudy[Fit]):
             n, informative = n[used], int(used.sum())
         if name == "meta" and regression.cells.clustered:
             notes.append("Meta takes cluster_sd as known.")
-        description = f"{self._describe_design()}: {self._sizes(n)}."
-        about = {"moderators": regression.moderators.names, "axes": self._design.labels}
-        notable = pooling.a_tenth(regression.products.total_sd()[-1])
-        sample = self._sampled(description, n, effects, notes, notable_sd=notable, **about)
-        return sample if name == "llr" else warn_of_few_sites(sample, informative)
+        about = {
+            "moderators": regression.moderators.names,
+            "notable_sd": pooling.a_tenth(regression.outcome_sd),
+        }
+        description = f"{self._describe_design()}: {study.in_words(n)}."
+        facts = facts_of(study, description, n, (effects, notes), **about)
+        return facts if name == "llr" else warn_of_few_sites(facts, informative)
 
     def _describe(self) -> str:
-        size = self._sizes()
+        size = self._assignment.in_words()
         return f"{self._describe_design()}: {size}, {self.n_treated:,} of the rows treated."
 
     def _describe_design(self) -> str:
-        kind = f"Sharp RD of {self._design.outcome!r}, treated"
-        variances = (
-            ", a residual variance for each side" if self._regression.cells.two_variances else ""
-        )
-        return self._design.describe(kind, self.bandwidth) + variances
+        design, by_arm = self._assignment.design, self._regression.cells.two_variances
+        words = design.describe(f"Sharp RD of {design.outcome!r}, treated", self.bandwidth)
+        return f"{words}, a residual variance for each side" if by_arm else words

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from bayes_mrdd.data.predictors import Predictors
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.designs.trial.reference import TrialFits
 from bayes_mrdd.reference.meta import Heterogeneity, fit_meta, verdict_on_variation
 from bayes_mrdd.reference.solution import Solution
@@ -50,7 +50,7 @@ def _singletons(fits: TrialFits) -> str:
 
 def _has_standard_error(solve: Callable[[], Solution]) -> bool:
     try:
-        return bool(np.isfinite(solve().se[0]))
+        return bool(np.isfinite(solve().effect.se))
     except DataError:
         return False
 

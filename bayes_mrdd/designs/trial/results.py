@@ -8,19 +8,17 @@ import pandas as pd
 from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results import display
-from bayes_mrdd.results.base import Sample
+from bayes_mrdd.results.base import saved_result
 from bayes_mrdd.results.estimate import MixedEstimate
-from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.fit import FIT_STATE, Fit
+from bayes_mrdd.results.provenance import Origin, StudyFacts
+from bayes_mrdd.results.quantities import QUANTITIES
 from bayes_mrdd.results.style import BLUE, Axes, Figure, any_script, canvas, effect_label
 
-ESTIMANDS = {
-    "fp_person": "the people in this study",
-    "fp_site": "the sites in this study",
-    "sp_person": "the people in all sites like these",
-    "sp_site": "all sites like these",
-}
+ESTIMANDS = {x: QUANTITIES[x].words for x in ("fp_person", "fp_site", "sp_person", "sp_site")}
 
 
+@saved_result("trial_estimate")
 class TrialEstimate(MixedEstimate):
     """An `Estimate` of one estimand, whose row repeats `effect` so that `compare` can align it.
 
@@ -34,12 +32,13 @@ class TrialEstimate(MixedEstimate):
         self,
         name: str,
         estimator: str,
-        sample: Sample,
+        facts: StudyFacts,
         solution: Solution,
         interval: Interval | None,
         estimand: str,
+        origin: Origin | None = None,
     ) -> None:
-        super().__init__(name, estimator, sample, solution, interval)
+        super().__init__(name, estimator, facts, solution, interval, origin)
         self.estimand = estimand
 
     def _summary(self, level: float) -> pd.DataFrame:
@@ -48,21 +47,22 @@ class TrialEstimate(MixedEstimate):
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         mean, *rest = super()._meaning(summary, level)
-        return [mean, f"It is meant as the mean over {ESTIMANDS[self.estimand]}.", *rest]
+        return [mean, f"It is meant as the mean {ESTIMANDS[self.estimand]}.", *rest]
 
 
+@saved_result("trial_fit", FIT_STATE)
 class TrialFit(Fit):
     """A `Fit` that reports all four estimands."""
 
     def _meaning(self, summary: pd.DataFrame, level: float) -> list[str]:
         means = [
-            f"over {words}, {display.with_interval(summary.loc[name], level)}"
+            f"{words}, {display.with_interval(summary.loc[name], level)}"
             for name, words in ESTIMANDS.items()
             if name in summary.index
         ]
         if not means:
             return super()._meaning(summary, level)
-        first = f"The mean effect on {self._sample.outcome!r} is, {'; '.join(means)}."
+        first = f"The mean effect on {self._facts.outcome!r} is, {'; '.join(means)}."
         return [first, *super()._meaning(summary, level)[1:]]
 
 
@@ -90,7 +90,7 @@ def estimators_plot(
     ax.plot(table["estimate"], y, "o", color=BLUE, markersize=5)
     across = ax.get_yaxis_transform()
     for estimand in estimands.unique():
-        heading, top = f"{estimand}: over {meanings[estimand]}", y[estimands == estimand][0]
+        heading, top = f"{estimand}: {meanings[estimand]}", y[estimands == estimand][0]
         ax.text(0.02, top - 0.9, heading, transform=across, va="center", backgroundcolor="white")
     for row in y[table["estimate"].isna()]:
         ax.text(0.5, row, "not available", transform=across, ha="center", va="center", size=8)

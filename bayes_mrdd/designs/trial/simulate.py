@@ -45,7 +45,7 @@ def trial(
     sigma_control, sigma_treated
         The residual SDs.
     clusters, cluster_sd
-        The number of clusters in each block, and the SD of the shocks that they add to the outcome.
+        The number of clusters in each block, and the SD of their random effects.
     assign
         "people", whose clusters then mix the arms; or whole "clusters".
     seed

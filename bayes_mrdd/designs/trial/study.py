@@ -1,40 +1,48 @@
 """A trial that assigns people or whole clusters by lot."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.columns import MissingCodes
-from bayes_mrdd.data.regression import SiteEffects
+from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.designs.trial import checks
-from bayes_mrdd.designs.trial.reference import ESTIMATORS, TrialFits
+from bayes_mrdd.designs.trial.estimands import four_estimands
+from bayes_mrdd.designs.trial.reference import ESTIMATORS, RANDOM, TrialFits
 from bayes_mrdd.designs.trial.results import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
 from bayes_mrdd.reference import least_squares
-from bayes_mrdd.reference.firc import fit_firc
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
-from bayes_mrdd.results.base import Sample
+from bayes_mrdd.reference.reml import fit_reml
 from bayes_mrdd.results.display import COLUMNS, t_rows
-from bayes_mrdd.results.estimate import Estimate, MixedEstimate
+from bayes_mrdd.results.estimate import Estimate, MixedEstimate, Pending
+from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.sampling.priors import FAMILIES
-from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
-from bayes_mrdd.study.assignment import TrialStudy
-from bayes_mrdd.study.base import remembers_study
+from bayes_mrdd.study.assignment import ByLottery
+from bayes_mrdd.study.base import Study
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_doubt, with_notes
+from bayes_mrdd.study.fitting import Plan
 from bayes_mrdd.study.identification import check_regression
-from bayes_mrdd.study.remarks import warn_of_few_sites, with_doubt, with_notes
+from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening, needs_sites
 from bayes_mrdd.support.text import sizes
 
 if TYPE_CHECKING:
     from bayes_mrdd.sampling.model import Model
 
+_MODELS = {
+    "firc": "fixed intercepts, random site effects, a residual variance for each arm",
+    "rirc": "random site intercepts and effects, a residual variance for each arm",
+    "ricc": "random intercepts, one effect, a residual variance for each arm",
+}
+_POOLED = "fixed intercepts, one effect, a residual variance for each arm"
 _OPTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "DB-FP-person": {"singletons": ("conservative", "missing", "hybrid")},
     "DB-FP-site": {"singletons": ("conservative", "missing")},
@@ -47,7 +55,7 @@ _FIXED = ("firc", "pooled")
 _MODERATED = ("firc", "rirc", "ricc", "ML-RIRC", "ML-FIRC", "meta", "moments")
 
 
-class Trial(TrialStudy[TrialFit]):
+class Trial(Study[TrialFit]):
     """A trial of people or whole clusters, at one site or many, with one row a person.
 
     With T assignment, in block k of site j::
@@ -56,7 +64,7 @@ class Trial(TrialStudy[TrialFit]):
 
     and e has a variance for each arm. ``"firc"``, the default, has fixed intercepts and random
     effects; ``"rirc"`` has both random; ``"ricc"`` has random intercepts and one effect.
-    Without sites the one model is ``"pooled"``. Any clusters each add a normal shock to y.
+    Without sites the one model is ``"pooled"``. Any clusters each have a random effect.
 
     With sites, a fit reports four means of the effect of assignment: over the people or the sites
     (`_person`, `_site`) in this study (`fp_`), or in the population that the sites were drawn
@@ -72,7 +80,7 @@ class Trial(TrialStudy[TrialFit]):
     site
         The column of the site's label. Each site has both arms, and an effect of its own.
     cluster
-        The column that labels groups of rows with a shock in common, such as classrooms, or whole
+        The label of groups of rows that share a random effect, such as classrooms, or whole
         schools that were assigned. Each lies within a site and a block.
     assigned
         The 0/1 column of random assignment.
@@ -109,15 +117,8 @@ class Trial(TrialStudy[TrialFit]):
     Effectiveness.
     """
 
-    _MODELS: ClassVar = {
-        "firc": "fixed intercepts, random site effects, a residual variance for each arm",
-        "rirc": "random site intercepts and effects, a residual variance for each arm",
-        "ricc": "random intercepts, one effect, a residual variance for each arm",
-    }
-
-    _POOLED = "fixed intercepts, one effect, a residual variance for each arm"
-    _FAMILIES = tuple(FAMILIES)
-    _ROBUST_POOLED = "FE-Het"
+    _ASSIGNMENT, _MENU = ByLottery, Menu(_MODELS, _POOLED, tuple(FAMILIES))
+    _assignment: ByLottery
 
     def __init__(
         self,
@@ -134,20 +135,18 @@ class Trial(TrialStudy[TrialFit]):
         separate_variances: bool | str = True,
         missing: MissingCodes = None,
     ) -> None:
-        notes, rows = self._select(data, tidy(locals())), self._kept.selected
-        self._note_variances(notes, True)
-        self._fits = TrialFits(rows, outcome)
+        study = ByLottery(type(self).__name__, data, tidy(locals()))
+        study.check_variances(True)
+        self._fits = TrialFits(rows := study.kept.selected, outcome)
         check_regression(self._fits.regression, outcome, "block" if rows.nested else "site")
-        self.n, self.n_treated = int(self._fits.regression.products.n.sum()), rows.n_treated
-        self.n_sites, self.n_blocks = len(rows.sites.labels), len(rows.blocks.labels)
-        self.notes = tuple(notes)
+        super().__init__(study)
+        self.n_treated, self.n_blocks = rows.n_treated, len(rows.blocks.labels)
 
     @property
     def plot(self) -> TrialPlots:
         """Figures of the study: ``study.plot.estimators()``."""
-        return TrialPlots(self.estimators, self._design.outcome)
+        return TrialPlots(self.estimators, self._assignment.design.outcome)
 
-    @remembers_study
     def reference(
         self,
         name: str = "DB-FP-person",
@@ -174,20 +173,20 @@ class Trial(TrialStudy[TrialFit]):
             For `effect_sd`: "q" (the default) or "q_profile"; for "meta" with a likelihood
             method also "profile" or "wald".
         """
-        more = ["meta", "moments", *["pooled"] * (not self._has_sites)]
-        check_choice("The reference's name", name, [*ESTIMATORS, *more])
-        given = {"singletons": singletons, "method": method, "interval": interval}
+        return self._estimate(name, singletons=singletons, method=method, interval=interval)
+
+    def _solve(self, name: str, **given: Any) -> Pending:
+        pooled = [] if self._assignment.has_sites else ["pooled"]
+        check_choice("The reference's name", name, [*ESTIMATORS, "meta", "moments", *pooled])
         options = choose_options(name, _OPTIONS.get(name, {}), **given)
         if name == "meta":
-            return pooling.meta_estimate(self._site_effects, self._sample(name), **options)
+            return pooling.meta_estimate(self._site_effects, self._facts(name), **options)
         if name == "moments":
-            return MixedEstimate(name, robust.ESTIMATOR, *self._moments())
+            parts = pooling.by_moments(self._assignment, self._facts)
+            return partial(MixedEstimate, name, robust.ESTIMATOR, *parts)
         if name == "pooled":
-            estimator, found = (
-                f"pooled by REML: {self._POOLED}",
-                fit_firc(self._fits.by_arm(), 0, "reml"),
-            )
-            return MixedEstimate(name, estimator, self._sample(name), found, None)
+            estimator, found = f"pooled by REML: {_POOLED}", fit_reml(self._fits.for_model(name))
+            return partial(MixedEstimate, name, estimator, self._facts(name), found, None)
         estimand, description, _ = ESTIMATORS[name]
         if self.n_clusters and estimand.startswith("fp") and name != "ML-RICC":
             description = re.sub(
@@ -197,16 +196,19 @@ class Trial(TrialStudy[TrialFit]):
             solution, description = self._fits.blocks.hybrid(), f"{description}, with a hybrid SE"
         else:
             solution = self._fits.solve(name)
-        sample, limits = self._sample(name), None
-        if np.isnan(solution.se[0]) and options.get("singletons") == "conservative":
+        facts, limits = self._facts(name), None
+        if np.isnan(solution.effect.se) and options.get("singletons") == "conservative":
             solution = self._fits.blocks.conservative(estimand.removeprefix("fp_"))
-            sample = with_notes(sample, *[checks.conservative(self._fits)] * (self.n_blocks > 1))
-        if np.isnan(solution.se[0]):
-            sample = with_doubt(sample, checks.no_standard_error(name, self._fits))
+            if self.n_blocks > 1:
+                facts = with_notes(facts, checks.conservative(self._fits))
+        if np.isnan(solution.effect.se):
+            facts = with_doubt(facts, checks.no_standard_error(name, self._fits))
         if "interval" in options:
             limits = make_interval(options["interval"], solution, self._raw_effects[0])
             description += f". Interval for effect_sd: {INTERVALS[options['interval']]}"
-        return TrialEstimate(name, f"{name}: {description}", sample, solution, limits, estimand)
+        return partial(
+            TrialEstimate, name, f"{name}: {description}", facts, solution, limits, estimand
+        )
 
     def estimators(self, level: float = 0.95) -> pd.DataFrame:
         """All 15 frequentist estimates of the mean effect.
@@ -239,76 +241,83 @@ class Trial(TrialStudy[TrialFit]):
             except DataError as error:
                 row["note"] = str(error)
                 continue
-            row |= {"estimate": solution.coefficients[0], "se": solution.se[0], "df": solution.df}
+            row |= zip(("estimate", "se", "df"), solution.effect, strict=True)
             row["effect_sd"] = np.nan if solution.effect_sd is None else solution.effect_sd
             doubts = list(heard)
-            if np.isnan(solution.se[0]):
+            if np.isnan(solution.effect.se):
                 doubts.append(checks.no_standard_error(name, self._fits))
             row["note"] = " ".join(doubts)
         index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
         return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
 
     def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.designs.trial.model import RandomInterceptModel, four_estimands
-        from bayes_mrdd.multilevel.firc import Firc
+        from bayes_mrdd.multilevel.linear import Linear
         from bayes_mrdd.multilevel.two_part import family_model
 
-        fits, n_random = self._fits, int(name in ("firc", "rirc"))
-        estimands = partial(four_estimands, fits.regression) if self._has_sites else None
+        fits, study = self._fits, self._assignment
+        estimands = partial(four_estimands, fits.regression) if study.has_sites else None
         fits.refuse(name)
-        if family != "gaussian":
-            check_outcome(self._rows.outcome, self._outcome, family)
-            regression = fits.regression if family == "bernoulli" else fits.by_arm()
-            data = FamilyRegression(self._rows, regression, family, n_random, name in _FIXED)
-            return family_model(data, estimands=estimands)
-        if name in _FIXED:
-            return Firc(fits.by_arm(), n_random, estimands=estimands)
-        return RandomInterceptModel(fits.random_intercepts(name == "rirc"), estimands=estimands)
+        if family == "gaussian":
+            return Linear(fits.for_model(name), name not in _FIXED, estimands=estimands)
+        check_outcome(study.kept.rows.outcome, study.outcome, family)
+        regression = (
+            fits.regression.with_random(*RANDOM[name])
+            if family == "bernoulli"
+            else fits.for_model(name)
+        )
+        data = FamilyRegression(study.kept.rows, regression, family, name in _FIXED)
+        return family_model(data, estimands=estimands)
 
-    def _fit(self, model: "Model", settings: Settings) -> TrialFit:
-        sample = self._sample(model.name)
+    def _plan(self, model: "Model") -> Plan:
+        facts = self._facts(model.name)
         if model.name == "ricc":
-            sample = with_doubt(sample, checks.one_effect(sample.heterogeneity))
-        elif self._has_sites and not sample.moderators:
-            sample = with_notes(sample, checks.SAME_SUPER_POPULATIONS)
-        return TrialFit._of(model, sample, settings)
+            facts = with_doubt(facts, checks.one_effect(facts.heterogeneity))
+        elif self._assignment.has_sites and not facts.moderators:
+            facts = with_notes(facts, checks.SAME_SUPER_POPULATIONS)
+        return Plan(TrialFit, facts)
 
-    def _reference_for(self, name: str, settings: Settings) -> dict[str, Any]:
+    def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        name = options["name"]
         return {"name": name if name == "pooled" else f"ML-{name.upper()}"}
 
     @cached_property
     def _site_effects(self) -> SiteEffects:
-        if not self._has_sites:
+        if not self._assignment.has_sites:
             raise needs_sites("'meta'")
-        return least_squares.with_pooled_slopes(self._fits.by_arm())
+        return least_squares.with_pooled_slopes(self._fits.for_model("firc"))
 
     @cached_property
     def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
-        return pooling.if_any(lambda: self._site_effects) if self._has_sites else (None, [])
+        return (
+            pooling.if_any(lambda: self._site_effects) if self._assignment.has_sites else (None, [])
+        )
 
-    def _sample(self, name: str) -> Sample:
+    def _facts(self, name: str) -> StudyFacts:
         regression, (effects, notes) = self._fits.regression, self._raw_effects
-        n, moderators = pd.Series(regression.products.n, regression.sites), regression.moderators
+        study, moderators = self._assignment, regression.moderators
         if moderators.names and name not in _MODERATED:
             notes = [*notes, "This estimator averages over the moderators, and leaves them out."]
             moderators = moderators.none()
         effects = effects and replace(effects, moderators=moderators)
         if name in (*_MODERATED, "ML-RICC") and name != "moments":
             notes = [*notes, *checks.on_models(self._fits, effects)]
-        notable, words = (
-            pooling.a_tenth(regression.products.total_sd()[-1]),
-            self._describe_design(),
-        )
-        sample = self._sampled(
-            f"{words}.", n, effects, notes, notable_sd=notable, moderators=moderators.names
+        about = {
+            "moderators": moderators.names,
+            "notable_sd": pooling.a_tenth(regression.outcome_sd),
+        }
+        facts = facts_of(
+            study, f"{self._describe_design()}.", study.sizes, (effects, notes), **about
         )
         finite = name in ESTIMATORS and ESTIMATORS[name].estimand.startswith("fp")
-        return sample if finite else warn_of_few_sites(sample, self.n_sites)
+        return facts if finite else warn_of_few_sites(facts, self.n_sites)
 
     def _describe(self) -> str:
         return f"{self._describe_design()}, {self.n_treated:,} of the rows treated."
 
     def _describe_design(self) -> str:
-        blocks = 0 if self._design.block is None else self.n_blocks
-        design = self._design.describe(f"Trial of {self._design.outcome!r}")
-        return f"{design}: {sizes(self.n, self.n_sites, self.n_clusters, blocks)}"
+        design = self._assignment.design
+        blocks, words = (
+            0 if design.block is None else self.n_blocks,
+            design.describe(f"Trial of {design.outcome!r}"),
+        )
+        return f"{words}: {sizes(self.n, self.n_sites, self.n_clusters, blocks)}"

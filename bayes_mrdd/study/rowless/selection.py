@@ -12,8 +12,8 @@ from bayes_mrdd.data.files.read import is_partitioned, kind_of
 from bayes_mrdd.data.files.source import as_file
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.predictors import Predictors, constant_column, note_baseline, varying_moderator
-from bayes_mrdd.data.rows import NO_SCORE, ScoreTerms
-from bayes_mrdd.data.site_cells import SiteCells
+from bayes_mrdd.data.rows import study_terms
+from bayes_mrdd.data.site_cells import SUMMED, SiteCells
 from bayes_mrdd.data.sites import (
     Sites,
     in_both_arms,
@@ -21,6 +21,7 @@ from bayes_mrdd.data.sites import (
     require_two_sites,
     warn_of_odd_labels,
 )
+from bayes_mrdd.data.trend import NO_TREND, Trend
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.storage import container
 from bayes_mrdd.study.arguments import Arguments
@@ -52,20 +53,17 @@ def select_cells(data: Any, study: str, design: Design, arguments: Arguments, no
     note_incomplete(total.gaps, counts["incomplete"], counts["rows"], notes)
     if isinstance(design, RDDesign):
         cells = _in_window(total, design, notes)
-        blocks, terms = (
-            cells.sites,
-            ScoreTerms(design.degree, bool(design.separate_slopes), total.reach),
-        )
+        blocks, trend = cells.sites, Trend(design.degree, bool(design.separate_slopes), total.reach)
     else:
         assert total.cells is not None
-        cells, terms = total.cells, NO_SCORE
+        cells, trend = total.cells, NO_TREND
         note_lost_sites(total.seen, cells.sites, "with no complete row", notes)
         labelled = None if design.block is None else cells.blocks
         kept, blocks = design.with_both_arms(
             cells.sites, labelled, cells.treated, notes, cells.products.n
         )
         cells = cells.take(kept)
-    return Kept(_arrange(cells, blocks, terms, design, total, notes))
+    return Kept(_arrange(cells, blocks, trend, design, total, notes))
 
 
 def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Tally:
@@ -74,7 +72,7 @@ def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: N
     require_plain_sites(design)
     if file := as_file(data):
         file._allow_only("saved summaries")
-        if not isinstance(data := container.read(file.path), Summaries):
+        if (data := container.read(file.path, only="summaries")) is None:
             raise file._error("it is a saved result, and not data. Open it with mrdd.load.")
     data._require_same(study, essentials(design, arguments))
     for name in APPLIED:
@@ -114,39 +112,34 @@ def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:
 def _arrange(
     cells: Cells,
     blocks: Sites,
-    terms: ScoreTerms,
+    trend: Trend,
     design: Design,
     total: Tally,
     notes: Notes,
 ) -> SiteCells:
     covariates = _predictors(cells, "covariate", design.covariates, notes)
-    slopes = [("slope", name, None) for name in terms.names]
-    responses = [*(("takeup", x, None) for x in design.takeup), ("outcome", design.outcome, None)]
-    at = [
-        *map(cells.columns.index, slopes),
-        *covariates.values(),
-        *map(cells.columns.index, responses),
-    ]
+    moderators, takeup = _moderators(cells, design, notes), tuple(map(str, design.takeup))
+    terms, place = study_terms(trend, tuple(covariates), moderators, takeup), cells.columns.index
+    stored = {
+        "slope": [place(("slope", name, None)) for name in trend.terms.labels],
+        "covariate_slope": list(covariates.values()),
+        "takeup": [place(("takeup", name, None)) for name in design.takeup],
+        "outcome": [place(("outcome", design.outcome, None))],
+    }
+    summed = terms.only(*SUMMED)
+    at = [k for name in summed.names for k in stored[name]]
+    # The slopes were summed in the score's own units.
     scale = np.ones(len(at))
-    scale[: len(slopes)] = terms.columns(np.ones(1), np.ones(1))[0]
+    scale[summed.at("slope")] = trend.slopes(1.0, 1.0)
     shape, cell = (2, len(blocks.labels)), (cells.treated.astype(int), blocks.codes)
     counts, site = np.zeros(shape, dtype=int), np.zeros(shape[1], dtype=int)
     means, gram = np.zeros((*shape, len(at))), np.zeros((*shape, len(at), len(at)))
     counts[cell], site[blocks.codes] = cells.products.n, cells.sites.codes
     means[cell] = cells.products.mean[:, at] * scale
     gram[cell] = cells.products.gram[:, at][:, :, at] * np.outer(scale, scale)
-    return SiteCells(
-        counts,
-        means,
-        gram,
-        Sites(site, cells.sites.labels),
-        Sites(np.arange(shape[1]), blocks.labels),
-        terms,
-        tuple(covariates),
-        _moderators(cells, design, notes),
-        tuple(map(str, design.takeup)),
-        np.array([np.nan if x is None else np.ptp(x) for x in total.doses]),
-    )
+    units = Sites(site, cells.sites.labels), Sites(np.arange(shape[1]), blocks.labels)
+    gaps = np.array([np.nan if x is None else np.ptp(x) for x in total.doses])
+    return SiteCells(counts, means, gram, *units, trend, terms, moderators, gaps)
 
 
 def _predictors(cells: Cells, role: str, names: Iterable[Hashable], notes: Notes) -> dict[str, int]:

@@ -9,8 +9,9 @@ import pandas as pd
 from bayes_mrdd.data.files.read import is_partitioned
 from bayes_mrdd.data.limits import check_not_an_id
 from bayes_mrdd.data.products import WHY, revealing
-from bayes_mrdd.results.base import installed_versions
+from bayes_mrdd.results.provenance import installed_versions
 from bayes_mrdd.storage import container
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.study.arguments import Arguments, open_columns, with_defaults
 from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.rowless.partitions import reduce_partitions
@@ -24,6 +25,7 @@ APPLIED = ("missing", "treatment")
 _FREE = (*APPLIED, "separate_variances", "size_moderator", "cluster")
 
 
+@saved("summaries")
 class Summaries:
     """Counts, means and cross-products for each arm of each site, from `summarise`.
 
@@ -107,10 +109,10 @@ def summarise(kind: type, data: Any, /, **arguments: Any) -> Summaries:
     data, **arguments
         As for that class. `bandwidth` must be in numbers.
     """
-    if not isinstance(kind, type) or not hasattr(kind, "_DESIGN"):
+    if not isinstance(kind, type) or not hasattr(kind, "_ASSIGNMENT"):
         raise DataError(f"summarise takes SharpRD, FuzzyRD, Trial or TrialIV, not {kind!r}.")
     given, notes = with_defaults(kind, arguments), Notes()
-    design = kind._DESIGN.read(given)
+    design = kind._ASSIGNMENT.DESIGN.read(given)
     total = reduce_data(data, design, given, notes)
     if total.cells is None:
         notes.warn(f"None of the {count(total.counts['rows'], 'row')} can be used.")

@@ -13,9 +13,10 @@ import pandas as pd
 from bayes_mrdd.data.cells import Cells, join, merge_cells, reduce_cells
 from bayes_mrdd.data.columns import Columns, find_gaps
 from bayes_mrdd.data.limits import Extent
-from bayes_mrdd.data.rows import ScoreTerms
 from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.study.rd_design import RDDesign
 from bayes_mrdd.study.trial_design import TrialDesign
 from bayes_mrdd.support.errors import NeedsRows
@@ -23,6 +24,7 @@ from bayes_mrdd.support.errors import NeedsRows
 Design = RDDesign | TrialDesign
 
 
+@saved("tally", without="extents")
 @dataclass(frozen=True)
 class Tally:
     """Everything that a Gaussian model, and its notes, need of some rows.
@@ -80,10 +82,9 @@ def tally(design: Design, columns: Columns) -> Tally:
     reach, scores = 0.0, []
     if isinstance(design, RDDesign):
         reach, rows, x, treated = _window(design, columns, read, rows, counts)
-        terms = ScoreTerms(design.degree, bool(design.separate_slopes), 1)
-        values |= {
-            ("slope", k): v for k, v in zip(terms.names, terms.columns(x, treated).T, strict=True)
-        }
+        trend = Trend(design.degree, bool(design.separate_slopes), 1)
+        slopes = zip(trend.terms.labels, trend.slopes(x, treated), strict=True)
+        values |= {("slope", name): column for name, column in slopes}
         scores = [_nearest(np.abs(x[treated == arm])) for arm in (False, True)]
     else:
         treated = read[design.assigned][rows] == 1

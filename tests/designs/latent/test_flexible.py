@@ -72,15 +72,19 @@ def test_the_two_stage_reference_agrees():
         assert (abs(bayes["estimate"] - classical["estimate"]) < 0.5 * bayes["se"]).all()
         assert (classical["se"] / bayes["se"]).between(0.7, 1.3).all()
     # REML's correlations between sites lie on the boundary here, so it shrinks the sites otherwise.
-    assert study._stages[1].reml[1].boundary
+    assert study._assignment.stages[1].reml[1].boundary
     assert estimate.sites()["estimate"].corr(fit.sites()["estimate"]) > 0.95
     assert list(estimate.parameters().index) == list(fit.parameters().index)
 
 
 def test_the_outcome_has_no_say_in_the_items():
     frame, _, study, _ = bent("mrd")
-    other = mrdd.LatentRD(frame.assign(outcome=frame["outcome"] ** 3), **study._arguments)
-    np.testing.assert_array_equal(*(x._stages[0].measured.ability for x in (study, other)))
+    other = mrdd.LatentRD(
+        frame.assign(outcome=frame["outcome"] ** 3), **study._assignment.arguments
+    )
+    np.testing.assert_array_equal(
+        *(x._assignment.stages[0].measured.ability for x in (study, other))
+    )
 
 
 @settings(max_examples=3)
@@ -94,7 +98,9 @@ def test_row_order_item_order_labels_and_units(seed, unit):
         mrdd.LatentRD(frame, **arguments),
         mrdd.LatentRD(changed, **arguments | {"items": arguments["items"][::-1]}),
     )
-    expected, found = (x._stages[1].estimate(x._rows.assignment.effect) for x in studies)
+    expected, found = (
+        x._assignment.stages[1].estimate(x._assignment.kept.rows.assignment.effect) for x in studies
+    )
     np.testing.assert_allclose(np.array(found) / unit, expected, atol=0.01 * expected[1][0])
 
 
@@ -134,7 +140,10 @@ def test_it_predicts_scores_sites_and_is_saved(design, tmp_path):
 
 def test_a_sites_likelihood_is_a_multivariate_normals():
     *_, study, fit = bent("mrd")
-    stage, draw = study._stages[1], fit.idata.posterior.to_dataset().isel(chain=0, draw=0)
+    stage, draw = (
+        study._assignment.stages[1],
+        fit.idata.posterior.to_dataset().isel(chain=0, draw=0),
+    )
     own, x = stage.site == 3, stage.columns[stage.site == 3]
     correlations = np.eye(3)
     (r10, r20, partial), names = 2 * draw["correlation_raw"].values - 1, stage.places
@@ -170,7 +179,7 @@ def test_a_step_elsewhere_is_found_by_the_placebo_check():
     passed = fit.checks()["placebo_cutoffs"]
     assert passed.verdict == "pass"
     step = frame["outcome"] + 1.5 * (frame["score"] > 6 + passed.numbers.index[1])
-    check = mrdd.LatentRD(frame.assign(outcome=step), **study._arguments).checks()[
+    check = mrdd.LatentRD(frame.assign(outcome=step), **study._assignment.arguments).checks()[
         "placebo_cutoffs"
     ]
     assert (check.verdict, check.serious) == ("warn", True)

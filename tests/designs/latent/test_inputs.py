@@ -62,19 +62,19 @@ def test_people_without_an_outcome_count_in_their_sites_mean():
 
 @pytest.mark.parametrize(("choice", "code"), [("wrong", 0), ("skip", -1)])
 def test_missing_answers_add_nothing_to_the_score(choice, code):
-    rows = study(assign(item1=FRAME["item1"][100:]), missing_items=choice)._rows
+    rows = study(assign(item1=FRAME["item1"][100:]), missing_items=choice)._assignment.kept.rows
     assert set(rows.responses[:100, 0]) == {code}
     np.testing.assert_array_equal(rows.score[:100], (FRAME["score"] - FRAME["item1"])[:100])
 
 
 def test_cutoffs_by_site_average_the_effects_at_each():
-    rows = study(assign(c=np.where(FRAME["site"] < 10, 3, 6)), cutoff="c")._rows
+    rows = study(assign(c=np.where(FRAME["site"] < 10, 3, 6)), cutoff="c")._assignment.kept.rows
     expected = TRUTH.ate([3, 6]) @ [0.25, 0.75]
     assert rows.assignment.effect(TRUTH.parameters) == pytest.approx(expected)
 
 
 def test_hrds_local_estimate_is_least_squares_on_site_means():
-    local = fit_local_rd(study(design="hrd")._rows)
+    local = fit_local_rd(study(design="hrd")._assignment.kept.rows)
     sites = FRAME.groupby("site")[["score", "outcome"]].mean() - [5, 0]
     near = sites[sites["score"].abs() <= local.bandwidth + 1e-9]
     ends = [np.polyfit(*side.T.to_numpy(), 1)[1] for _, side in near.groupby(near["score"] <= 0)]
@@ -82,7 +82,7 @@ def test_hrds_local_estimate_is_least_squares_on_site_means():
 
 
 def log_likelihood(frame, site_values):
-    rows, p = study(frame)._rows, TRUTH.parameters
+    rows, p = study(frame)._assignment.kept.rows, TRUTH.parameters
     data = kernel.arrange(
         rows.responses, rows.outcome, rows.adjusters, rows.treated, rows.sites.codes
     )

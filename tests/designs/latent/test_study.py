@@ -160,7 +160,7 @@ def test_predictive_draws_and_leaving_out_a_site(design):
     assert study.prior_predictive("2pl", draws=5, seed=1)["prior_predictive"]["score"].max() <= 20
 
     # A new site's density, by brute force: the mean over its prior of its people's likelihood.
-    model, rng = fit._law, np.random.default_rng(1)
+    model, rng = fit._predictions.observations, np.random.default_rng(1)
     posterior = fit.idata.posterior.to_dataset().isel(chain=0)
     draws = [{name: x.values[i] for name, x in posterior.items()} for i in range(0, 1000, 2)]
     brute = [

@@ -46,5 +46,5 @@ def test_the_reliability_gives_the_slope_of_a_sites_effect_at_one_score():
     site, own = rng.normal(0, [[p.site_ability_sd], [1]], (2, 300_000))
     chances = special.expit((site + own)[:, None] * p.discrimination + p.easiness)
     at = (rng.random(chances.shape) < chances).sum(axis=1) == np.floor(truth.cutoff)
-    reliability = mrdd.LatentRD(frame, **arguments)._rows.assignment.reliability(p)
+    reliability = mrdd.LatentRD(frame, **arguments)._assignment.kept.rows.assignment.reliability(p)
     assert -np.polyfit(site[at], own[at], 1)[0] == pytest.approx(reliability, abs=0.03)

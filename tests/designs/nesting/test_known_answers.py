@@ -7,7 +7,7 @@ from rdrobust import rdrobust
 from rdrobust.datasets import rdrobust_RDsenate
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.reference.firc import fit_firc
+from bayes_mrdd.reference.reml import fit_reml
 from tests.support import HOUSE, known_answers, noncompliant, study_file
 
 KNOWN = known_answers("nesting")
@@ -41,8 +41,8 @@ def assert_as_mixed_model(found, known):
 
 @pytest.mark.parametrize(("case", "cluster"), [("star_without", None), ("star_with", "classroom")])
 def test_star_with_one_residual_variance_matches_lme4(case, cluster):
-    rows = star(site="school", cluster=cluster)._rows
-    found = fit_firc(rows.regression(by_arm=False), 1, "reml")
+    rows = star(site="school", cluster=cluster)._assignment.kept.rows
+    found = fit_reml(rows.regression())
     effect = {"effect": found.coefficients[0], "se": found.se[0]}
     assert_as_mixed_model(vars(found) | found.others | effect, KNOWN[case])
 

@@ -74,7 +74,8 @@ def test_a_fit_is_checked_drawn_reported_and_saved(design, nesting, tmp_path):
     one |= {"eagerness_icc": 0} if nesting == "neither" and DESIGNS[design][2] == "b" else {}
     made = study(design, None if nesting == "both" else classrooms(design, **one), nesting)
     fit = made.fit(**QUIET)
-    summary, classical = fit.summary(), fit._source.reference().summary().loc["effect"]
+    counterpart = fit._source.study.reference(**fit._source.counterpart)
+    summary, classical = fit.summary(), counterpart.summary().loc["effect"]
     assert covers(summary.loc["effect"], 0.4)
     assert summary.loc["effect", "estimate"] == pytest.approx(
         classical["estimate"], abs=classical["se"] / 2

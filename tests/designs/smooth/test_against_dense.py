@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_mrdd.reference import curve, roughness
+from bayes_mrdd.reference import roughness, spline
 from tests.support import assert_same_posterior, sharp, simulated
 
 EVERY_ROW = {"order": "smooth", "bandwidth": np.inf}
 
 
 def whole_basis(rows):
-    basis, columns = rows.terms.curve.basis, []
+    basis, columns = rows.trend.spline.basis, []
     for arm, edges in enumerate(basis.edges):
         u = np.abs(rows.x) / basis.unit * (rows.treated == arm)
         columns.append(u**2 / 4)
@@ -47,11 +47,11 @@ def one_site(step=0.0, **options):
 @pytest.mark.parametrize("step", [0, 0.2])
 def test_the_bends_give_the_estimate_and_variance_of_the_whole_basis(step):
     study = one_site(step)
-    rows, bends = study._rows, study._rows.terms.curve
+    rows, bends = study._assignment.kept.rows, study._assignment.kept.rows.trend.spline
     assert (bends.heap_sd > 0) == bool(step)
-    scales = curve.Smoother(rows)._scale
+    scales = spline.Smoother(rows)._scale
     weights, variance = generalised_least_squares(rows, whole_basis(rows) * scales)
-    assert len(bends.names) < 21
+    assert bends.loadings.shape[1] < 21
     reml = study.reference("pooled").summary()
     assert reml.loc["effect", "estimate"] == pytest.approx(weights @ rows.outcome)
     assert reml.loc["effect", "se"] / reml.loc["sigma", "estimate"] == pytest.approx(variance**0.5)
@@ -59,8 +59,8 @@ def test_the_bends_give_the_estimate_and_variance_of_the_whole_basis(step):
 
 def test_the_robust_error_is_hc2_plus_the_bias_that_the_prior_expects():
     study = one_site()
-    rows = study._rows
-    bends = rows.terms.curve.columns(rows.x, rows.treated)
+    rows = study._assignment.kept.rows
+    bends = rows.trend.spline.columns(rows.x, rows.treated)
     x = np.hstack([lines(rows), bends])
     prior = np.diag(np.arange(x.shape[1]) >= 5)
     solver = np.linalg.solve(x.T @ x + prior, x.T)
@@ -73,14 +73,14 @@ def test_the_robust_error_is_hc2_plus_the_bias_that_the_prior_expects():
 
 
 def test_the_marginal_likelihood_is_that_of_the_rows():
-    rows = one_site(0.2)._rows
-    smoother, basis, x = curve.Smoother(rows), whole_basis(rows), lines(rows)
-    found = smoother._log_posterior(smoother._products, curve._HEAP_SDS)[0]
-    found -= roughness._PRIOR + curve._HEAP_PRIOR[:, None, None]
+    rows = one_site(0.2)._assignment.kept.rows
+    smoother, basis, x = spline.Smoother(rows), whole_basis(rows), lines(rows)
+    found = smoother._log_posterior(smoother._products, spline._HEAP_SDS)[0]
+    found -= roughness._PRIOR + spline._HEAP_PRIOR[:, None, None]
 
     def restricted(heap, taper, size):
         smooth = roughness.ROUGHNESS[size] * smoother._tapers[taper]
-        columns = basis * np.append(smooth, np.full(basis.shape[1] - 32, curve._HEAP_SDS[heap]))
+        columns = basis * np.append(smooth, np.full(basis.shape[1] - 32, spline._HEAP_SDS[heap]))
         covariance = np.eye(len(x)) + columns @ columns.T
         inverse = np.linalg.inv(covariance)
         projection = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
@@ -95,10 +95,10 @@ def test_the_marginal_likelihood_is_that_of_the_rows():
 
 def test_the_posterior_is_the_conjugate_one():
     study = one_site()
-    fit, rows = study.fit(seed=1, progress=False), study._rows
+    fit, rows = study.fit(seed=1, progress=False), study._assignment.kept.rows
     x, y = rows.columns - rows.columns.mean(axis=0), rows.outcome - rows.outcome.mean()
     names = "effect", "slope", "bend", "covariate_slope"
-    sizes = 1, 2, len(rows.terms.bends), 1
+    sizes = 1, 2, len(rows.terms.columns("bend")), 1
     sds = np.repeat([fit.priors[name].parameters["sigma"] for name in names], sizes)
     precisions = fit.idata["posterior"]["sigma"].values[..., None, None] ** -2
     covariance = np.linalg.inv(precisions * (x.T @ x) + np.diag(sds**-2))

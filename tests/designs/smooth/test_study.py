@@ -135,9 +135,9 @@ def test_shocks_that_come_with_a_score_widen_the_interval():
 
 def test_classrooms_with_scores_of_their_own_do_not_pass_for_a_rough_curve():
     frame = simulated(clusters=20, cluster_sd=0.8, assign="clusters", site_size=200)
-    curve = smooth(frame, cluster="cluster")._rows.terms.curve
+    curve = smooth(frame, cluster="cluster")._assignment.kept.rows.trend.spline
     assert curve.heap_sd == 0
-    assert curve.within == pytest.approx(0.4 / math.hypot(0.4, 0.8), rel=0.3)
+    assert curve.prior_sd == pytest.approx(0.4 / math.hypot(0.4, 0.8), rel=0.3)
 
 
 def test_the_figures(fit):
@@ -170,7 +170,10 @@ def test_it_is_saved_whole_and_predicts_its_own_curve(fit, tmp_path):
         (lambda: smooth(BENT, order="cubic"), "order must be 'smooth'"),
         (lambda: smooth(BENT).reference("llr", kernel="triangular"), "kernel"),
         (lambda: mrdd.simulate.calibrate(smooth(BENT)), "takes its prior from the outcome"),
-        (lambda: mrdd.summarise(mrdd.SharpRD, BENT, **smooth(BENT)._arguments), "rows in memory"),
+        (
+            lambda: mrdd.summarise(mrdd.SharpRD, BENT, **smooth(BENT)._assignment.arguments),
+            "rows in memory",
+        ),
     ],
 )
 def test_what_it_refuses(call, message):

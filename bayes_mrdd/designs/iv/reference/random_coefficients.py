@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_mrdd.data.products import invert, sweep
-from bayes_mrdd.designs.iv.data import SiteInstruments
-from bayes_mrdd.designs.iv.reference.two_stage import fitted_by_site, takeup_columns
+from bayes_mrdd.data.terms import INTERCEPT, OUTCOME, Term, Terms, covariate_term
+from bayes_mrdd.designs.iv.data import Instruments
+from bayes_mrdd.designs.iv.reference.two_stage import fitted_by_site
 from bayes_mrdd.reference.mixed import MixedFit, MixedLikelihood, fit_mixed
 from bayes_mrdd.reference.solution import Solution, row_variances
 from bayes_mrdd.support.errors import warn
@@ -14,10 +14,10 @@ from bayes_mrdd.support.errors import warn
 _MOST_ROUNDS = 30
 
 
-def random_jump(data: SiteInstruments, weights: np.ndarray) -> Solution:
+def random_jump(data: Instruments, weights: np.ndarray) -> Solution:
     """The effect of assignment on a combination of the responses, as a random coefficient."""
-    fit = fit_mixed(_likelihood(data, [data.column(0)], data.response(weights)))
-    others = {"cluster_sd": fit.noise_sds(data.cells)["cluster_sd"]} if data.clusters else {}
+    fit = fit_mixed(_likelihood(data, data.columns("effect"), data.response(weights)))
+    others = {"cluster_sd": fit.noise_sds(data.cells)["cluster_sd"]} if data.cells.clustered else {}
     return replace(_solutions(data, fit, np.ones(1))[0], others=others)
 
 
@@ -37,9 +37,9 @@ def option_b(
 
     A moderator's effect is the slope of the ratio at the average site.
     """
-    mean = compliance.coefficients[0]
+    mean = compliance.effect.value
     effect, _, effect_sd = ratio_of_means(
-        itt.coefficients[0], itt.se[0], itt.effect_sd or 0.0, mean, compliance.effect_sd or 0.0
+        itt.effect.value, itt.effect.se, itt.effect_sd or 0.0, mean, compliance.effect_sd or 0.0
     )
     slopes = (itt.coefficients - effect * compliance.coefficients)[1:] / mean
     coefficients, covariance = np.append(effect, slopes), itt.covariance / mean**2
@@ -57,7 +57,7 @@ def option_b(
     )
 
 
-def option_c(data: SiteInstruments) -> list[Solution]:
+def option_c(data: Instruments) -> list[Solution]:
     """One solution for each kind of take-up, by the paper's equations 21 and 22.
 
     With b and g a site's effects of assignment on the outcome and on take-up, and h the sum of
@@ -66,15 +66,22 @@ def option_c(data: SiteInstruments) -> list[Solution]:
     and the effect are found in turn. `data` must be `net_of_site_slopes`, with independent rows.
     """
     forms, k = data.reduced_forms, len(data.takeup)
-    fitted = _in_doses(data, [jump[:, None] * data.column(0) for jump in forms.jumps.T[:k]])
-    columns = [*fitted, *data.controls(), *data.moderated(fitted), data.column(-1)]
-    gram, df = data.products.combine(columns).gram, data.products.within_df - len(columns) + 1
+    (assigned,), compliance = data.columns("effect"), forms.jumps[:, data.responses.at("takeup")]
+    fitted = _in_doses(data, [jump[:, None] * assigned for jump in compliance.T])
+    columns = [
+        *fitted,
+        *data.columns("controls"),
+        *data.moderated(fitted),
+        *data.columns("outcome"),
+    ]
+    gram = data.cells.combine(np.stack(columns, axis=-1)).gram()
+    df = data.cells.within_df - len(columns) + 1
 
     def noise(effects: np.ndarray) -> float:
         contrast = np.append(-effects, 1)
         return float(np.sqrt(contrast @ forms.residual @ contrast / forms.df))
 
-    sigma = noise(invert(forms.explained[:k, :k]) @ forms.explained[:k, k])
+    sigma = noise(data.two_stage_effects())
     for _ in range(_MOST_ROUNDS):
         fit = fit_mixed(MixedLikelihood(gram, k, df, sigma=sigma))
         before, sigma = sigma, noise(fit.coefficients[:k] / data.takeup_unit)
@@ -85,28 +92,29 @@ def option_c(data: SiteInstruments) -> list[Solution]:
     return _solutions(data, fit, data.takeup_unit)
 
 
-def uncorrected_c(data: SiteInstruments, like: MixedFit | None = None) -> list[Solution]:
+def uncorrected_c(data: Instruments, like: MixedFit | None = None) -> list[Solution]:
     """B's model with fitted take-up for assignment, and variances of its own or from `like`."""
-    likelihood = _likelihood(data, _in_doses(data, fitted_by_site(data)), data.column(-1))
+    likelihood = _likelihood(data, _in_doses(data, fitted_by_site(data)), *data.columns("outcome"))
     return _solutions(data, fit_mixed(likelihood, like), data.takeup_unit)
 
 
-def appendix_c(data: SiteInstruments, uncorrected: list[Solution]) -> list[Solution]:
+def appendix_c(data: Instruments, uncorrected: list[Solution]) -> list[Solution]:
     """Estimate the variances from actual take-up with the mean effects held, and refit those."""
-    actual, held = takeup_columns(data), np.zeros_like(data.products.mean)
+    (outcome,) = data.columns("outcome")
+    actual, held = data.columns("takeup"), np.zeros_like(data.products.mean)
     for solution, column in zip(uncorrected, actual, strict=True):
-        held += (data.design @ solution.coefficients)[:, None] * column
-    likelihood = _likelihood(data, _in_doses(data, actual), data.column(-1), held)
+        held += (data.moderators.design @ solution.coefficients)[:, None] * column
+    likelihood = _likelihood(data, _in_doses(data, actual), outcome, held)
     return uncorrected_c(data, like=fit_mixed(likelihood))
 
 
-def _in_doses(data: SiteInstruments, columns: list[np.ndarray]) -> list[np.ndarray]:
+def _in_doses(data: Instruments, columns: list[np.ndarray]) -> list[np.ndarray]:
     """So that the optimiser's starts suit any units of take-up."""
     return [column / unit for column, unit in zip(columns, data.takeup_unit, strict=True)]
 
 
 def _likelihood(
-    data: SiteInstruments,
+    data: Instruments,
     treatments: list[np.ndarray],
     outcome: np.ndarray,
     held: np.ndarray | None = None,
@@ -118,28 +126,31 @@ def _likelihood(
     """
     k, moderated = len(treatments), data.moderated(treatments) if held is None else []
     rest = outcome if held is None else outcome - held
-    columns = [*treatments, np.zeros_like(outcome), *data.controls(), *moderated, rest]
+    columns = [*treatments, np.zeros_like(outcome), *data.columns("controls"), *moderated, rest]
     cells, n = data.cells.centred().combine(np.stack(columns, axis=-1)), data.products.n
     means = (data.products.mean * outcome).sum(axis=1)
     means -= np.average(means, weights=n)
     # Scaling the intercept's column keeps its variance near the others, for the optimiser.
-    within = cells.gram().sum(axis=0, keepdims=True)
-    rss = sweep(within, range(len(columns) - 1), np.einsum("jaa->ja", within))[0][0, -1, -1]
-    cells.means[..., k] = max(1.0, means.std() / np.sqrt(rss / cells.within_df))
-    cells.means[..., -1] += means[cells.block]
-    n_random, n_zero_mean = k + 1 + bool(data.slopes), 0 if held is None else k
+    labels = ("predictor",) * (len(columns) - k - 2)
+    terms = Terms.of(
+        Term("treatments", "effect", data.takeup[:k]), INTERCEPT, covariate_term(labels), OUTCOME
+    )
+    rss = terms.regress(cells.gram().sum(axis=0), tolerant=True).rss
+    cells.means[..., terms.at("intercept")] = max(1.0, means.std() / np.sqrt(rss / cells.within_df))
+    cells.means[..., terms.column("outcome")] += means[cells.block]
+    n_random, n_zero_mean = k + 1 + ("slope" in data.terms), 0 if held is None else k
     df = int(n.sum()) - (len(columns) - 1 - n_zero_mean)
     return MixedLikelihood(replace(cells, flat=False), n_random, df, n_zero_mean=n_zero_mean)
 
 
-def _solutions(data: SiteInstruments, fit: MixedFit, units: np.ndarray) -> list[Solution]:
+def _solutions(data: Instruments, fit: MixedFit, units: np.ndarray) -> list[Solution]:
     """The treatments' coefficients come first, and their moderators' last."""
     size, solutions = len(fit.coefficients), []
     first_moderated = size - len(units) * len(data.moderators.names)
     for k, unit in enumerate(units):
         reported = [k, *range(first_moderated + k, size, len(units))]
         design = np.zeros((len(data.sites), size))
-        design[:, reported] = data.design
+        design[:, reported] = data.moderators.design
         site_effect, site_se = fit.predict(k, design)
         solutions.append(
             Solution(

@@ -1,62 +1,52 @@
-"""The fixed versions of options B and C: two-stage least squares with site intercepts.
-
-A column is given by its weights, site by site, on the columns of a `SiteInstruments`.
-"""
+"""The fixed versions of options B and C: two-stage least squares with site intercepts."""
 
 import numpy as np
 
 from bayes_mrdd.data.products import first_dependent, invert
-from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.reference.sandwich import Errors
 from bayes_mrdd.reference.solution import Solution, constant_effect
 from bayes_mrdd.support.errors import DataError
 
 
-def takeup_columns(data: SiteInstruments) -> list[np.ndarray]:
-    return [data.column(data.n_exogenous + k) for k in range(len(data.takeup))]
-
-
-def fitted_by_site(data: SiteInstruments) -> list[np.ndarray]:
+def fitted_by_site(data: Instruments) -> list[np.ndarray]:
     """Take-up as predicted from the controls and a coefficient of assignment for each site."""
-    forms = data.reduced_forms
-    columns = [np.zeros_like(data.products.mean) for _ in data.takeup]
-    for k, column in enumerate(columns):
-        column[:, 0], column[:, 1 : data.n_exogenous] = forms.jumps[:, k], forms.controls[:, k]
-    return columns
+    forms, terms, takeup = data.reduced_forms, data.terms, data.responses.at("takeup")
+    jumps, controls = (
+        forms.jumps[:, takeup].T,
+        terms.picking("controls") @ forms.controls[:, takeup],
+    )
+    return list(jumps[..., None] * terms.picking("effect").T + controls.T[:, None])
 
 
-def one_instrument(data: SiteInstruments, errors: Errors) -> Solution:
-    assigned, takeup = [data.column(0)], takeup_columns(data)
-    instruments = assigned + data.moderated(assigned)
-    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), errors)[
-        0
-    ]
+def one_instrument(data: Instruments, errors: Errors) -> Solution:
+    return _two_stage(data, data.columns("takeup"), data.columns("effect"), errors)[0]
 
 
-def instruments_by_site(data: SiteInstruments, errors: Errors) -> list[Solution]:
+def instruments_by_site(data: Instruments, errors: Errors) -> list[Solution]:
     """One solution for each kind of take-up."""
-    takeup, fitted = takeup_columns(data), fitted_by_site(data)
-    instruments = fitted + data.moderated(fitted)
-    return _two_stage(data, takeup + data.moderated(takeup), instruments, data.column(-1), errors)
+    return _two_stage(data, data.columns("takeup"), fitted_by_site(data), errors)
 
 
-def pooled_jump(data: SiteInstruments, weights: np.ndarray, errors: Errors) -> Solution:
+def pooled_jump(data: Instruments, weights: np.ndarray, errors: Errors) -> Solution:
     """The effect of assignment on a combination of the responses, by least squares."""
-    assigned = [data.column(0), *data.moderated([data.column(0)])]
-    return _two_stage(data, assigned, assigned, data.response(weights), errors)[0]
+    assigned = data.columns("effect")
+    return _two_stage(data, assigned, assigned, errors, data.response(weights))[0]
 
 
 def _two_stage(
-    data: SiteInstruments,
+    data: Instruments,
     regressors: list[np.ndarray],
     instruments: list[np.ndarray],
-    outcome: np.ndarray,
     errors: Errors,
+    response: np.ndarray | None = None,
 ) -> list[Solution]:
-    """As many instruments as regressors, in groups: the plain ones, then each moderator's."""
-    controls = data.controls()
-    x, z = (np.stack(columns + controls, axis=-1) for columns in (regressors, instruments))
-    gram = data.products.gram
+    """There are as many instruments as regressors. By default the response is the outcome."""
+    (outcome,) = data.columns("outcome") if response is None else [response]
+    controls, gram = data.columns("controls"), data.products.gram
+    x, z = (
+        np.stack(own + data.moderated(own) + controls, axis=-1) for own in (regressors, instruments)
+    )
     fitted = z @ invert((z.mT @ gram @ z).sum(axis=0)) @ (z.mT @ gram @ x).sum(axis=0)
     grams = fitted.mT @ gram @ fitted
     sizes = np.einsum("jaa->a", x.mT @ gram @ x)
@@ -72,9 +62,9 @@ def _two_stage(
     bread = invert(grams.sum(axis=0))
     coefficients = bread @ np.einsum("jab,jac,jc->b", fitted, gram, outcome, optimize=True)
     residual = (outcome - x @ coefficients)[..., None]
-    n_groups, solutions = len(regressors) // data.design.shape[1], []
-    for k in range(n_groups):
-        reported = list(range(k, len(regressors), n_groups))
-        covariance, df = errors.covariance(data.products, fitted, residual, reported)
-        solutions.append(constant_effect(coefficients[reported], covariance, df, data.design))
+    design, solutions = data.moderators.design, []
+    for k in range(len(regressors)):
+        reported = [k + len(regressors) * moderator for moderator in range(design.shape[1])]
+        covariance, df = errors.covariance(fitted, residual, reported)
+        solutions.append(constant_effect(coefficients[reported], covariance, df, design))
     return solutions

@@ -4,18 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import invert, sweep
-from bayes_mrdd.data.regression import SiteEffects, check_moderators
-from bayes_mrdd.designs.iv.data import SiteInstruments
+from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
+from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.reference.whitening import for_effects, whitened
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
 from bayes_mrdd.reference.sandwich import by_site
 from bayes_mrdd.reference.solution import Solution, constant_effect
+from bayes_mrdd.storage.records import saved
 
 _NEGLIGIBLE = 1e-11
 
 
+@saved("own_fits")
 @dataclass(frozen=True)
 class OwnFits:
     """Each site's regressions on its own rows alone, NaN where it has too few.
@@ -42,33 +43,42 @@ class OwnFits:
         return np.sqrt(np.maximum(np.einsum("jaa->ja", self.covariance), 0) * self.inflation)
 
     @property
+    def itt(self) -> tuple[np.ndarray, np.ndarray]:
+        """With its standard error."""
+        return self.jumps[:, -1], self.se[:, -1]
+
+    @property
     def weak(self) -> np.ndarray:
         """(sites, take-up): where the site's own first-stage F is under 10."""
         return self.jumps[:, :-1] ** 2 <= 10 * self.se[:, :-1] ** 2
 
 
-def fit_each_site(data: SiteInstruments) -> OwnFits:
+def fit_each_site(data: Instruments) -> OwnFits:
     """But for a smooth curve, which the sites share. A study without sites has its own."""
     data = data.straightened() if data.has_sites else data
-    if not data.clusters:
+    if not data.cells.clustered:
         return _least_squares(data)
-    own, responses = _least_squares(for_effects(data)[0]), np.eye(len(data.takeup) + 1)
+    own, responses = _least_squares(for_effects(data)[0]), data.responses.picking("responses")
     se = [_least_squares(whitened(data, x)[0]).se @ x for x in responses]
     return replace(own, inflation=(np.transpose(se) / np.where(own.se > 0, own.se, np.inf)) ** 2)
 
 
-def _least_squares(data: SiteInstruments) -> OwnFits:
+def _least_squares(data: Instruments) -> OwnFits:
     """A covariate that is constant in a site, as a rare category is, leaves its regression."""
-    products, p = data.products, data.n_exogenous
-    sizes = np.einsum("jaa->ja", products.gram)
-    rest, rank = sweep(products.gram, range(1, p), sizes)
-    df = products.n - rank - 2
-    usable = products.full_rank(1 + len(data.slopes)) & (rest[:, 0, 0] > 1e-9 * sizes[:, 0])
-    precision = np.where(usable & (df > 0), rest[:, 0, 0], np.nan)
-    jumps = rest[:, 0, p:] / precision[:, None]
-    residual = rest[:, p:, p:] - rest[:, p:, :1] * jumps[:, None]
+    products, terms = data.products, data.terms
+    sizes, effect, y = (
+        np.einsum("jaa->ja", products.gram),
+        terms.column("effect"),
+        terms.at("responses"),
+    )
+    rest, rank = sweep(products.gram, terms.columns("controls"), sizes)
+    df, left = products.n - rank - 2, rest[:, effect, effect]
+    usable = products.full_rank(terms.columns("effect", "slope")) & (left > 1e-9 * sizes[:, effect])
+    precision = np.where(usable & (df > 0), left, np.nan)
+    jumps = rest[:, effect, y] / precision[:, None]
+    residual = rest[:, y, y] - rest[:, y, effect, None] * jumps[:, None]
     scale = 1 / (precision * df)
-    return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, p:])
+    return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, y])
 
 
 def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -76,13 +86,13 @@ def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndar
 
     Also the sites without one, by the reason.
     """
-    compliance, itt = own.jumps.T
-    unmoved = compliance**2 <= _NEGLIGIBLE * own.size[:, 0]
+    (compliance, itt), (takeup_size, outcome_size) = own.jumps.T, own.size.T
+    unmoved = compliance**2 <= _NEGLIGIBLE * takeup_size
     compliance = np.where(unmoved, np.nan, compliance)
     ratio = itt / compliance
     contrast = np.column_stack([-ratio, np.ones(len(ratio))])
     noise = np.einsum("ja,jab,jb->j", contrast, own.covariance, contrast)
-    exact = noise <= _NEGLIGIBLE * own.size[:, 1]
+    exact = noise <= _NEGLIGIBLE * outcome_size
     reasons = {
         "too few rows, or too little variation, for a regression of their own": np.isnan(itt),
         "no compliance": unmoved,
@@ -91,11 +101,10 @@ def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndar
     return np.where(exact, np.nan, ratio), np.where(exact, np.nan, noise / compliance**2), reasons
 
 
-def site_effects(data: SiteInstruments, own: OwnFits) -> SiteEffects:
+def site_effects(data: Instruments, own: OwnFits) -> SiteEffects:
     ratio, variance, _ = site_ratios(own)
     usable = ~np.isnan(ratio)
-    moderators = Predictors(data.moderators.values[usable], data.moderators.names)
-    check_moderators(moderators.values, moderators.names)
+    check_moderators(moderators := data.moderators.take(usable))
     no_shared_error = np.empty((usable.sum(), 0))
     estimates = ratio[usable], variance[usable], no_shared_error, data.sites[usable]
     return SiteEffects(*estimates, moderators, variance_df=for_effects(data)[1])

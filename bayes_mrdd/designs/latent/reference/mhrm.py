@@ -13,6 +13,7 @@ from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.reference.complete_data import CompleteData
 from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.sampling.settings import random_stream
+from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import check_count
 from bayes_mrdd.support.progress import Progress
 
@@ -28,6 +29,7 @@ _MIN_OBSERVED = 0.002
 NUDGE = 0.02
 
 
+@saved("convergence")
 class Convergence(NamedTuple):
     """How an MH-RM run ended.
 
@@ -42,6 +44,7 @@ class Convergence(NamedTuple):
     acceptance_rate: float
 
 
+@saved("marginal_fit")
 @dataclass(frozen=True)
 class MarginalFit:
     """The estimate, and draws of the sites' values given it.

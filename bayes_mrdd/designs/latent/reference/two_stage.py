@@ -12,7 +12,7 @@ from bayes_mrdd.designs.latent.quadrature import Quadrature
 from bayes_mrdd.designs.latent.reference.mhrm import NUDGE, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
 from bayes_mrdd.designs.latent.rows import LatentRows
-from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
+from bayes_mrdd.designs.latent.second_stage import SecondStage
 from bayes_mrdd.reference.solution import row_variances
 from bayes_mrdd.sampling.settings import random_stream
 
@@ -60,14 +60,16 @@ def fit_two_stage(rows: LatentRows, seed: int, *run: Any) -> tuple[MarginalFit, 
 def _parameters(
     stage: SecondStage, coefficients: np.ndarray, factor: np.ndarray, sigma: float
 ) -> Parameters:
-    values: dict[str, Any] = {
-        name: coefficients[at] for name, at in stage.places.items() if name != "bend"
-    }
-    values = {name: x if name == "covariate_slope" else float(x[0]) for name, x in values.items()}
-    sds = np.linalg.norm(factor, axis=1)
-    values |= {SDS[x]: sigma * sd for x, sd in zip(stage.random[:2], sds, strict=False)}
-    if len(sds) > 1:
-        values["correlation"] = factor[0] @ factor[1] / (sds[0] * sds[1] or 1)
+    terms, sds = stage.lines, np.linalg.norm(factor, axis=1)
+    values: dict[str, Any] = {x.name: coefficients[terms.at(x.name)] for x in terms}
+    values |= {x.name: values[x.name].item() for x in terms if not x.dim}
+    for term in terms.only("effect", "intercept"):
+        values |= {term.sd_name: sigma * sds[terms.column(term.name)]} if term.random else {}
+    if "effect" in terms.random:
+        effect, intercept = terms.column("effect"), terms.column("intercept")
+        values["correlation"] = (
+            factor[effect] @ factor[intercept] / (sds[effect] * sds[intercept] or 1)
+        )
     values["intercept"] += stage.origin
     return replace(stage.measured.parameters, sigma=sigma, **values)
 
@@ -75,11 +77,11 @@ def _parameters(
 def _site_effects(stage: SecondStage, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
     fit, measured = stage.reml[1], stage.measured
     design = np.zeros((len(measured.site_ability), len(fit.coefficients)))
-    design[:, stage.places["ate"]] = 1
-    if stage.random:
-        design[:, stage.places["effect_between_slope"].start] = measured.site_ability
-    if "ate" in stage.random:
-        return fit.predict(0, design)
+    design[:, stage.lines.at("effect")] = 1
+    if stage.lines.random:
+        design[:, stage.lines.column("effect_between_slope")] = measured.site_ability
+    if "effect" in stage.lines.random:
+        return fit.predict(stage.lines.column("effect"), design)
     variance = (
         row_variances(design, fit.covariance) + p.effect_between_slope**2 * measured.site_variance
     )

@@ -25,7 +25,7 @@ class WholeSample(NamedTuple):
     cluster: np.ndarray | None
 
 
-class PeerEstimate(NamedTuple):
+class RdrobustEstimate(NamedTuple):
     solution: Solution
     estimator: str
     description: str
@@ -41,7 +41,7 @@ def mse_bandwidth(sample: WholeSample, order: int) -> float:
     return width
 
 
-def estimate(sample: WholeSample, has_sites: bool) -> PeerEstimate:
+def estimate(sample: WholeSample, has_sites: bool) -> RdrobustEstimate:
     """With its defaults, and errors clustered on the largest units of which there are enough."""
     if sample.takeup.shape[1] > 1:
         raise DataError("rdrobust is for one kind of take-up, not several.")
@@ -55,7 +55,7 @@ def estimate(sample: WholeSample, has_sites: bool) -> PeerEstimate:
     above = tie_above(sample.x, sample.treated) * sample.x >= 0
     sign = 1 if sample.takeup.size or sample.treated[above].all() else -1
     n, width = int(sum(found.N_h)), float(found.bws.iloc[0, 0])
-    return PeerEstimate(
+    return RdrobustEstimate(
         constant_effect(np.array([sign * effect]), np.array([[se**2]]), math.inf, np.ones((1, 1))),
         "rdrobust: local lines with a triangular kernel, bias-corrected. Standard errors: robust "
         f"to that correction, {errors}",

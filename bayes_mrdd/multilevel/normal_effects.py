@@ -1,6 +1,6 @@
-"""Sample normal shocks by what is left of them once a rough likelihood is allowed for.
+"""Sample normal random effects in coordinates that an approximate likelihood standardises.
 
-A shock is ``sd t`` with standard normal t, and is roughly seen as `seen` with some `precision`.
+An effect is ``sd t`` with standard normal t, and is roughly seen as `seen` with some `precision`.
 That gives t a conditional mean and variance, and the sampler's z is t standardised by those. The
 prior and the Jacobian are exact, so a poor approximation costs speed and nothing else.
 """
@@ -14,7 +14,7 @@ from bayes_mrdd.support.compiling import inner
 
 
 @inner
-def shocks_from(
+def normal_effects(
     z: np.ndarray, sd: float, seen: np.ndarray, precision: np.ndarray, t: np.ndarray
 ) -> float:
     """Write t, and return the log density of z."""
@@ -27,20 +27,20 @@ def shocks_from(
 
 
 @inner
-def pull_back_shocks(
+def pull_back_effects(
     t: np.ndarray,
     sd: float,
     seen: np.ndarray,
     precision: np.ndarray,
-    d_shock: np.ndarray,
+    d_effect: np.ndarray,
     d_z: np.ndarray,
 ) -> float:
-    """Write the gradient in z, turn `d_shock` into that in `seen`, and return that in `sd`."""
+    """Write the gradient in z, turn `d_effect` into that in `seen`, and return that in `sd`."""
     d_sd = 0.0
     for k in range(len(t)):
         variance = 1.0 / (1.0 + sd * sd * precision[k])
-        h, d_t = precision[k] * variance, sd * d_shock[k] - t[k]
+        h, d_t = precision[k] * variance, sd * d_effect[k] - t[k]
         moved = sd * h * seen[k] + t[k]
-        d_sd += d_shock[k] * t[k] + h * (d_t * seen[k] - sd * (d_t * moved + 1.0))
-        d_z[k], d_shock[k] = d_t * math.sqrt(variance), d_t * sd * h
+        d_sd += d_effect[k] * t[k] + h * (d_t * seen[k] - sd * (d_t * moved + 1.0))
+        d_z[k], d_effect[k] = d_t * math.sqrt(variance), d_t * sd * h
     return d_sd

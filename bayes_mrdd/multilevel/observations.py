@@ -1,7 +1,6 @@
 """The rows of a sharp RD or a trial, as their models expect them."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.multilevel.priors import linked
 from bayes_mrdd.multilevel.site_noise import LINK, standardised
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout, partials, vector
+from bayes_mrdd.sampling.draws import Draw, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
+from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,7 @@ class InterceptMeans:
         return self.origin + sum(parts)
 
 
-def linked(quantity: str, family: str) -> str:
-    """What a model calls a quantity that it estimates first on the scale of its link."""
-    link = {"bernoulli": "logit_", "amount": "log_"}.get(family, "")
-    return re.sub("effect|cluster_sd", rf"{link}\g<0>", quantity)
-
-
-class LinearRows(DataModel):
+class LinearRows(ObservationModel):
     """Without `means`, the intercepts are flat."""
 
     def __init__(
@@ -60,8 +55,8 @@ class LinearRows(DataModel):
         if partials(draw, LINK).size:
             centre, sd = self._given_noise({**draw, **fresh})
             fresh["site_effect"] = centre + sd * departures[0] / draw["effect_sd"]
-        if self.rows.shocks:
-            fresh["cluster_shock"] = rng.normal(0, self._shock_sds({**draw, **fresh}))
+        if self.rows.random_clusters:
+            fresh["cluster_shock"] = rng.normal(0, self._cluster_sds({**draw, **fresh}))
         if self.means and "intercept_sd" in draw:
             own = factor[q, q] * rng.standard_normal(len(self.rows.block_site))
             fresh["block_intercept"] = (
@@ -73,14 +68,14 @@ class LinearRows(DataModel):
             fresh["site_effect"] = rng.normal(draw["effect"] + shift, draw["effect_sd"])
         return {**draw, **fresh}
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         mean = self.predictor(draw)
         if self.family == "bernoulli":
-            return {self._outcome: Law.from_logits(mean)}
+            return {self._outcome: Distribution.from_logits(mean)}
         scale = self.scale(draw)
         if self._intercepts(draw) is None:
             mean += self._integrated(draw, mean, scale, rng)
-        return {self._outcome: Law(mean, scale, float(draw.get("nu", math.inf)))}
+        return {self._outcome: Distribution(mean, scale, float(draw.get("nu", math.inf)))}
 
     def predictor(self, draw: Draw) -> np.ndarray:
         """With the intercepts, unless they are integrated out."""
@@ -98,22 +93,22 @@ class LinearRows(DataModel):
         sampled = None if self.family == "gaussian" else draw.get("site_intercept")
         return draw.get("block_intercept", sampled)
 
-    def _shock_sds(self, draw: Draw) -> np.ndarray:
-        assert self.rows.shocks
-        sds = np.ones(len(self.rows.shocks.labels))
+    def _cluster_sds(self, draw: Draw) -> np.ndarray:
+        assert self.rows.random_clusters
+        sds = np.ones(len(self.rows.random_clusters.labels))
         if "site_noise" in draw:
-            sds[self.rows.shocks.codes] = draw["site_noise"][self.rows.sites.codes]
+            sds[self.rows.random_clusters.codes] = draw["site_noise"][self.rows.sites.codes]
         return sds * draw[self._name("cluster_sd")]
 
     def _integrated(
         self, draw: Draw, mean: np.ndarray, scale: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Each row's intercept and any shock, drawn from their exact conditional."""
+        """Each row's intercept and any cluster effect, drawn from their exact conditional."""
         rows, (centre, prior) = self.rows, self._intercept_prior(draw)
-        clusters = None if "cluster_shock" in draw else rows.shocks
+        clusters = None if "cluster_shock" in draw else rows.random_clusters
         cluster, variance = (
             (clusters or rows.blocks).codes,
-            self._shock_sds(draw) ** 2 if clusters else 0,
+            self._cluster_sds(draw) ** 2 if clusters else 0,
         )
         block = np.empty(cluster.max() + 1, dtype=int)
         block[cluster] = rows.blocks.codes
@@ -144,12 +139,14 @@ class LinearRows(DataModel):
         return expected + shift, sd * np.sqrt(1 - rho**2)
 
     def _without_intercepts(self, draw: Draw) -> np.ndarray:
-        rows, pooled = self.rows, vector(draw, "slope", "bend", "covariate_slope")
-        mean = rows.columns[:, 1 : 1 + len(pooled)] @ pooled
-        for a, slopes in enumerate(draw.get("site_slope", ())):
-            mean += rows.columns[:, 1 + a] * (slopes - pooled[a])[rows.sites.codes]
-        if rows.shocks and "cluster_shock" in draw:
-            mean += draw["cluster_shock"][rows.shocks.codes]
+        rows, terms = self.rows, self.rows.terms
+        pooled = vector(draw, *map(self._name, terms.only("controls").names))
+        mean = rows.predictors[:, terms.at("controls")] @ pooled
+        slopes = rows.predictors[:, terms.at("slope")].T, draw.get("slope", ())
+        for own, column, slope in zip(draw.get("site_slope", ()), *slopes, strict=False):
+            mean += column * (own - slope)[rows.sites.codes]
+        if rows.random_clusters and "cluster_shock" in draw:
+            mean += draw["cluster_shock"][rows.random_clusters.codes]
         effects = draw.get(self._name("site_effect"), self._expected(draw))
         return mean + rows.treated * effects[rows.sites.codes]
 

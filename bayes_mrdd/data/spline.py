@@ -1,4 +1,4 @@
-"""What a smooth RD adds to its lines: a few columns, called bends, with standard normal priors.
+"""The penalised spline that a smooth RD adds to its lines: a few columns with normal priors.
 
 With u the distance from the cutoff, each side's curvature starts at an unknown value and wanders as
 a random walk, which is linear between the edges e:
@@ -6,8 +6,8 @@ a random walk, which is linear between the edges e:
     f(u) = roughness (g_0 u^2 / 4 + sum_k g_k B_k(u))
     B_k(u) = ((u - e_k)_+^3 - (u - e_{k+1})_+^3) / (6 sqrt(e_{k+1} - e_k))
 
-A heap is a score that many rows share, and may have a shock of its own. Every g and every shock is
-N(0, sigma^2). `reference/curve.py` finds their scales, and the few combinations that matter.
+A heap is a score that many rows share, and may have an effect of its own. Those and the g are
+N(0, sigma^2). `reference/spline.py` finds their scales, and reduces the basis.
 """
 
 from dataclasses import dataclass
@@ -63,18 +63,18 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class Curve:
-    """The bends, scaled so that each one's coefficient has the residual SD as its prior SD.
+class Spline:
+    """A reduced basis, scaled so that each coefficient's prior SD is the residual SD.
 
     Attributes
     ----------
     roughness, heap_sd
-        The scales of the curve and of the heaps' shocks, in residual SDs.
+        The scales of the curve and of the heaps' effects, in residual SDs.
     loadings, tilts
-        Of the bends: on the basis, and on x and on x for the treated. The tilts take the bends'
-        own slopes out, so the lines keep theirs. They leave the jump as it is.
-    within
-        The residual SD within clusters, as a share of that of all rows.
+        Of the columns: on the basis, and on x and on x for the treated. The tilts take out the
+        spline's linear part, so the slopes keep their meaning. They leave the jump as it is.
+    prior_sd
+        Of the coefficients: the residual SD within clusters, as a share of that of all rows.
     """
 
     basis: Basis
@@ -82,11 +82,7 @@ class Curve:
     heap_sd: float
     loadings: np.ndarray
     tilts: np.ndarray
-    within: float
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(f"bend {k + 1}" for k in range(self.loadings.shape[1]))
+    prior_sd: float
 
     def columns(self, x: np.ndarray, treated: np.ndarray, heaps: bool = True) -> np.ndarray:
         columns = np.column_stack([x, x * treated]) @ self.tilts
@@ -107,7 +103,7 @@ def _signed(x: np.ndarray, treated: np.ndarray) -> np.ndarray:
 
 
 def _heaps(signed: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
-    """The largest, near the cutoff first. The rows of one cluster have a shock already."""
+    """The largest, near the cutoff first. The rows of one cluster have an effect already."""
     order = np.argsort(signed)
     starts = np.flatnonzero(np.diff(signed[order], prepend=-np.inf) > _SAME_SCORE / 2)
     unit = order if cluster is None else cluster[order]

@@ -8,9 +8,10 @@ from scipy import special, stats
 from bayes_mrdd.designs.latent.items import draw_answers, item_log_likelihood
 from bayes_mrdd.designs.latent.parameters import BY_SITE, Parameters, State
 from bayes_mrdd.designs.latent.rows import LatentRows
-from bayes_mrdd.designs.latent.second_stage import SDS, SecondStage
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Values, partials, vector
+from bayes_mrdd.designs.latent.second_stage import SecondStage
+from bayes_mrdd.sampling.draws import Draw, Values, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 from bayes_mrdd.support.errors import DataError
 
 _LEAST_DRAWS = 100
@@ -18,7 +19,7 @@ _LEAST_DRAWS = 100
 _RAREST = 0.005
 
 
-class LatentPeople(DataModel):
+class LatentPeople(ObservationModel):
     """A person's likelihood is that of their answers and outcome together."""
 
     def __init__(self, rows: LatentRows, outcome: str) -> None:
@@ -33,7 +34,7 @@ class LatentPeople(DataModel):
         values = mean[:, None] + root @ rng.standard_normal((3, len(self.sites)))
         return {**draw, **dict(zip(BY_SITE, values, strict=True))}
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         raise NotImplementedError("Answers and outcomes are not independent given the site.")
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -115,32 +116,32 @@ class OutcomesGivenAnswers(LatentPeople):
         self._stage, self._binary = stage, binary
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
-        if not (random := self._stage.random):
+        if not (random := [term.sd_name for term in self._stage.lines if term.random]):
             return draw
-        root = vector(draw, *(SDS[x] for x in random))[:, None] * cholesky_factor(
-            partials(draw), len(random)
-        )
+        root = vector(draw, *random)[:, None] * cholesky_factor(partials(draw), len(random))
         departures = root @ rng.standard_normal((len(random), len(self.sites)))
         return {**super().new_sites(draw, rng), "site_departure": departures}
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         outcome = np.full(len(self._rows.outcome), np.nan)
-        outcome[self._rows.has_outcome] = self._law(draw).sample(rng)
+        outcome[self._rows.has_outcome] = self._outcomes(draw).sample(rng)
         return dict(zip(self._names, (self._new_people(draw, rng).score, outcome), strict=True))
 
     def log_likelihood(self, draw: Draw, rng: np.random.Generator | None = None) -> np.ndarray:
         values, used = np.zeros(len(self._rows.outcome)), self._rows.has_outcome
-        values[used] = self._law(draw).log_density(self._rows.outcome[used])
+        values[used] = self._outcomes(draw).log_density(self._rows.outcome[used])
         return values
 
-    def _law(self, draw: Draw) -> Law:
+    def _outcomes(self, draw: Draw) -> Distribution:
         stage = self._stage
-        mean = stage.columns @ vector(draw, *stage.places)
-        for a, departures in enumerate(draw.get("site_departure", ())):
-            mean += stage.columns[:, a] * departures[stage.site]
+        mean = stage.columns @ vector(draw, *stage.terms.only("predictors").names)
+        for departures, column in zip(
+            draw.get("site_departure", ()), stage.columns.T, strict=False
+        ):
+            mean += column * departures[stage.site]
         if self._binary:
-            return Law.from_logits(special.logit(mean.clip(_RAREST, 1 - _RAREST)))
-        return Law(mean, draw["sigma"] / np.sqrt(stage.weights))
+            return Distribution.from_logits(special.logit(mean.clip(_RAREST, 1 - _RAREST)))
+        return Distribution(mean, draw["sigma"] / np.sqrt(stage.weights))
 
 
 def _site_prior(p: Parameters) -> tuple[np.ndarray, np.ndarray]:

@@ -7,30 +7,30 @@ from scipy import linalg
 
 from bayes_mrdd.data.products import centre_cells, invert
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.designs.iv.data import SiteInstruments
-from bayes_mrdd.sampling.laws import DataModel, Draw, Law, Layout, partials, vector
+from bayes_mrdd.designs.iv.data import Instruments
+from bayes_mrdd.sampling.draws import Draw, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
+from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
 
 
-class IVRows(DataModel):
+class IVRows(ObservationModel):
     """`observed` has each kind of take-up, and then the outcome."""
 
     contrasts = True
 
-    def __init__(
-        self, data: SiteInstruments, rows: Rows, outcome: str, exact: tuple[str, ...]
-    ) -> None:
-        self._data, self._controls, self.exact, self.sites = data, rows.controls, exact, data.sites
+    def __init__(self, data: Instruments, rows: Rows, outcome: str, exact: tuple[str, ...]) -> None:
+        self._data, self.exact, self.sites = data, exact, data.sites
+        self._controls = rows.matrix(rows.terms.only("controls"))
         self._layout = self.layout = Layout.of(rows)
-        self._cluster = (rows.shocks or rows.sites).codes
+        self._cluster = (rows.random_clusters or rows.sites).codes
         self.observed = dict(zip(data.takeup, rows.takeup.values.T, strict=True))
         self.observed[outcome] = rows.outcome
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
-        k, q = len(self._data.takeup), self._data.n_local
-        if self._data.clusters:
-            normals = rng.standard_normal((k + 1, len(self._data.clusters.block)))
-            draw = {**draw, "cluster_shock": self._shock_root(draw) @ normals}
+        k, q = len(self._data.takeup), len(self._data.terms.random)
+        if self._data.cells.clustered:
+            normals = rng.standard_normal((k + 1, len(self._data.cells.block)))
+            draw = {**draw, "cluster_shock": self._cluster_root(draw) @ normals}
         if not self._data.has_sites:
             return draw
         normals = rng.standard_normal((2 * k + (k + 1) * (q - 1), len(self.sites)))
@@ -51,9 +51,9 @@ class IVRows(DataModel):
             zip(self.observed, [*compliance, (compliance * effect).sum(axis=0)], strict=True)
         )
 
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         site, k = self._layout.site, len(self._data.takeup)
-        names = "slope", "bend", "covariate_slope"
+        names = self._data.terms.only("controls").names
         takeup_controls = vector(draw, *(f"takeup_{x}" for x in names)).reshape(-1, k)
         pooled = np.column_stack([takeup_controls, vector(draw, *names)])
         jumps = np.array(list(self.jumps(draw).values())).T
@@ -64,7 +64,7 @@ class IVRows(DataModel):
         fitted += (values - fitted) @ self._on_earlier(draw).T
         sigmas = vector(draw, "takeup_sigma", "sigma")
         fitted += self._integrated(draw, values - fitted, sigmas, rng)
-        return {name: Law(fitted[:, e], sigmas[e]) for e, name in enumerate(self.observed)}
+        return {name: Distribution(fitted[:, e], sigmas[e]) for e, name in enumerate(self.observed)}
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Each response follows the simulated ones before it, and not the observed."""
@@ -77,9 +77,9 @@ class IVRows(DataModel):
     def _integrated(
         self, draw: Draw, residuals: np.ndarray, sigmas: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """What a joint draw of the slopes' departures, intercepts and shocks adds to each row."""
+        """What a joint draw of the random slopes, intercepts and cluster effects adds to rows."""
         cells, site, cluster = self._data.cells, self._layout.site, self._cluster
-        size, q, n_sites = len(sigmas), self._data.n_local, len(self.sites)
+        size, q, n_sites = len(sigmas), len(self._data.terms.random), len(self.sites)
         terms = np.column_stack([self._controls[:, : q - 1], np.ones(len(site))])
         # Each equation's coefficients of the terms are prior + root x, and the last x is flat.
         prior, root = np.zeros((n_sites, size, q)), np.tile(np.eye(q), (size, 1, 1))
@@ -92,10 +92,10 @@ class IVRows(DataModel):
         n, means, centred = centre_cells(np.hstack([terms, left]), cluster, len(cells.block))
         own, left = means[:, :q], means[:, q:]
 
-        shock_root = np.zeros((size, size))
+        cluster_root = np.zeros((size, size))
         if cells.clustered and "cluster_shock" not in draw:
-            shock_root = (np.eye(size) - self._on_earlier(draw)) @ self._shock_root(draw)
-        precision = invert(shock_root @ shock_root.T + np.diag(sigmas**2) / n[:, None, None])
+            cluster_root = (np.eye(size) - self._on_earlier(draw)) @ self._cluster_root(draw)
+        precision = invert(cluster_root @ cluster_root.T + np.diag(sigmas**2) / n[:, None, None])
         within = np.zeros((n_sites, q, q + size))
         for a, b in product(range(q - 1), range(q + size)):
             within[:, a, b] = np.bincount(site, centred[:, a] * centred[:, b])
@@ -109,22 +109,22 @@ class IVRows(DataModel):
         x = _draw_normal(information, score.reshape(n_sites, -1) @ whole, rng)
         departures = (x @ whole.T).reshape(prior.shape)
         added = np.vecdot((prior + departures)[site], terms[:, None])
-        if not shock_root.any():
+        if not cluster_root.any():
             return added
         left = left - np.vecdot(departures[cells.block], own[:, None])
-        weighted = n[:, None, None] * shock_root.T / sigmas**2
+        weighted = n[:, None, None] * cluster_root.T / sigmas**2
         x = _draw_normal(
-            np.eye(size) + weighted @ shock_root, np.vecdot(weighted, left[:, None]), rng
+            np.eye(size) + weighted @ cluster_root, np.vecdot(weighted, left[:, None]), rng
         )
-        return added + (x @ shock_root.T)[cluster]
+        return added + (x @ cluster_root.T)[cluster]
 
-    def _shock_root(self, draw: Draw) -> np.ndarray:
+    def _cluster_root(self, draw: Draw) -> np.ndarray:
         sds = vector(draw, "takeup_cluster_sd", "cluster_sd")
         return sds[:, None] * cholesky_factor(partials(draw, "cluster_correlation"), len(sds))
 
     def _slope_prior(self, e: int, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         """The slopes' means by site and a root of their covariance, given compliance and effect."""
-        k, q = len(self._data.takeup), self._data.n_local
+        k, q = len(self._data.takeup), len(self._data.terms.random)
         compliance, effect = self._expected(draw)
         departure = (draw["site_compliance"] - compliance) / vector(draw, "compliance_sd")[:, None]
         if e < k:
@@ -146,7 +146,7 @@ class IVRows(DataModel):
 
     def _expected(self, draw: Draw) -> list[np.ndarray]:
         """The means of compliance and of the effect, as (take-up, sites)."""
-        k, design = len(self._data.takeup), self._data.design
+        k, design = len(self._data.takeup), self._data.moderators.design
         names = ("compliance", "effect")
         return [(design @ vector(draw, x, f"moderator_{x}").reshape(-1, k)).T for x in names]
 

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,19 +9,11 @@ import pandas as pd
 from scipy import special, stats
 
 from bayes_mrdd.data.rows import Rows
-
-# The dimensions of variables that belong to one part of the data.
-LOCAL = {"site", "block", "cluster"}
-# One draw of each of a model's variables.
-Draw = Mapping[str, np.ndarray]
-# Many draws of each, along the first axis.
-Values = Mapping[str, np.ndarray]
-# Each variable's dims and its draws, with chains and draws along the first axis.
-Draws = dict[str, tuple[tuple[str, ...], np.ndarray]]
+from bayes_mrdd.sampling.draws import Draw
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """Independent rows: Student's t on `nu` degrees of freedom, or `binary` with this mean."""
 
     mean: np.ndarray
@@ -31,7 +22,7 @@ class Law:
     binary: bool = False
 
     @classmethod
-    def from_logits(cls, logits: np.ndarray) -> "Law":
+    def from_logits(cls, logits: np.ndarray) -> "Distribution":
         p = special.expit(np.clip(logits, -30, 30))
         return cls(p, np.sqrt(p * (1 - p)), binary=True)
 
@@ -61,11 +52,11 @@ class Layout:
 
     @classmethod
     def of(cls, rows: Rows) -> "Layout":
-        score = rows.x if rows.terms.order else None
+        score = rows.x if rows.trend.order else None
         return cls(rows.sites.codes, rows.blocks.codes, rows.treated, score)
 
 
-class DataModel(ABC):
+class ObservationModel(ABC):
     """A model's likelihood, unit by unit.
 
     Attributes
@@ -100,11 +91,11 @@ class DataModel(ABC):
         """The draw, with the sites' variables drawn afresh from their population."""
 
     @abstractmethod
-    def laws(self, draw: Draw, rng: np.random.Generator) -> dict[str, Law]:
-        """Each response's law, given the observed responses before it."""
+    def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
+        """Each response's distribution, given the observed responses before it."""
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return {name: law.sample(rng) for name, law in self.laws(draw, rng).items()}
+        return {name: fitted.sample(rng) for name, fitted in self.distributions(draw, rng).items()}
 
     def columns(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Simulated responses as a study would read them."""
@@ -115,8 +106,11 @@ class DataModel(ABC):
         return draw
 
     def log_likelihood(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        laws = self.laws(draw, rng)
-        return np.sum([law.log_density(self.observed[name]) for name, law in laws.items()], axis=0)
+        distributions = self.distributions(draw, rng)
+        return np.sum(
+            [fitted.log_density(self.observed[name]) for name, fitted in distributions.items()],
+            axis=0,
+        )
 
     def jumps(self, draw: Draw) -> dict[str, np.ndarray]:
         """Each site's effect of assignment on each response, in that response's units."""
@@ -126,17 +120,3 @@ class DataModel(ABC):
     def lacks(self, check: str) -> str:
         """Why a predictive check cannot be run, or nothing if it can."""
         return ""
-
-
-def partials(draw: Draw, name: str = "correlation") -> np.ndarray:
-    """The partial correlations behind a matrix; none if the model has no such matrix."""
-    return np.atleast_1d(2 * draw.get(f"{name}_raw", np.empty(0)) - 1)
-
-
-def vector(draw: Draw, *names: str) -> np.ndarray:
-    """The variables that the model has, end to end."""
-    return np.concatenate([np.empty(0), *(np.ravel(draw[name]) for name in names if name in draw)])
-
-
-def values_of(draws: Draws) -> Values:
-    return {name: values for name, (_, values) in draws.items()}

@@ -1,4 +1,4 @@
-"""How rough an RD's curve is, by marginal likelihood, and the few bends that then matter."""
+"""How rough an RD's curve is, by marginal likelihood, and the reduced spline basis for that."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
-from bayes_mrdd.data.curve import N_SMOOTH, Basis, Curve, in_parts
-from bayes_mrdd.data.products import centre_cells, invert_what_varies
+from bayes_mrdd.data.products import invert_what_varies
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.reference.roughness import SHARES, cautious, few_bends, log_posterior
+from bayes_mrdd.data.spline import N_SMOOTH, Basis, Spline, in_parts
+from bayes_mrdd.reference.roughness import SHARES, cautious, log_posterior, reduced_basis
 
 # As shares of the unit: how far from the cutoff the roughness has halved.
 _REACHES = np.array([np.inf, 0.3, 0.1])
@@ -22,18 +22,21 @@ _SITE_PRECISION = 0.1
 TRIED = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
 
 
-def with_curve(rows: Rows, *responses: np.ndarray) -> Rows:
+def with_spline(rows: Rows, *responses: np.ndarray) -> Rows:
     """With the curve that the roughest response needs: by default, of the outcome and take-up."""
     return Smoother(rows, *responses).rows()
 
 
 def afresh(rows: Rows, share: float | None = None) -> Rows:
     """Rows with a new outcome or cutoff, with a curve of their own if they had one."""
-    return Smoother(rows, rows.outcome, share=share).rows() if rows.terms.curve else rows
+    return Smoother(rows, rows.outcome, share=share).rows() if rows.trend.spline else rows
 
 
 class _Products(NamedTuple):
-    """Of the basis and then the responses, net of all else. `jump` is the basis's false jumps."""
+    """Of the basis and then the responses, net of all else.
+
+    If a column of the basis were left out, it would be mistaken for this `jump` and these `slopes`.
+    """
 
     gram: np.ndarray
     jump: np.ndarray
@@ -47,19 +50,21 @@ class Smoother:
     Attributes
     ----------
     share
-        The variance of the clusters' shocks, relative to the residual's. Searching for it takes
+        The variance of the clusters' effects, relative to the residual's. Searching for it takes
         most of the time, so a check that varies the study's rows gives the study's.
     """
 
     def __init__(self, rows: Rows, *responses: np.ndarray, share: float | None = None) -> None:
-        self._rows = rows = replace(rows, terms=replace(rows.terms, curve=None))
-        self._basis = Basis.of(rows.x, rows.treated, rows.shocks.codes if rows.shocks else None)
+        self._rows = rows = replace(rows, trend=replace(rows.trend, spline=None))
+        self._basis = Basis.of(
+            rows.x, rows.treated, rows.random_clusters.codes if rows.random_clusters else None
+        )
         self._size = N_SMOOTH + len(self._basis.heaps)
         self._tapers = 1 / (1 + (self._basis.starts / _REACHES[:, None]) ** 2)
         given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])
         self._reduce(given)
         self._df = max(len(rows.x) - len(rows.block_sizes) - self._n_fixed, 1)
-        self.share = (share or max(SHARES, key=self._evidence)) if rows.shocks else 0.0
+        self.share = (share or max(SHARES, key=self._evidence)) if rows.random_clusters else 0.0
         self._products = self._net(self.share)
         scales = [self._scales(x) for x in self._log_posterior(self._products, _HEAP_SDS)]
         self._scale = np.max(scales or [np.arange(self._size) < N_SMOOTH], axis=0)
@@ -68,21 +73,19 @@ class Smoother:
         """With a curve that may be `times` as rough."""
         (gram, jump, slopes, _), rows = self._products, self._rows
         scale = self._scale * np.where(np.arange(self._size) < N_SMOOTH, times, 1)
-        loadings = few_bends(gram[: self._size, : self._size], jump[None], scale)
+        loadings = reduced_basis(gram[: self._size, : self._size], jump[None], scale)
         tilts = np.zeros((2, loadings.shape[1]))
-        tilts[: len(slopes)] = -slopes @ loadings / rows.terms.unit
-        within = (1 + self.share) ** -0.5
-        curve = Curve(
-            self._basis, scale[0], scale[N_SMOOTH:].max(initial=0), loadings, tilts, within
-        )
-        return replace(rows, terms=replace(rows.terms, curve=curve))
+        tilts[: len(slopes)] = -slopes @ loadings / rows.trend.unit
+        scales = scale[0], scale[N_SMOOTH:].max(initial=0)
+        spline = Spline(self._basis, *scales, loadings, tilts, (1 + self.share) ** -0.5)
+        return replace(rows, trend=replace(rows.trend, spline=spline))
 
     def _reduce(self, responses: np.ndarray) -> None:
         """Cross-products of the pooled columns, the basis and the responses, and of the groups."""
         rows, basis = self._rows, self._basis
-        plain = np.column_stack([rows.treated, rows.controls, responses])
-        plain = centre_cells(plain, rows.blocks.codes, len(rows.block_sizes))[2]
-        self._n_fixed = n_fixed = plain.shape[1] - responses.shape[1]
+        fixed = rows.terms.only("effect", "controls")
+        plain = rows.within_blocks(np.hstack([rows.matrix(fixed), responses]))
+        self._n_fixed = n_fixed = len(fixed.labels)
         groups, self._precision = _groups(rows)
         heaps, width = basis.heaped(rows.x, rows.treated), plain.shape[1] + N_SMOOTH
         others = sparse.hstack([heaps, groups], format="csr")
@@ -105,8 +108,9 @@ class Smoother:
         fitted = invert_what_varies(gram[:n, :n], np.diag(self._gram)[:n]) @ gram[:n, n:]
         log_det = np.log(np.abs(solver.U.diagonal())).sum()
         log_det += np.isnan(self._precision).sum() * np.log(share or 1)
-        false = fitted[: self._rows.terms.n_local, : self._size]
-        return _Products(gram[n:, n:] - gram[n:, :n] @ fitted, false[0], false[1:], log_det)
+        terms, of_basis = self._rows.terms, fitted[:, : self._size]
+        mistaken = of_basis[terms.column("effect")], of_basis[terms.at("slope")]
+        return _Products(gram[n:, n:] - gram[n:, :n] @ fitted, *mistaken, log_det)
 
     def _evidence(self, share: float) -> float:
         found = self._log_posterior(self._net(share), _HEAP_SDS[:1])
@@ -140,10 +144,10 @@ class Smoother:
 def _groups(rows: Rows) -> tuple[sparse.csr_array, np.ndarray]:
     """Columns for sites and clusters, and their prior precisions; NaN for the clusters'."""
     ones = np.ones(len(rows.x))
-    own = [rows.treated, *rows.terms.each(rows.x, rows.treated)][: rows.terms.n_local]
+    own = rows.matrix(rows.terms.only("effect", "slope")).T[rows.terms.random_columns]
     parts = [(rows.blocks, ones, 0.0)]
     parts += [(rows.sites, x, _SITE_PRECISION) for x in own if rows.has_sites]
-    parts += [(rows.shocks, ones, np.nan)] if rows.shocks else []
+    parts += [(rows.random_clusters, ones, np.nan)] if rows.random_clusters else []
     starts = np.arange(len(ones) + 1)
     columns = [
         sparse.csr_array((1.0 * x, group.codes, starts), (len(ones), len(group.labels)))

@@ -10,8 +10,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from bayes_mrdd.data.products import centre_cells
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.terms import Terms
 from bayes_mrdd.reference.sandwich import cr2_weights, totals
 
 _NEGLIGIBLE = 1e-11
@@ -19,41 +19,42 @@ _MOST_INFLATION = 1e5
 
 
 @dataclass(frozen=True)
-class OwnLines:
+class WithinSiteFits:
     """Least squares within each site.
 
     Attributes
     ----------
-    basis : (rows, columns)
-        Orthonormal within each site: the intercept, the slopes, and last assignment.
+    slopes, assignment
+        Their columns, made orthonormal to the intercept and to each other within each site.
     weight : (sites,)
         Zero where the site's rows cannot give an estimate.
     """
 
     rows: Rows
-    basis: np.ndarray
+    slopes: list[np.ndarray]
+    assignment: np.ndarray
     weight: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, own: int) -> "OwnLines":
-        """`own` counts assignment and the slopes that each site has to itself."""
-        site, block = rows.sites.codes, rows.blocks.codes
-        slopes = rows.terms.each(rows.x, rows.treated)[: own - 1]
-        basis = [rows.block_sizes[block] ** -0.5]
+    def of(cls, rows: Rows, terms: Terms) -> "WithinSiteFits":
+        """Each site has the random ones of the `terms` to itself."""
+        site, basis = rows.sites.codes, list[np.ndarray]()
+        slopes = rows.trend.slopes(rows.x, rows.treated)[: len(terms.only("slope").random)]
         for column in (*slopes, 1.0 * rows.treated):
-            left = centre_cells(column[:, None], block, len(rows.block_sizes))[2][:, 0]
-            for earlier in basis[1:]:
+            left = rows.within_blocks(column[:, None]).ravel()
+            for earlier in basis:
                 left -= earlier * np.bincount(site, earlier * left)[site]
             squares = np.bincount(site, left**2)
             squares[squares <= _NEGLIGIBLE * np.bincount(site, column**2)] = 0
             basis.append(left * reciprocal(np.sqrt(squares))[site])
-        return cls(rows, np.transpose(basis), squares)
+        *slopes, assignment = basis
+        return cls(rows, slopes, assignment, squares)
 
     def net(self, centred: np.ndarray) -> np.ndarray:
         """Columns that are centred in blocks, less the sites' slopes. Unusable sites get zeros."""
         site = self.rows.sites.codes
         left = centred * (self.weight > 0)[site, None]
-        for slope in self.basis.T[1:-1]:
+        for slope in self.slopes:
             left -= slope[:, None] * totals(site, left, slope)[site]
         return left
 
@@ -66,18 +67,18 @@ class OwnLines:
         A unit that is alone in its arm has none. It counts as being as noisy as the site's others,
         times the ratio of the arms' noise in the whole study.
         """
-        residual = net - self.basis[:, -1] * self._projection(net)[self.rows.sites.codes]
+        residual = net - self.assignment * self._projection(net)[self.rows.sites.codes]
         squares, seen = self._by_unit(self._adjusted * residual) ** 2, self._own_traces[0]
         arm = 1 * (self._by_unit(self.rows.treated - 0.5) > 0)
         noise, shown = (np.bincount(arm, x, 2) for x in (squares, seen))
         noise = (noise / shown if shown.min() > 1e-8 and noise.all() else np.ones(2))[arm]
-        whole = self._by_site(noise * self._by_unit(self.basis[:, -1] ** 2))
+        whole = self._by_site(noise * self._by_unit(self.assignment**2))
         part = np.where(self._by_site(seen) > 1e-8, self._by_site(noise * seen), np.nan)
         return self._by_site(squares) * whole / part * reciprocal(self.weight)
 
-    def terms(self, net: np.ndarray) -> np.ndarray:
+    def contributions(self, net: np.ndarray) -> np.ndarray:
         """What each unit adds to its site's jump, up to a factor for each site."""
-        return self._by_unit(self.basis[:, -1] * net)
+        return self._by_unit(self.assignment * net)
 
     @cached_property
     def df(self) -> np.ndarray:
@@ -87,11 +88,11 @@ class OwnLines:
 
     @cached_property
     def damping(self) -> np.ndarray:
-        """The share of the variance that flipped `terms` give a squared jump that is real.
+        """The share of the variance that flipped `contributions` give a squared jump that is real.
 
         Residuals of few units mirror each other, so flipping them apart overstates it.
         """
-        diagonal, of_square = self._traces(self.basis[:, -1], self.basis[:, :-1])
+        diagonal, of_square = self._traces(self.assignment, self._basis())
         mean_square = self._by_site(diagonal) ** 2 + 2 * of_square
         flipped = 1 - 3 * self._by_site(diagonal**2) * reciprocal(mean_square)
         real = self.df / (self.df + 3)
@@ -105,8 +106,8 @@ class OwnLines:
 
     @cached_property
     def _adjusted(self) -> np.ndarray:
-        plain = self.basis[:, -1]
-        adjusted = cr2_weights(self.basis, self.rows.clusters, plain[:, None])[:, 0]
+        plain = self.assignment
+        adjusted = cr2_weights(self._basis(plain), self.rows.clusters, plain[:, None])[:, 0]
         # What a unit's own fit all but determines would be lost in rounding.
         sound = self._by_unit(adjusted**2) < _MOST_INFLATION * self._by_unit(plain**2)
         return adjusted * sound[self._unit]
@@ -114,7 +115,8 @@ class OwnLines:
     @cached_property
     def _own_traces(self) -> tuple[np.ndarray, np.ndarray]:
         """The first is the share of its site's variance that shows in a unit's residuals."""
-        return self._traces(self._adjusted * (self.weight > 0)[self.rows.sites.codes], self.basis)
+        usable = (self.weight > 0)[self.rows.sites.codes]
+        return self._traces(self._adjusted * usable, self._basis(self.assignment))
 
     def _traces(self, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of C, and each site's trace of C C.
@@ -136,8 +138,12 @@ class OwnLines:
     def _unit(self) -> np.ndarray:
         return self.rows.clusters.codes if self.rows.clusters else np.arange(len(self.rows.x))
 
+    def _basis(self, *more: np.ndarray) -> np.ndarray:
+        intercept = self.rows.block_sizes[self.rows.blocks.codes] ** -0.5
+        return np.transpose([intercept, *self.slopes, *more])
+
     def _projection(self, net: np.ndarray) -> np.ndarray:
-        return np.bincount(self.rows.sites.codes, self.basis[:, -1] * net)
+        return np.bincount(self.rows.sites.codes, self.assignment * net)
 
     def _by_unit(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._unit, values) if self.rows.clusters else values

@@ -1,0 +1,58 @@
+"""Assignment by a test's score, and the checks of it that need no joint model."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayes_mrdd.data.kept import Kept
+from bayes_mrdd.data.roster import Roster
+from bayes_mrdd.data.sites import Sites
+from bayes_mrdd.data.trend import Trend
+from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
+from bayes_mrdd.designs.latent.placebo import placebo_cutoffs
+from bayes_mrdd.designs.latent.priors import latent_priors
+from bayes_mrdd.designs.latent.second_stage import SecondStage
+from bayes_mrdd.reference.least_squares import with_site_slopes
+from bayes_mrdd.reference.meta import Heterogeneity, q_test
+from bayes_mrdd.reference.spline import with_spline
+from bayes_mrdd.results.checks import Check
+from bayes_mrdd.study.assignment import Assignment
+from bayes_mrdd.study.attrition import attrition_at_cutoff
+from bayes_mrdd.study.density import binomial
+from bayes_mrdd.study.pooling import if_any
+from bayes_mrdd.study.robust import Robust
+
+
+class ByTestScore(Assignment):
+    @cached_property
+    def stages(self) -> tuple[ItemPosterior, SecondStage]:
+        """The flexible model's, under the default priors."""
+        items = ItemPosterior(rows := self.kept.rows, latent_priors(rows))
+        return items, SecondStage(rows, items.measured)
+
+    @cached_property
+    def placebo(self) -> Check:
+        return placebo_cutoffs(self.stages[1], self.outcome)
+
+    @cached_property
+    def at_cutoff(self) -> tuple[Robust | None, Heterogeneity | None]:
+        """In MRD, the tests of variation in the sites' jumps, by a smooth curve in the score."""
+        if not self.has_sites or self.kept.rows.hierarchical:
+            return None, None
+        rows = with_spline(self.kept.rows.as_sharp_rd())
+        robust = Robust(Kept(rows), moderated=False)
+        effects, _ = if_any(lambda: with_site_slopes(rows.regression()))
+        return robust, q_test(effects, robust.p) if effects else None
+
+    def robust(self, moderated: bool = True) -> Robust | None:
+        return self.at_cutoff[0]
+
+    def roster(self) -> Roster:
+        rows = self.kept.rows
+        labels = (Sites.one(self.n), rows.sites) if rows.hierarchical else (rows.sites, None)
+        return Roster(rows.outcome, rows.running - rows.cutoff, rows.treated == 1, *labels)
+
+    def _tests(self, quick: bool) -> list[Check]:
+        roster, units = self.roster(), self.kept.rows.units
+        lost = attrition_at_cutoff(roster, Trend(1, True, float(np.abs(roster.x).max())), True)
+        return [binomial(roster.x[units], roster.treated[units]), self.placebo, lost]

@@ -1,0 +1,81 @@
+"""What a model predicts, given its posterior: replicated data and pointwise log likelihoods."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_mrdd.results.checks import Check, Remedies
+from bayes_mrdd.results.predictive_checks import predictive_checks
+from bayes_mrdd.sampling import predictive
+from bayes_mrdd.sampling.observations import ObservationModel
+from bayes_mrdd.sampling.settings import Seed, resolve_seed
+from bayes_mrdd.support.errors import DataError, needs_sites
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayes_mrdd.sampling.model import Model
+
+_CHECK_DRAWS, _ROW_DRAWS = 500, 2000
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The methods' arguments are those of a `Fit`'s."""
+
+    model: "Model"
+    idata: "xr.DataTree"
+    progress: bool
+
+    @cached_property
+    def observations(self) -> ObservationModel:
+        return self.model.observations()
+
+    def replicates(self, draws: int, new_sites: bool = False, seed: Seed = None) -> "xr.DataTree":
+        given = predictive.thin(self.idata, draws), self.observations, new_sites
+        return predictive.predictive_tree("posterior", *given, self._rng(seed), self.progress)
+
+    def log_likelihood(self, by: str, draws: int | None) -> "xr.DataTree":
+        observations = self.observations
+        if by == "site":
+            if len(observations.sites) == 1:
+                raise needs_sites("Leaving out a site", "Use by='row'.")
+            values = self.by_site if draws is None else self._by_site(draws)
+            return predictive.site_tree(predictive.thin(self.idata, draws), observations, values)
+        if observations.unit == "site":
+            raise DataError("This model is of one estimate a site, and has no rows. Use by='site'.")
+        posterior = predictive.thin(self.idata, _ROW_DRAWS if draws is None else draws)
+        return predictive.row_tree(posterior, observations, self._rng(), self.progress)
+
+    @cached_property
+    def by_site(self) -> np.ndarray:
+        return self._by_site(None)
+
+    def checks(self, score: str, remedies: Remedies) -> list[Check]:
+        posterior = predictive.thin(self.idata, _CHECK_DRAWS)
+        draws = predictive.each_draw(posterior, "Checking the model", self.progress)
+        return predictive_checks(self.observations, draws, score, remedies, self._rng())
+
+    def add_groups(self, replicates: bool, log_likelihood: bool | str) -> None:
+        """To `idata`, for every draw."""
+        by = self.observations.unit if log_likelihood is True else log_likelihood
+        posterior = self.idata["posterior"].to_dataset()
+        draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+        trees = [self.replicates(draws)] if replicates else []
+        for tree in trees + ([self.log_likelihood(by, draws)] if by else []):
+            for name in tree.children.keys() - {"posterior"}:
+                self.idata[name] = tree[name]
+        if replicates and not self.model.is_users:
+            self.idata["prior"] = self.model.draw_priors(_ROW_DRAWS, self._rng())
+        if by and not self.model.is_users:
+            self.idata["log_prior"] = self.model.log_prior(posterior)
+
+    def _by_site(self, draws: int | None) -> np.ndarray:
+        posterior = predictive.thin(self.idata, draws)
+        return predictive.in_batches(self.model.site_log_likelihood, posterior, self.progress)
+
+    def _rng(self, seed: Seed = None) -> np.random.Generator:
+        seed = int(self.idata["posterior"].attrs["seed"]) if seed is None else resolve_seed(seed)
+        return self.model.random_stream(seed, 1)

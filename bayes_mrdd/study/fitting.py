@@ -1,0 +1,65 @@
+"""From a model to its `Fit`: sample, check the posterior's claims, and make the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from bayes_mrdd.results.checks import warn_of
+from bayes_mrdd.results.fit import Fit
+from bayes_mrdd.results.own_priors import against_defaults
+from bayes_mrdd.results.predictions import Predictions
+from bayes_mrdd.results.provenance import Origin, StudyFacts
+from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.study.facts import with_notes
+from bayes_mrdd.study.robust import compare_with_design
+from bayes_mrdd.support.errors import DataError, listening, warn
+
+if TYPE_CHECKING:
+    from bayes_mrdd.sampling.model import Model
+
+
+class Plan(NamedTuple):
+    """The class of a fit, its facts, and whatever else that class needs."""
+
+    kind: type[Fit]
+    facts: StudyFacts
+    context: Any = None
+
+
+def make_fit(
+    plan: Callable[["Model"], Plan],
+    origin: Origin,
+    model: "Model",
+    settings: Settings,
+    predictive: bool,
+    log_likelihood: bool | str,
+) -> Fit:
+    with listening() as warnings:
+        (kind, facts, context), idata = plan(model), model.sample(settings)
+    claims = [against_defaults(model, idata, settings)] if model.changed_priors else []
+    facts = with_notes(facts, *model.notes)
+    if robust := origin.assignment.robust(bool(facts.moderators)):
+        sds = kind._tested_sds(idata, context) if "effect_sd" in idata["posterior"] else None
+        checks, notes = compare_with_design(model, idata, sds, facts, robust, origin.remedies)
+        claims, facts = claims + checks, with_notes(facts, *notes)
+    claims += () if model.is_users else origin.assignment.shape_checks
+    try:
+        Predictions(model, idata, settings.progress).add_groups(predictive, log_likelihood)
+    except DataError as error:
+        warn(doubt := f"idata lacks a group that was asked for. {error}")
+        facts = with_notes(facts, doubt)
+    own = "; ".join(f"{name} ~ {model.priors[name]}" for name in model.changed_priors)
+    fit = kind(
+        name="custom" if model.is_users else model.name,
+        estimator=model.description + (f". Your priors: {own}" if own else ""),
+        facts=facts,
+        idata=idata,
+        priors=model.priors,
+        spec=model.spec,
+        sampler=settings,
+        claims=tuple(claims),
+        context=context,
+        origin=replace(origin, warnings=tuple(warnings)),
+    )
+    warn_of(fit._first_checks())
+    return fit

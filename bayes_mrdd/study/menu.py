@@ -1,0 +1,45 @@
+"""The Bayesian models that a design offers, and their words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from bayes_mrdd.reference.sandwich import FEW_SITES
+from bayes_mrdd.sampling.priors import FAMILIES
+from bayes_mrdd.study.assignment import Assignment
+from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
+
+
+@dataclass(frozen=True)
+class Menu:
+    """`models` are in words, the default first. `pooled` is the one model without sites, if any."""
+
+    models: Mapping[str, str]
+    pooled: str = ""
+    families: tuple[str, ...] = ("gaussian",)
+    draws: int = 1000
+
+    def pick(self, name: str | None, family: str, study: Assignment) -> tuple[str, str]:
+        """The model's name, and its description."""
+        check_choice(f"family for {study.kind}", family, self.families)
+        models = self.models if study.has_sites or not self.pooled else {"pooled": self.pooled}
+        name = next(iter(models)) if name is None else name
+        if isinstance(name, str) and name in self.models.keys() - models.keys():
+            raise needs_sites(f"The model {name!r}", "Leave out the name, to fit one effect.")
+        check_choice("The model's name", name, models)
+        intercepts = "" if name == "pooled" else ", with random intercepts"
+        words = FAMILIES[family].format(intercepts=intercepts) or models[name]
+        if study.n_clusters and not study.confounded:
+            words += "; a shock for each cluster"
+        if study.site_noise:
+            if family != "gaussian" or name == "meta":
+                raise DataError(
+                    "separate_variances='site' is for the Gaussian models of rows. For "
+                    f"{name if name == 'meta' else family!r}, make the study without it."
+                )
+            words += "; a partly pooled residual variance for each site"
+        return name, f"Bayesian {name}: {words}"
+
+    def default_draws(self, family: str, study: Assignment) -> int:
+        # Few sites give the effect long tails, which a chain visits seldom.
+        units = len(study.sizes) if study.has_sites else study.n_clusters or study.n
+        return 4000 if units < FEW_SITES and family == "gaussian" else self.draws
