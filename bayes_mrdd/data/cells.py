@@ -76,10 +76,8 @@ def merge_cells(parts: Sequence[Cells]) -> Cells:
     mean, gram = np.zeros((len(n), len(columns))), np.zeros((len(first), *[len(columns)] * 2))
     start = 0
     for part in parts:
-        own, at = (
-            slice(start, start + len(part.treated)),
-            np.array([*map(columns.index, part.columns)]),
-        )
+        own = slice(start, start + len(part.treated))
+        at = np.array([*map(columns.index, part.columns)])
         mean[own, at] = part.products.mean
         gram[np.ix_(cell[own], at, at)] += part.products.gram
         start = own.stop

@@ -151,7 +151,7 @@ class Columns:
         values, unreadable = self._parse(name)
         other = unreadable | ~(np.isnan(values) | np.isin(values, range(most + 1)))
         if other.any():
-            more = f"or whole points up to {most}, " * (most > 1)
+            more = f"or whole points up to {most}, " if most > 1 else ""
             raise DataError(
                 f"Column {name!r} must hold 0/1, yes/no or true/false, {more}"
                 f"but has {self.faults(name, other)}. Recode these values, or declare them with "
@@ -217,9 +217,8 @@ class Columns:
 
     def _codes(self, name: str) -> list[Any]:
         codes: Any = self._missing
-        return list(
-            as_names(codes.get(name, codes.get(None)) if isinstance(codes, Mapping) else codes)
-        )
+        own = codes.get(name, codes.get(None)) if isinstance(codes, Mapping) else codes
+        return list(as_names(own))
 
     def _code_words(self, name: str) -> list[str]:
         return [str(code).strip().casefold() for code in self._codes(name)]

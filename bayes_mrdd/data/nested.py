@@ -100,13 +100,9 @@ class NestedProducts:
     def take(self, site: int) -> "NestedProducts":
         own = self.cluster_site == site
         blocks, block = np.unique(self.block[own], return_inverse=True)
-        cells = (
-            self.within[:, [site]],
-            self.counts[:, own],
-            self.weights[:, own],
-            self.means[:, own],
-        )
-        return NestedProducts(*cells, block, 0 * blocks, self.clustered, self.flat)
+        within = self.within[:, [site]]
+        cells = self.counts[:, own], self.weights[:, own], self.means[:, own]
+        return NestedProducts(within, *cells, block, 0 * blocks, self.clustered, self.flat)
 
     def combine(self, weights: np.ndarray) -> "NestedProducts":
         """New columns, from (columns, new) weights on these, or from such weights for each site."""

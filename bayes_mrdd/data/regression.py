@@ -99,9 +99,8 @@ class Regression:
         cells, inside = self.cells, np.einsum("rjaa->a", self.cells.within)
         if cells.two_variances:
             control, treated = cells.means
-            inside += (
-                cells.weights.prod(axis=0) / cells.weights.sum(axis=0) @ (treated - control) ** 2
-            )
+            weight = cells.weights.prod(axis=0) / cells.weights.sum(axis=0)
+            inside += weight @ (treated - control) ** 2
         of_clusters = inside < _MOSTLY_BETWEEN * np.einsum("jaa->a", self.products.gram)
         if cells.clustered and of_clusters[self.terms.column("effect")]:
             used = of_clusters[self.terms.at("predictors")].sum()

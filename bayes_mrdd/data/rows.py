@@ -62,9 +62,8 @@ class Rows:
     ) -> "Rows":
         """An RD with no covariates, moderators, take-up or clusters."""
         none, moderators = Predictors.empty(len(x)), Predictors.empty(len(sites.labels))
-        return cls(
-            outcome, x, treated, sites, sites, none, moderators, trend, none, np.arange(len(x))
-        )
+        places = np.arange(len(x))
+        return cls(outcome, x, treated, sites, sites, none, moderators, trend, none, places)
 
     @cached_property
     def terms(self) -> Terms:
@@ -99,9 +98,7 @@ class Rows:
 
     @cached_property
     def block_site(self) -> np.ndarray:
-        site = np.empty(len(self.blocks.labels), dtype=int)
-        site[self.blocks.codes] = self.sites.codes
-        return site
+        return self.blocks.parents(self.sites)
 
     @cached_property
     def block_sizes(self) -> np.ndarray:
@@ -111,14 +108,10 @@ class Rows:
     def assigned_by_cluster(self) -> np.ndarray:
         """The sites in which assignment varies more between clusters than within them."""
         assert self.clusters
-        inside, in_all = (
-            np.bincount(
-                self.sites.codes,
-                centre_cells(1.0 * self.treated[:, None], x.codes, len(x.labels))[2][:, 0] ** 2,
-            )
-            for x in (self.clusters, self.blocks)
-        )
-        return inside < in_all / 2
+        assigned = 1.0 * self.treated[:, None]
+        inside = centre_cells(assigned, self.clusters.codes, len(self.clusters.labels))[2]
+        excess = inside**2 - self.within_blocks(assigned) ** 2 / 2
+        return np.bincount(self.sites.codes, excess.ravel()) < 0
 
     @property
     def spare_clusters(self) -> int:

@@ -64,9 +64,8 @@ class SiteCells:
         added = {"effect": assigned, "moderator_effect": assigned * self.moderators.values[site]}
         cells = cells.widened(self.terms.only(*SUMMED), terms, added)
         moderators = self.moderators.none() if "moderator" in without else self.moderators
-        return Regression(
-            terms, cells if by_arm else cells.whitened(), self.sites.labels, moderators
-        )
+        cells = cells if by_arm else cells.whitened()
+        return Regression(terms, cells, self.sites.labels, moderators)
 
     def deviations(self) -> Deviations:
         """Each cell gets as many rows as columns: a square root of its cross-products."""

@@ -46,6 +46,12 @@ class Sites:
             raise DataError(f"Some labels in {labels.name!r} differ only by type. Make them equal.")
         return Sites(self.codes, labels)
 
+    def parents(self, larger: "Sites") -> np.ndarray:
+        """For each of these units, the code of the `larger` one that it lies in."""
+        found = np.empty(len(self.labels), dtype=int)
+        found[self.codes] = larger.codes
+        return found
+
     def take(self, rows: np.ndarray) -> "Sites":
         """The sites of these rows, renumbered without the sites that they leave empty."""
         codes = self.codes[rows]
@@ -152,8 +158,7 @@ def require_two_sites(sites: Sites, could_pool: bool) -> None:
             f"Column {sites.labels.name!r} has only one site with usable rows "
             f"({listing(sites.labels)}). Cross-site variation needs at least two sites, "
             "and ten or more to be estimated well."
-            + " For one effect, leave out site=."
-            * could_pool
+            + (" For one effect, leave out site=." if could_pool else "")
         )
 
 

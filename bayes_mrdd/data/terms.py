@@ -59,9 +59,8 @@ class Term:
         return self.sd or f"{self.name}_sd"
 
     def is_among(self, keys: Collection[str]) -> bool:
-        return any(
-            key in (self.name, self.role) or self.role in _GROUPS.get(key, ()) for key in keys
-        )
+        groups = [group for group, roles in _GROUPS.items() if self.role in roles]
+        return not {self.name, self.role, *groups}.isdisjoint(keys)
 
 
 EFFECT = Term("effect", "effect", ("assignment",), random=("effect",))
@@ -127,9 +126,8 @@ class Terms:
 
     def with_random(self, *names: str) -> "Terms":
         """With only these of the `random` coefficients left to vary."""
-        return Terms.of(
-            *(replace(t, random=tuple(x for x in t.random if x in names)) for t in self)
-        )
+        kept = {term: tuple(x for x in term.random if x in names) for term in self}
+        return Terms.of(*(replace(term, random=kept[term]) for term in self))
 
     def without_random(self, *keys: str) -> "Terms":
         """Less the random columns of these terms."""

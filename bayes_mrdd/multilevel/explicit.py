@@ -33,10 +33,8 @@ def explicit_model(observations: LinearRows, priors: Priors, coords: Mapping[str
     """`priors` say which coefficients vary, and `observations` give the intercepts and errors."""
     model, inputs = model_with_data(observations, priors, coords)
     with model:
-        mean, (observed,) = (
-            linear_predictor(observations, priors, inputs),
-            observations.observed.values(),
-        )
+        mean = linear_predictor(observations, priors, inputs)
+        (observed,) = observations.observed.values()
         if observations.family == "bernoulli":
             pm.Bernoulli("outcome", logit_p=mean, observed=observed, dims="row")
             return model
@@ -54,7 +52,8 @@ def model_with_data(
     rows = observations.rows
     varying: tuple[str, ...] = ()
     if linked("effect_sd", observations.family) in priors:
-        varying = ("effect", *coords["random_term"], *["intercept"] * ("intercept_sd" in priors))
+        varying = "effect", *coords["random_term"]
+        varying += ("intercept",) if "intercept_sd" in priors else ()
     more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
     with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
         return model, add_predictors(rows)
@@ -62,11 +61,9 @@ def model_with_data(
 
 def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -> pt.TensorVariable:
     """Add the variables to the model in context, which may be a part of the one with the data."""
-    model, rows, name = (
-        pm.modelcontext(None),
-        observations.rows,
-        partial(linked, family=observations.family),
-    )
+    model = pm.modelcontext(None)
+    rows = observations.rows
+    name = partial(linked, family=observations.family)
     data = model.root
     add_priors(priors, dims_of(rows.terms, observations.family))
 
@@ -104,9 +101,8 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
         """With the covariates centred."""
         total = effect[at.site] * at.assigned
         for a, column in enumerate(at.slopes):
-            total += (
-                model["site_slope"][a][at.site] if a < n_slopes else model["slope"][a]
-            ) * column
+            slope = model["site_slope"][a][at.site] if a < n_slopes else model["slope"][a]
+            total += slope * column
         for term, values in at.pooled.items():
             total += weighted(values - centres.get(term, 0), model[name(term)])
         return total
@@ -119,9 +115,7 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
     if rows.random_clusters:
         own = model[name("cluster_sd")] * pm.Normal("cluster_raw", dims="cluster")
         if noise is not None:
-            cluster_site = np.empty(len(rows.random_clusters.labels), dtype=int)
-            cluster_site[rows.random_clusters.codes] = rows.sites.codes
-            own *= noise[cluster_site]
+            own *= noise[rows.random_clusters.parents(rows.sites)]
         mean += pm.Deterministic("cluster_shock", own, dims="cluster")[data["row_cluster"]]
     return mean
 
@@ -156,11 +150,8 @@ def _random_levels(
     observations: LinearRows, normals: list[pt.TensorVariable], partials: Any
 ) -> pt.TensorVariable:
     assert observations.means
-    model, rows, dim = (
-        pm.modelcontext(None),
-        observations.rows,
-        "block" if observations.rows.nested else "site",
-    )
+    model, rows = pm.modelcontext(None), observations.rows
+    dim = "block" if rows.nested else "site"
     if len(rows.blocks.labels) == 1:
         return observations.means.at(model)
     raw = pm.Normal("intercept_raw", dims=dim)

@@ -60,9 +60,8 @@ class Family(Model):
 
     def observations(self) -> LinearRows:
         constant, predictors = np.split(self.data.predictors.design, [1], axis=1)
-        means = InterceptMeans(
-            self.data.origin, {"intercept": constant, "intercept_slope": predictors}
-        )
+        designs = {"intercept": constant, "intercept_slope": predictors}
+        means = InterceptMeans(self.data.origin, designs)
         return LinearRows(self.data.rows, self.outcome, means, self.data.family)
 
     def form(self) -> Form:
@@ -83,9 +82,8 @@ class Family(Model):
                 form.variables[prefix + name] = Variable(prior, (), Start(np.log(10.0)))
             else:
                 centre, unit = starts[name]
-                form.add(
-                    prefix + name, prior, centre=centre, unit=unit, dims=self._dims.get(name, ())
-                )
+                dims = self._dims.get(name, ())
+                form.add(prefix + name, prior, centre=centre, unit=unit, dims=dims)
 
     def add_local(self, form: Form, prefix: str = "") -> None:
         if self.data.n_random:
@@ -125,14 +123,10 @@ class Family(Model):
         effects = of("effect", "moderator") @ data.rows.moderators.design.T
         # The effect's correlation with the intercept comes first among the intercept's.
         link = partials(draws)[:, q * (q - 1) // 2] if q else zero
-        effect_sd, spread, cluster_sd = (
-            draws.get(self._name(name), zero)
-            for name in ("effect_sd", "intercept_sd", "cluster_sd")
-        )
-        actual = (
-            draws.get(f"{self._block_dim}_intercept", levels),
-            draws.get(self._name("site_effect"), effects),
-        )
+        names = "effect_sd", "intercept_sd", "cluster_sd"
+        effect_sd, spread, cluster_sd = (draws.get(self._name(name), zero) for name in names)
+        intercepts = draws.get(f"{self._block_dim}_intercept", levels)
+        actual = intercepts, draws.get(self._name("site_effect"), effects)
         sds = np.column_stack([effect_sd, spread * link, spread * np.sqrt(1 - link**2)])
         return Part((levels, effects), actual, sds, of("covariate"), cluster_sd)
 
@@ -141,12 +135,8 @@ class Family(Model):
 
     def site_coefficients(self, draws: Values) -> Draws:
         """Those that the standardised variables stand for."""
-        data, q, terms, form = (
-            self.data,
-            self.data.n_random,
-            self.data.regression.terms,
-            self.form(),
-        )
+        data, form = self.data, self.form()
+        q, terms = data.n_random, data.regression.terms
         found = [family_kernel.evaluate(x, *form.data.values())[2:] for x in form.parameters(draws)]
         u, alpha, clusters = map(np.array, zip(*found, strict=True))
         departures, completed = u[:, :, 0], Draws()
@@ -155,10 +145,8 @@ class Family(Model):
         if data.rows.has_sites:
             effects = side_by_side(draws, *map(self._name, terms.only("effect", "moderator").names))
             own = departures[:, terms.at("effect")].sum(axis=1)
-            completed[self._name("site_effect")] = (
-                ("site",),
-                effects @ data.rows.moderators.design.T + own,
-            )
+            expected = effects @ data.rows.moderators.design.T
+            completed[self._name("site_effect")] = ("site",), expected + own
         if "intercept_sd" in draws:
             completed[f"{self._block_dim}_intercept"] = (self._block_dim,), alpha + data.origin
         if q > 1:

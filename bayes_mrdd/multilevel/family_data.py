@@ -82,11 +82,9 @@ class FamilyRegression:
         """The residual SD on the link's scale, for a spline's prior."""
         if self.family == "amount":
             return self.response[self.seen].std()
-        sd = (
-            replace(self.rows, clusters=None).regression().residual_sd
-            if self.rows.trend.spline
-            else 1
-        )
+        if not self.rows.trend.spline:
+            return 1.0
+        sd = replace(self.rows, clusters=None).regression().residual_sd
         # A chance p changes p (1 - p) times as fast as its logit.
         return 1 / sd if self.binary else sd
 
@@ -162,18 +160,16 @@ class FamilyRegression:
         rows, rough = self.rows, self.approximation
         if not rows.random_clusters:
             return 0.0
-        weight, total = (
-            np.bincount(rows.random_clusters.codes, rough.weights * x) for x in (1, rough.residual)
-        )
+        weight = np.bincount(rows.random_clusters.codes, rough.weights)
+        total = np.bincount(rows.random_clusters.codes, rough.weights * rough.residual)
         excess = (total**2 / weight).sum() / rows.spare_clusters - 1
         return float(np.sqrt(max(excess / weight.mean(), (rough.scale / 10) ** 2)))
 
     def arrange(self) -> dict[str, np.ndarray]:
         """The data arguments of the kernel."""
         rows, rough, noise = self.rows, self.approximation, Noise(share=self.cluster_sd**2)
-        cells = rows.reduce(
-            np.column_stack([rows.predictors, rough.response]), weights=rough.weights
-        )
+        columns = np.column_stack([rows.predictors, rough.response])
+        cells = rows.reduce(columns, weights=rough.weights)
         (weight, means), cluster = cells.levels(noise), (rows.random_clusters or rows.blocks).codes
         (totals,), (cell_means,) = cells.weights, cells.means
         places = rows.treated, rows.blocks.codes, cluster, rough.weights / totals[cluster]

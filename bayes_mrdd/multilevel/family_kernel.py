@@ -38,10 +38,8 @@ def one_site(site: int, *data: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.n
     own = rows[theirs := blocks[rows[:, 2].astype(int), 1] == site]
     block, own[:, 2] = np.unique(own[:, 2].astype(int), return_inverse=True)
     cluster, own[:, 3] = np.unique(own[:, 3].astype(int), return_inverse=True)
-    of_blocks, cluster = (
-        (means[block], blocks[block] * [1, 0], design[block]),
-        cluster[: len(clusters)],
-    )
+    of_blocks = means[block], blocks[block] * [1, 0], design[block]
+    cluster = cluster[: len(clusters)]
     return (x[theirs], own, products[[site]], *of_blocks, clusters[cluster]), block, cluster
 
 

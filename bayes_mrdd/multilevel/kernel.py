@@ -205,9 +205,8 @@ def _log_det_noise_gradient(
         for b in range(a + 1):
             for j in range(spread.shape[2]):
                 spread[a, b, j] += spread[b, a, j] if b < a else 0.0
-                in_ratio += (
-                    last * weights.ratio * spread[a, b, j] * data.site_products[last, a, b, j]
-                )
+                product = data.site_products[last, a, b, j]
+                in_ratio += last * weights.ratio * spread[a, b, j] * product
             _noise_gradient(left[a], left[b], spread[a, b], weights, data, out)
     out[0] += in_ratio
     out[1] += in_share

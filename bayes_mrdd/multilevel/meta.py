@@ -52,9 +52,8 @@ class Meta(Model):
     def form(self) -> Form:
         effects, priors, shared = self.effects, self.priors, self.effects.shared_error
         moderators, unit = effects.moderators, float(np.median(effects.se))
-        form = Form(
-            site=effects.sites, moderator=moderators.names, pooled_slope=range(shared.shape[1])
-        )
+        slopes = range(shared.shape[1])
+        form = Form(site=effects.sites, moderator=moderators.names, pooled_slope=slopes)
         form.add("effect_sd", priors["effect_sd"], unit=unit)
         centre = np.average(effects.estimate, weights=1 / effects.se**2)
         form.add("effect", priors["effect"], centre=centre, unit=unit)
@@ -65,9 +64,8 @@ class Meta(Model):
             form.add("shared_error", STANDARD, unit=1.0, dims=("pooled_slope",))
         form.add_variation()
         data = {"estimate": effects.estimate, "variance": effects.variance}
-        form.set_likelihood(
-            meta_kernel.log_likelihood, design=np.c_[effects.design, shared], **data
-        )
+        design = np.c_[effects.design, shared]
+        form.set_likelihood(meta_kernel.log_likelihood, design=design, **data)
         return form
 
     def fast(self) -> pm.Model:
@@ -105,9 +103,8 @@ class Meta(Model):
         expected, residual = self._residuals(draws)
         effect_var = draws["effect_sd"][:, None] ** 2
         reliability = effect_var / (effect_var + effects.variance)
-        site_effect = rng.normal(
-            expected + reliability * residual, np.sqrt(reliability * effects.variance)
-        )
+        sd = np.sqrt(reliability * effects.variance)
+        site_effect = rng.normal(expected + reliability * residual, sd)
         return {
             "new_site_effect": ((), rng.normal(draws["effect"], draws["effect_sd"])),
             "site_effect": (("site",), site_effect),

@@ -12,7 +12,7 @@ from bayes_mrdd.multilevel.priors import linked
 from bayes_mrdd.multilevel.site_noise import LINK, standardised
 from bayes_mrdd.sampling.draws import Draw, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
-from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class InterceptMeans:
 class LinearRows(ObservationModel):
     """Without `means`, the intercepts are flat."""
 
+    rows: Rows
+
     def __init__(
         self,
         rows: Rows,
@@ -40,7 +42,7 @@ class LinearRows(ObservationModel):
     ) -> None:
         self.rows, self._outcome, self.means, self.family = rows, outcome, means, family
         self.observed = {outcome: rows.outcome.astype(int if family == "bernoulli" else float)}
-        self.sites, self.layout, self.contrasts = rows.sites.labels, Layout.of(rows), means is None
+        self.sites, self.contrasts = rows.sites.labels, means is None
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
         sds = vector(draw, self._name("effect_sd"), "slope_sd", "intercept_sd")
@@ -59,9 +61,8 @@ class LinearRows(ObservationModel):
             fresh["cluster_shock"] = rng.normal(0, self._cluster_sds({**draw, **fresh}))
         if self.means and "intercept_sd" in draw:
             own = factor[q, q] * rng.standard_normal(len(self.rows.block_site))
-            fresh["block_intercept"] = (
-                self.means.at(draw) + departures[q, self.rows.block_site] + own
-            )
+            of_site = departures[q, self.rows.block_site]
+            fresh["block_intercept"] = self.means.at(draw) + of_site + own
         if self.family == "bernoulli" and "effect_sd" in draw:
             # Only to judge the spread of sites, for which normal risk differences are near enough.
             shift = self.rows.moderators.values @ vector(draw, "moderator_effect")
@@ -95,10 +96,9 @@ class LinearRows(ObservationModel):
 
     def _cluster_sds(self, draw: Draw) -> np.ndarray:
         assert self.rows.random_clusters
-        sds = np.ones(len(self.rows.random_clusters.labels))
-        if "site_noise" in draw:
-            sds[self.rows.random_clusters.codes] = draw["site_noise"][self.rows.sites.codes]
-        return sds * draw[self._name("cluster_sd")]
+        noise = draw.get("site_noise", np.ones(len(self.sites)))
+        site = self.rows.random_clusters.parents(self.rows.sites)
+        return draw[self._name("cluster_sd")] * noise[site]
 
     def _integrated(
         self, draw: Draw, mean: np.ndarray, scale: np.ndarray, rng: np.random.Generator
@@ -106,21 +106,17 @@ class LinearRows(ObservationModel):
         """Each row's intercept and any cluster effect, drawn from their exact conditional."""
         rows, (centre, prior) = self.rows, self._intercept_prior(draw)
         clusters = None if "cluster_shock" in draw else rows.random_clusters
-        cluster, variance = (
-            (clusters or rows.blocks).codes,
-            self._cluster_sds(draw) ** 2 if clusters else 0,
-        )
-        block = np.empty(cluster.max() + 1, dtype=int)
-        block[cluster] = rows.blocks.codes
+        cluster = (clusters or rows.blocks).codes
+        variance = self._cluster_sds(draw) ** 2 if clusters else 0
+        block = (clusters or rows.blocks).parents(rows.blocks)
         weight, total = (np.bincount(cluster, x / scale**2) for x in (1, rows.outcome - mean))
         kept = 1 / (1 + weight * variance)
         precision = prior + np.bincount(block, weight * kept)
         level = (np.bincount(block, total * kept) + centre * prior) / precision
         level = rng.normal(level, precision**-0.5)[block]
         if clusters:
-            level += rng.normal(
-                variance * kept * (total - weight * level), np.sqrt(variance * kept)
-            )
+            left = variance * kept
+            level += rng.normal(left * (total - weight * level), np.sqrt(left))
         return level[cluster]
 
     def _name(self, quantity: str) -> str:

@@ -95,21 +95,14 @@ class SiteVariances(LinearMixed):
         # A fit that was saved in format 2 has no link.
         draws = {f"{LINK}_raw": np.full(len(sd), 0.5), **draws}
         rows, rho = form.parameters(draws), 2 * draws[f"{LINK}_raw"][:, None] - 1
-        found = (
-            site_noise.noises(*x, self._pilot, products)[:2] for x in zip(rows, sd, strict=True)
-        )
+        each = zip(rows, sd, strict=True)
+        found = (site_noise.noises(*draw, self._pilot, products)[:2] for draw in each)
         noise, t = map(np.array, zip(*found, strict=True))
-        shared = np.delete(
-            rows, form.places("log_noise_sd", f"{LINK}_raw", "site_noise_raw"), axis=1
-        )
+        own = form.places("log_noise_sd", f"{LINK}_raw", "site_noise_raw")
+        shared = np.ascontiguousarray(np.delete(rows, own, axis=1))
         shared[:, form.places("effect_sd")] *= np.sqrt(1 - rho**2)
         slope = rho * draws.get("effect_sd", 0 * sd)[:, None]
-        return (
-            np.ascontiguousarray(shared),
-            noise,
-            t,
-            slope * site_noise.standardised(noise, sd[:, None]),
-        )
+        return shared, noise, t, slope * site_noise.standardised(noise, sd[:, None])
 
     @cached_property
     def _within(self) -> np.ndarray:
@@ -126,9 +119,8 @@ class SiteVariances(LinearMixed):
         """Each site's residual variance and its df, and the least variance that is allowed."""
         fixed, contrast = self.fixed, self.fixed.least_squares.contrast
         scores = fixed.products.gram @ contrast
-        effect = scores[:, fixed.terms.column("effect")] ** 2 / np.maximum(
-            fixed.squares("effect"), 1e-9
-        )
+        score = scores[:, fixed.terms.column("effect")]
+        effect = score**2 / np.maximum(fixed.squares("effect"), 1e-9)
         df = np.maximum(fixed.products.n - np.bincount(fixed.cells.site) - fixed.two_sided, 0)
         variance = np.maximum(scores @ contrast - effect, 0) / np.maximum(df, 1)
         return variance, df, (_QUIETEST * fixed.residual_sd) ** 2

@@ -24,12 +24,10 @@ def log_smearing(
     """
     unit = rows.clusters.codes if rows.clusters else np.arange(len(size))
     weights = rng.standard_exponential(unit.max() + 1)[unit]
-    observed, fitted = (
-        np.bincount(rows.treated, weights * x) for x in (rows.outcome, chance * size)
-    )
-    made_up = (
-        rng.standard_exponential(2) * np.bincount(rows.treated, size) / np.bincount(rows.treated)
-    )
+    observed = np.bincount(rows.treated, weights * rows.outcome)
+    fitted = np.bincount(rows.treated, weights * (chance * size))
+    typical = np.bincount(rows.treated, size) / np.bincount(rows.treated)
+    made_up = rng.standard_exponential(2) * typical
     return np.log((observed + made_up * noise) / (fitted + made_up))
 
 

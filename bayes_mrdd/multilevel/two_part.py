@@ -77,15 +77,13 @@ class TwoPart(Model):
 
     def explicit(self) -> pm.Model:
         amount, predictors = self._parts["amount"], {"chance": pt.constant(amounts.CERTAIN)}
-        model, inputs = explicit.model_with_data(
-            amount.observations(), amount.priors, amount.coords
-        )
+        observations = amount.observations()
+        model, inputs = explicit.model_with_data(observations, amount.priors, amount.coords)
         with model:
             for name, part in self._parts.items():
                 with pm.Model(name):
-                    predictors[name] = explicit.linear_predictor(
-                        part.observations(), part.priors, inputs
-                    )
+                    own = part.observations()
+                    predictors[name] = explicit.linear_predictor(own, part.priors, inputs)
                     sigma = explicit.residual_sd(inputs) if part is amount else None
             q = amounts.q_of(model["amount::tail_lightness"], sigma)
             amounts.observe(self.data.rows.outcome, *predictors.values(), sigma, q)
@@ -119,9 +117,8 @@ class TwoPart(Model):
         q = amounts.q_of(draws["amount::tail_lightness"][:, None], sigmas)
         for i, noise in enumerate(amounts.draw_noise(sigmas, q, rng)):
             logit, location = fitted.predictors({name: x[i] for name, x in draws.items()})
-            found.append(
-                log_smearing(self._rows, special.expit(logit), np.exp(location), noise, rng)
-            )
+            chance, size = special.expit(logit), np.exp(location)
+            found.append(log_smearing(self._rows, chance, size, noise, rng))
         return np.array(found)
 
     @cached_property
@@ -145,16 +142,14 @@ class TwoPart(Model):
 
     @cached_property
     def _parts(self) -> dict[str, Family]:
-        return {
-            name: replace(part, own_priors=_of(name, self.priors))
-            for name, part in self._defaults.items()
-        }
+        parts = self._defaults.items()
+        return {name: replace(part, own_priors=_of(name, self.priors)) for name, part in parts}
 
 
 class TwoPartRows(ObservationModel):
     def __init__(self, parts: Mapping[str, LinearRows]) -> None:
         self._parts, amount = parts, parts["amount"]
-        self.observed, self.sites, self.layout = amount.observed, amount.sites, amount.layout
+        self.observed, self.sites, self.rows = amount.observed, amount.sites, amount.rows
         self.has_zeros = "chance" in parts
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:

@@ -10,18 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from bayes_mrdd.power.plan import Plan, read_plan
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    literal,
-)
+from bayes_mrdd.results import style
+from bayes_mrdd.results.style import BLUE, GREEN, GREY, ORANGE, PINK, Axes, Figure, literal
 from bayes_mrdd.support.combinations import evaluate, varying
 from bayes_mrdd.support.errors import DataError, check_choice, check_count, check_range, check_share
 
@@ -195,10 +185,10 @@ def _least(is_enough: Any) -> int:
     return 1 + bisect_left(range(1, _MOST_SCHOOLS), True, key=is_enough)
 
 
-@any_script
+@style.any_script
 def power_plot(table: pd.DataFrame, x: str, ax: Axes | None) -> Figure:
     """A line for each combination of the table's other inputs."""
-    figure, ax = canvas(ax)
+    figure, ax = style.canvas(ax)
     others = [name for name in table if name not in (x, "power")]
     groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
     colours, dashes = cycle([BLUE, ORANGE, GREEN, PINK, "black"]), cycle(["-", "--", "-.", ":"])

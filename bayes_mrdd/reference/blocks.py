@@ -121,9 +121,8 @@ class BlockEffects:
         (arm, block), n = np.divmod(data.cell, len(weights)), self.counts.ravel()[data.cell]
         covariates = data.rows[:, data.terms.at("covariate")]
         own = np.eye(2)[arm] / np.sqrt(n)[:, None]
-        by_row = (2 * arm - 1) * (weights * counted)[block] / n - covariates @ (
-            self.unscaled @ (weights @ self.imbalance)
-        )
+        by_row = (2 * arm - 1) * (weights * counted)[block] / n
+        by_row -= covariates @ (self.unscaled @ (weights @ self.imbalance))
         variance, df = cr2_of_rows(
             covariates, own, block, data.clusters, by_row[:, None], self.residuals
         )
@@ -138,9 +137,8 @@ class BlockEffects:
         imbalance = np.zeros((group.max() + 1, self.n_covariates))
         np.add.at(imbalance, group, weights[:, None] * self.imbalance)
         own = np.bincount(group, weights**2 * (1 / self.counts).sum(axis=0))
-        variance = (
-            self.squares.sum() / self.df if self.df > 0 and not self.data.clusters else math.nan
-        )
+        known = self.df > 0 and not self.data.clusters
+        variance = self.squares.sum() / self.df if known else math.nan
         return variance * (own + row_variances(imbalance, self.unscaled))
 
     def _solution(self, by: str, variance: float, df: float) -> Solution:

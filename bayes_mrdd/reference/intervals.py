@@ -39,11 +39,8 @@ class QInterval:
         effects, common = self.effects, WeightedFit(self.effects, 0)
 
         def excess(share: float, sd: float) -> float:
-            q = (
-                WeightedFit(effects, sd).q()
-                if self.refit
-                else common.q(1 / (effects.variance + sd**2))
-            )
+            fit = WeightedFit(effects, sd) if self.refit else common
+            q = fit.q(1 / (effects.variance + sd**2))
             return q_quantile(effects, share, sd) - q
 
         return invert_test(excess, level, float(np.median(effects.se)))
@@ -95,9 +92,8 @@ class WaldInterval:
     def se(self) -> float:
         """From the curvature of the profile deviance; there is none on the boundary."""
         step = 0.01 * self.effect_sd
-        left, centre, right = (
-            self.likelihood.profile(self.effect_sd + k * step) for k in (-1, 0, 1)
-        )
+        nearby = self.effect_sd + step * np.array([-1, 0, 1])
+        left, centre, right = map(self.likelihood.profile, nearby)
         bend = left - 2 * centre + right
         return step * math.sqrt(2 / bend) if step > 0 and bend > 0 else math.nan
 

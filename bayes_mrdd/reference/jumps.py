@@ -107,8 +107,7 @@ def _by_unit(shares: np.ndarray, rows: Rows) -> pd.Series:
     if rows.clusters is None:
         return pd.Series(shares, rows.places)
     # A cluster's label has its site's in it only in windows where labels recur.
-    site = np.empty(len(rows.clusters.labels), dtype=int)
-    site[rows.clusters.codes] = rows.sites.codes
+    site = rows.clusters.parents(rows.sites)
     pairs = zip(rows.sites.labels[site].tolist(), rows.clusters.labels.tolist(), strict=True)
     names = [f"{a}/{str(b).removeprefix(f'{a}/')}" for a, b in pairs]
     return pd.Series(np.bincount(rows.clusters.codes, shares), names)

@@ -103,10 +103,8 @@ def whiten(
     def logs(noise: Noise) -> np.ndarray:
         """The logarithms of the sum of squares, the determinants and the estimates' variance."""
         _, variance, _, rss, log_det = _fit(regression.whitened(noise), estimated, included)
-        squares, log_det = (
-            max(rss.sum(), np.finfo(float).tiny),
-            log_det + cells.log_det(noise)[included].sum(),
-        )
+        squares = max(rss.sum(), np.finfo(float).tiny)
+        log_det = log_det + cells.log_det(noise)[included].sum()
         return np.array([np.log(squares), log_det, np.log(variance).mean()])
 
     def deviance(ratio: float, share: float) -> float:

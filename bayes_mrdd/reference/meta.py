@@ -88,11 +88,9 @@ class MetaLikelihood:
         widest = 2 * (np.ptp(self.effects.estimate) + se.max())
         grid = np.append(0, np.geomspace(se.min() / 100, widest, 60))
         best = int(np.argmin([self.profile(sd) for sd in grid]))
-        found = optimize.minimize_scalar(
-            self.profile,
-            bounds=(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]),
-            options={"xatol": se.min() * 1e-9},
-        )
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        options = {"xatol": se.min() * 1e-9}
+        found = optimize.minimize_scalar(self.profile, bounds=bounds, options=options)
         if not found.fun < self.profile(0) - 1e-9:
             return 0.0
         return float(np.exp(polish_scalar(lambda x: self.profile(np.exp(x)), np.log(found.x))))
@@ -103,9 +101,8 @@ def q_quantile(effects: SiteEffects, share: float, effect_sd: float) -> float:
     if effects.variance_df == math.inf:
         return special.chdtri(effects.df, 1 - share)
     estimated = np.mean(effects.variance / (effects.variance + effect_sd**2))
-    return effects.df * special.fdtri(
-        effects.df, min(effects.variance_df / estimated**2, 1e7), share
-    )
+    df = min(effects.variance_df / estimated**2, 1e7)
+    return effects.df * special.fdtri(effects.df, df, share)
 
 
 def verdict_on_variation(test: Heterogeneity) -> tuple[str, float]:

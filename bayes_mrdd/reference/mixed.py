@@ -209,9 +209,8 @@ def _rough_noise(residuals: NestedProducts) -> np.ndarray:
     if not (df.all() and variance.all()):
         return np.array([0, 0.3])
     between = replace(residuals, flat=True).centred().means[residuals.counts > 0, -1]
-    return np.array(
-        [np.log(variance[0] / variance[-1]), max(between.std() / variance[0] ** 0.5, 0.1)]
-    )
+    cluster_sd = max(between.std() / variance[0] ** 0.5, 0.1)
+    return np.array([np.log(variance[0] / variance[-1]), cluster_sd])
 
 
 def _minimise(
@@ -282,9 +281,8 @@ class MixedFit:
         conditional = (factor @ np.linalg.inv(m) @ factor.T)[:, which]
         shrinkage = np.einsum("ja,jak->jk", conditional, self.gram[:, :q])
         dependence = design - shrinkage[:, :-1]
-        variance = self.variance * conditional[:, which] + row_variances(
-            dependence, self.covariance
-        )
+        variance = self.variance * conditional[:, which]
+        variance += row_variances(dependence, self.covariance)
         return dependence @ self.coefficients + shrinkage[:, -1], np.sqrt(variance)
 
 

@@ -106,9 +106,8 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     if not rows.has_sites:
         solution = replace(solution, covariance=np.array([[least_se**2]]), df=noise_df)
     weights = form.solver[0] * doses
-    design_based = DesignBased(
-        *solution.effect, least_se, noise_df, own_se, weak, weights @ weights
-    )
+    least = least_se, noise_df
+    design_based = DesignBased(*solution.effect, *least, own_se, weak, weights @ weights)
     per_dose = 1 / np.where(doses == 0, np.nan, doses)
     raw = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
     sites = pd.DataFrame(raw | {"weight": weights}, rows.sites.labels)[used]
@@ -141,14 +140,10 @@ def _one_effect(
         raise DataError(
             "Once each site has lines of its own, the slopes that sites share cannot be estimated."
         )
-    controls, outcome = (
-        np.tile(terms.picking("controls"), (len(gram), 1, 1)),
-        terms.picking("outcome"),
-    )
-    instruments, predictors = (
-        np.concatenate([terms.picking(key) * design[:, None], controls], axis=2)
-        for key in ("effect", "takeup")
-    )
+    controls = np.tile(terms.picking("controls"), (len(gram), 1, 1))
+    outcome = terms.picking("outcome")
+    instruments = np.concatenate([terms.picking("effect") * design[:, None], controls], axis=2)
+    predictors = np.concatenate([terms.picking("takeup") * design[:, None], controls], axis=2)
     inverse = invert((instruments.mT @ gram @ instruments).sum(axis=0))
     fitted = instruments @ (inverse @ (instruments.mT @ gram @ predictors).sum(axis=0))
     grams = fitted.mT @ gram @ fitted
@@ -177,9 +172,8 @@ def _noise(form: WeightedQ, variance: np.ndarray, df: np.ndarray) -> tuple[float
 def _unit_variance(terms: Terms, gram: np.ndarray, form: WeightedQ) -> float:
     """Of the effect, for rows of variance 1, with an instrument a site."""
     effect = terms.column("effect")
-    return terms.regress(gram).unscaled[effect, effect] / np.average(
-        form.doses**2, weights=form.weight
-    )
+    squared_dose = np.average(form.doses**2, weights=form.weight)
+    return terms.regress(gram).unscaled[effect, effect] / squared_dose
 
 
 def _can_test(design: np.ndarray, doses: np.ndarray) -> bool:
@@ -204,9 +198,8 @@ def _variation(
     # With no variation, a site's departure is one more residual. Scaled to this, its terms are
     # right on average even if its arms differ in noise.
     under_null = (df * variance + departures**2 / np.maximum(loads / form.weight, 0.1)) / (df + 1)
-    reach = np.abs(form.doses) * np.sqrt(
-        df / (df + 1) * growth * reciprocal(loads @ form.doses**2).clip(0)
-    )
+    inverse_size = reciprocal(loads @ form.doses**2).clip(0)
+    reach = np.abs(form.doses) * np.sqrt(df / (df + 1) * growth * inverse_size)
     draws = wild_draws(form, shares, damping**0.5 * under_null, reach)
     draws[0] += loads @ ((1 - damping**0.5) * under_null)
     return sd, WildTest(float(q), draws)

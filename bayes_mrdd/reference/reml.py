@@ -25,9 +25,8 @@ def fit_reml(
         others["correlation"] = fit.correlation
     if "effect" in random:
         df = int(regression.two_sided.sum()) - len(reported)
-        solution = Solution(
-            *estimates, df, *fit.predict(random.index("effect"), design), sds["effect"]
-        )
+        by_site = fit.predict(random.index("effect"), design)
+        solution = Solution(*estimates, df, *by_site, sds["effect"])
     else:
         solution = constant_effect(*estimates, regression.effect_df, design[:, reported])
     deviance = likelihood.deviance(fit.at)

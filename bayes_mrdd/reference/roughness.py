@@ -48,6 +48,5 @@ def reduced_basis(gram: np.ndarray, false_effects: np.ndarray, scale: np.ndarray
     others = vectors[:, :rest] @ np.linalg.qr(harm[:, :rest].T).Q
     directions = np.column_stack([vectors[:, rest:][:, ::-1], others])
     # A sign that does not depend on the order of the rows.
-    return (
-        scale[:, None] * directions * np.where((scale * false_effects[0]) @ directions < 0, -1, 1)
-    )
+    signs = np.where((scale * false_effects[0]) @ directions < 0, -1, 1)
+    return scale[:, None] * directions * signs

@@ -36,8 +36,10 @@ _UNSEEN = 1e-6
 def robust_choices(kept: Rows | SiteCells, n_sites: int) -> tuple[str, ...]:
     """The kinds that hold here. The first uses the largest units of which there are enough."""
     finer = () if isinstance(kept, SiteCells) else ("cluster" if kept.clusters else "hc2",)
+    if not kept.has_sites and kept.clusters:
+        return (*finer, "cr2")
     if not kept.has_sites:
-        return (*finer, "cr2") if kept.clusters else (*finer, *("nn",) * bool(kept.trend.order))
+        return (*finer, "nn") if kept.trend.order else finer
     return ("cr2", "cr1", *finer) if n_sites >= FEW_SITES else (*finer, "cr2", "cr1")
 
 
@@ -87,14 +89,11 @@ class Errors:
     ) -> tuple[np.ndarray, np.ndarray]:
         x, e = self.by_row(design), self.by_row(residual)[:, 0]
         if self.kind == "nn":
-            influence = (
-                x @ bread * (self._roots * _from_neighbours(e / self._roots, self.rows))[:, None]
-            )
+            departures = self._roots * _from_neighbours(e / self._roots, self.rows)
+            influence = x @ bread * departures[:, None]
             return influence.T @ influence, np.full(bread.shape[1], math.inf)
-        block, cluster = (
-            self.rows.blocks.codes,
-            self.rows.clusters if self.kind == "cluster" else None,
-        )
+        block = self.rows.blocks.codes
+        cluster = self.rows.clusters if self.kind == "cluster" else None
         own = self._roots / np.sqrt(np.bincount(block, self._roots**2))[block]
         return cr2_of_rows(x, own[:, None], block, cluster, x @ bread, e, gram)
 
@@ -120,9 +119,8 @@ def smoothing_bias(terms: Terms, weights: np.ndarray) -> np.ndarray:
 
     No residual shows it. `weights` are those of the columns in each estimate.
     """
-    left = (
-        np.array([term.prior_sd or 0.0 for term in terms for _ in term.labels])[:, None] * weights
-    )
+    prior_sds = np.array([term.prior_sd or 0.0 for term in terms for _ in term.labels])
+    left = prior_sds[:, None] * weights
     return left.T @ left
 
 
@@ -142,9 +140,8 @@ def by_site(
     own = np.einsum("jak,jak->jk", adjusted, projected)
     df = [_satterthwaite(own[:, k], projected[..., k]) for k in range(len(reported))]
     # A site that alone has some level of a moderator counts as being as noisy as the others.
-    seen = (own - np.einsum("jak,jak->jk", projected, projected)).sum(axis=0) / bread.diagonal()[
-        reported
-    ]
+    seen = (own - np.einsum("jak,jak->jk", projected, projected)).sum(axis=0)
+    seen /= bread.diagonal()[reported]
     influence = influence / np.sqrt(np.where(seen > _UNSEEN, seen, np.nan))
     return influence.T @ influence, np.array(df)
 

@@ -56,9 +56,8 @@ class Smoother:
 
     def __init__(self, rows: Rows, *responses: np.ndarray, share: float | None = None) -> None:
         self._rows = rows = replace(rows, trend=replace(rows.trend, spline=None))
-        self._basis = Basis.of(
-            rows.x, rows.treated, rows.random_clusters.codes if rows.random_clusters else None
-        )
+        cluster = rows.random_clusters.codes if rows.random_clusters else None
+        self._basis = Basis.of(rows.x, rows.treated, cluster)
         self._size = N_SMOOTH + len(self._basis.heaps)
         self._tapers = 1 / (1 + (self._basis.starts / _REACHES[:, None]) ** 2)
         given = np.column_stack(responses or [*rows.takeup.values.T, rows.outcome])
@@ -119,9 +118,8 @@ class Smoother:
     def _log_posterior(self, products: _Products, heap_sds: np.ndarray) -> np.ndarray:
         """(responses, heap SDs, tapers, roughness), for the responses that have any noise."""
         gram, heaps = products.gram, slice(N_SMOOTH, self._size)
-        noisy = (
-            np.diag(gram)[self._size :] > 1e-11 * np.diag(self._gram)[self._n_fixed :][heaps.stop :]
-        )
+        squares = np.diag(self._gram)[self._n_fixed + self._size :]
+        noisy = np.diag(gram)[self._size :] > 1e-11 * squares
         kept = np.r_[:N_SMOOTH, self._size + np.flatnonzero(noisy)]
         counts, vectors = np.linalg.eigh(gram[heaps, heaps])
         counts, cross, found = counts.clip(0), vectors.T @ gram[heaps, kept], []

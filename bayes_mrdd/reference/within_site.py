@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.terms import Terms
 from bayes_mrdd.reference.sandwich import cr2_weights, totals
 
@@ -100,9 +101,7 @@ class WithinSiteFits:
 
     @cached_property
     def unit_site(self) -> np.ndarray:
-        site = np.empty(self._unit.max() + 1, dtype=int)
-        site[self._unit] = self.rows.sites.codes
-        return site
+        return self._parents(self.rows.sites)
 
     @cached_property
     def _adjusted(self) -> np.ndarray:
@@ -126,8 +125,7 @@ class WithinSiteFits:
         rows, fitted = self.rows, totals(self._unit, basis, weights)
         squares, lengths = self._by_unit(weights**2), np.vecdot(fitted, fitted)
         of_square = self._by_site(squares**2 - 2 * squares * lengths)
-        block = np.empty(len(fitted), dtype=int)
-        block[self._unit] = rows.blocks.codes
+        block = self._parents(rows.blocks)
         for a, b in combinations_with_replacement(range(basis.shape[1]), 2):
             # The first column is an intercept for each block.
             sums = np.bincount(self.unit_site if a else block, fitted[:, a] * fitted[:, b]) ** 2
@@ -141,6 +139,9 @@ class WithinSiteFits:
     def _basis(self, *more: np.ndarray) -> np.ndarray:
         intercept = self.rows.block_sizes[self.rows.blocks.codes] ** -0.5
         return np.transpose([intercept, *self.slopes, *more])
+
+    def _parents(self, larger: Sites) -> np.ndarray:
+        return self.rows.clusters.parents(larger) if self.rows.clusters else larger.codes
 
     def _projection(self, net: np.ndarray) -> np.ndarray:
         return np.bincount(self.rows.sites.codes, self.assignment * net)

@@ -14,10 +14,9 @@ import pandas as pd
 from bayes_mrdd.results import display
 from bayes_mrdd.results.checks import Check, failures
 from bayes_mrdd.results.display import COLUMNS, DOUBTS
-from bayes_mrdd.results.effect_sizes import in_sds
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.provenance import Archive, Origin, StudyFacts, installed_versions
-from bayes_mrdd.results.quantities import quantity_of
+from bayes_mrdd.results.quantities import in_sds, quantity_of
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
 from bayes_mrdd.storage.records import Class, saved

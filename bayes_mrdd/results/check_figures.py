@@ -6,31 +6,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.reference.attrition import BOUNDARIES
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    literal,
-    pyplot,
-)
+from bayes_mrdd.results import style
+from bayes_mrdd.results.style import BLUE, GREY, ORANGE, Axes, Figure, literal
+from bayes_mrdd.support.lazy import plt
 
 _MOST_LABELS = 40
 # In SDs: evaluators take a smaller difference to need no adjustment, and a larger to be beyond it.
 BALANCE_LIMITS = (0.05, 0.25)
 
 
-@any_script
+@style.any_script
 def check_plot(
     numbers: pd.DataFrame, label: str, title: str, level: float, ax: Axes | None
 ) -> Figure:
     """Data against the model's range, or estimates with intervals, or else each column apart."""
     if "lower" not in numbers:
         return _columns(numbers, title, ax)
-    figure, ax = canvas(ax, height=4)
+    figure, ax = style.canvas(ax, height=4)
     x, many = _positions(numbers.index, ax), len(numbers) > _MOST_LABELS
     if "observed" in numbers:
         band = {"color": GREY, "alpha": 0.4, "label": f"Expected, {level:.0%} range"}
@@ -61,13 +53,13 @@ def _columns(numbers: pd.DataFrame, title: str, ax: Axes | None) -> Figure:
     numbers = numbers.select_dtypes("number").replace([np.inf, -np.inf], np.nan)
     if ax is None:
         size = (7, 2 + 1.5 * numbers.shape[1])
-        panels = pyplot().subplots(
+        panels = plt.subplots(
             numbers.shape[1], figsize=size, layout="constrained", sharex=True, squeeze=False
         )[1][:, 0]
     else:
         panels = np.array([ax])
     for panel, name in zip(panels, numbers, strict=False):
-        figure, _ = canvas(panel)
+        figure, _ = style.canvas(panel)
         panel.plot(_positions(numbers.index, panel), numbers[name], "o", color=BLUE, markersize=4)
         panel.set_ylabel(literal(name))
     for panel in panels[:-1]:
@@ -97,9 +89,9 @@ def _positions(index: pd.Index, ax: Axes) -> np.ndarray:
 
 
 def attrition_plot(numbers: pd.Series, title: str, ax: Axes | None) -> Figure:
-    figure, ax = canvas(ax, height=4)
-    for (name, limits), style in zip(BOUNDARIES.items(), ("-", "--"), strict=True):
-        ax.plot(limits, style, color=BLUE, label=f"The {name} boundary")
+    figure, ax = style.canvas(ax, height=4)
+    for (name, limits), dashes in zip(BOUNDARIES.items(), ("-", "--"), strict=True):
+        ax.plot(limits, dashes, color=BLUE, label=f"The {name} boundary")
     at = numbers["overall"], abs(numbers["differential"])
     ax.plot(*at, "o", color=ORANGE, markersize=8, clip_on=False, label="This study")
     ax.set(xlim=(0, None), ylim=(0, None), xlabel="Overall loss (%); below a line is low attrition")

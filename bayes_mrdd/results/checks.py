@@ -7,10 +7,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from bayes_mrdd.results.check_figures import attrition_plot, check_plot
-from bayes_mrdd.results.style import (
-    Axes,
-    Figure,
-)
+from bayes_mrdd.results.style import Axes, Figure
 from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, MrddWarning, SamplerWarning, warn

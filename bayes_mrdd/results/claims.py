@@ -73,9 +73,8 @@ def claimed_precision(
     # difference is the difference of the variances (Hausman 1978).
     by_model = design.own_se**2 + effect_var * design.squared_weights
     by_slopes = design.own_se**2 - design.least_se**2
-    apart = math.sqrt(
-        max(se**2 - sd**2, by_model - sd**2, by_slopes, (_LEAST_APART * max(se, sd)) ** 2)
-    )
+    floor = (_LEAST_APART * max(se, sd)) ** 2
+    apart = math.sqrt(max(se**2 - sd**2, by_model - sd**2, by_slopes, floor))
     theirs = design.effect, design.effect - margin, design.effect + margin
     numbers = _side_by_side((mean, *np.quantile(effects, [0.025, 0.975])), theirs)
     message = (

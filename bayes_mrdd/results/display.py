@@ -84,7 +84,7 @@ def variation(
             sentences.append(f"The robust test could not be run. {facts.no_robust_test}")
     if (sd := rows.get("effect_sd")) is not None:
         varies = None if where else varies
-        whose = f"the SD of effects between sites{beyond}{',' * bool(beyond)}"
+        whose = "the SD of effects between sites" + (f"{beyond}," if beyond else "")
         size = f"This analysis puts {whose if varies is None else 'their SD'} at "
         size += with_interval(sd, level)
         if varies is False and sd["upper"] > 0:

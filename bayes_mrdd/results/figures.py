@@ -4,29 +4,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    effect_label,
-    literal,
-    site_canvas,
-)
+from bayes_mrdd.results import style
+from bayes_mrdd.results.style import BLUE, GREY, ORANGE, Axes, Figure, literal
 from bayes_mrdd.sampling.priors import Prior
+from bayes_mrdd.support.lazy import array_stats
 
 _NAMED_SITES = 3
 
 
-@any_script
+@style.any_script
 def forest_plot(
     sites: pd.DataFrame, effect: pd.Series, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:
     sites = sites.sort_values("estimate", kind="stable")
-    figure, ax, size = site_canvas(ax, sites.index, "effect")
+    figure, ax, size = style.site_canvas(ax, sites.index, "effect")
     y, width = np.arange(len(sites)), size / 3
 
     ax.axvspan(effect["lower"], effect["upper"], color=ORANGE, alpha=0.15, linewidth=0)
@@ -60,18 +51,16 @@ def forest_plot(
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
 
     ax.set_xlim(low, high)
-    ax.set_xlabel(f"Site's {effect_label(outcome)}, with {100 * level:g}% intervals")
+    ax.set_xlabel(f"Site's {style.effect_label(outcome)}, with {100 * level:g}% intervals")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return figure
 
 
-@any_script
+@style.any_script
 def effect_sd_plot(
     draws: np.ndarray, prior: Prior | None, level: float, outcome: str | None, ax: Axes | None
 ) -> Figure:
-    from arviz_stats.base import array_stats
-
-    figure, ax = canvas(ax, height=4)
+    figure, ax = style.canvas(ax, height=4)
     grid, density, _ = array_stats.kde(draws / draws.std())
     grid, density = grid * draws.std(), density / draws.std()
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
@@ -86,17 +75,17 @@ def effect_sd_plot(
         ax.plot(prior_grid, prior.density(prior_grid), "--", color=GREY, label=f"Prior: {prior}")
 
     ax.set(xlim=(0, right), ylim=(0, None), ylabel="Density")
-    ax.set_xlabel(f"Cross-site SD of the {effect_label(outcome)}")
+    ax.set_xlabel(f"Cross-site SD of the {style.effect_label(outcome)}")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
     return figure
 
 
-@any_script
+@style.any_script
 def influence_plot(
     shifts: pd.DataFrame, unreliable: np.ndarray, outcome: str | None, ax: Axes | None
 ) -> Figure:
     """`shifts` are in posterior SDs. A model with no cross-site SD shows the sites in a row."""
-    figure, ax = canvas(ax)
+    figure, ax = style.canvas(ax)
     x = shifts.iloc[:, 0].to_numpy()
     y = shifts.iloc[:, 1].to_numpy() if shifts.shape[1] > 1 else np.arange(len(x))
     ax.plot(x[~unreliable], y[~unreliable], "o", color=BLUE, alpha=0.6, markersize=5)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from bayes_mrdd.results.checks import Check, Checks, skipped
 from bayes_mrdd.results.predictions import Predictions
 from bayes_mrdd.results.provenance import Archive, Origin, StudyFacts
 from bayes_mrdd.sampling.compat import let_arviz_read_trees
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.settings import Seed, Settings
 from bayes_mrdd.support.errors import (
@@ -24,12 +25,8 @@ from bayes_mrdd.support.errors import (
     is_number,
     warn,
 )
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.text import listing, number
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from bayes_mrdd.sampling.model import Model
 
 _SD_PRIORS = ("effect_sd", "logit_effect_sd", "amount::log_effect_sd", "residual_effect_sd")
 _GROUPS_WITHOUT_ROWS = ("posterior", "sample_stats", "prior", "log_prior")
@@ -179,9 +176,8 @@ class Fit(Result):
         if not isinstance(priors, Mapping | None) or priors == {} or "as fitted" in (priors or {}):
             raise DataError("priors must be a dict, such as {'tight': preliz.HalfNormal(0.1)}.")
         tried = priors or own_priors.rescaled(own[name])
-        models = {
-            x: replace(self._model, own_priors=own.replace({name: p})) for x, p in tried.items()
-        }
+        changed = {label: own.replace({name: prior}) for label, prior in tried.items()}
+        models = {label: replace(self._model, own_priors=x) for label, x in changed.items()}
         outcome = self._facts.outcome or "the estimates"
         return own_priors.prior_sensitivity(self.summary(), models, self._sampler, outcome)
 
@@ -202,7 +198,7 @@ class Fit(Result):
         return float((draws > size).mean())
 
     @property
-    def _model(self) -> "Model":
+    def _model(self) -> Model:
         if self._source.model is None:
             raise NeedsRows(
                 "This needs your PyMC model, which no file holds. Pass it to load as model=."

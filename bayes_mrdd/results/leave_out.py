@@ -1,18 +1,16 @@
 """Pareto-smoothed weights that leave a site or a row out (Vehtari et al. 2017), by ArviZ."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.support.errors import DataError, warn
+from bayes_mrdd.support.lazy import array_stats, arviz_stats, xr
 from bayes_mrdd.support.progress import Progress
 from bayes_mrdd.support.quiet import without_warnings
 from bayes_mrdd.support.text import count, listing
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _FEWEST_DRAWS, _MANY_UNITS = 25, 5000
 
@@ -22,8 +20,6 @@ def log_weights(values: np.ndarray, efficiency: float = 1) -> tuple[np.ndarray, 
 
     A site of one row with an intercept of its own says nothing, so its weights are equal.
     """
-    from arviz_stats.base import array_stats
-
     if (draws := values.shape[1]) < _FEWEST_DRAWS:
         raise DataError(
             f"Leaving out needs at least {_FEWEST_DRAWS} draws, and to be reliable a thousand, but "
@@ -45,8 +41,6 @@ def influence(by_site: np.ndarray, draws: Mapping[str, np.ndarray]) -> pd.DataFr
 
 
 def loo(tree: "xr.DataTree", unit: str, progress: bool) -> Any:
-    import arviz_stats
-
     (values,) = tree["log_likelihood"].to_dataset().transpose(unit, "chain", "draw").values()
     if len(values) > _MANY_UNITS:
         Progress(progress)(
@@ -73,8 +67,6 @@ def loo(tree: "xr.DataTree", unit: str, progress: bool) -> Any:
 
 def _efficiency(posterior: "xr.Dataset") -> float:
     """The mean effective sample size, over the number of draws."""
-    from arviz_stats.base import array_stats
-
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     if shape[0] == 1 or shape[1] < 4:
         return 1.0

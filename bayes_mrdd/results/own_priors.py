@@ -2,22 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mrdd.results.checks import Check, failures, verdict
 from bayes_mrdd.results.posterior import diagnose, sampler_checks, scalars, summarise
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Prior
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.support.errors import DataError, listening
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.text import number, with_se
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from bayes_mrdd.sampling.model import Model
 
 # In SDs of the posterior under the default priors.
 _LARGEST_SHIFT = 2.0
@@ -29,13 +26,12 @@ _FACTORS = {"half the scale": 0.5, "twice the scale": 2.0}
 _SENSITIVE = 0.5
 
 
-def against_defaults(model: "Model", idata: "xr.DataTree", settings: Settings) -> Check:
+def against_defaults(model: Model, idata: "xr.DataTree", settings: Settings) -> Check:
     """Do the user's priors overrule the data? A short run with the defaults tells."""
     usual = replace(model, own_priors=None).sample(replace(settings, progress=False, **_SHORT_RUN))
-    names = dict.fromkeys(["effect", "effect_sd", *model.changed_priors])
-    own, default = (
-        scalars(x, filter(idata["posterior"].__contains__, names)) for x in (idata, usual)
-    )
+    wanted = dict.fromkeys(["effect", "effect_sd", *model.changed_priors])
+    names = [name for name in wanted if name in idata["posterior"]]
+    own, default = scalars(idata, names), scalars(usual, names)
     numbers = pd.DataFrame(
         [(x.mean(), x.std(), default[name].mean(), default[name].std()) for name, x in own.items()],
         pd.Index(list(own), name="quantity"),
@@ -71,17 +67,13 @@ def rescaled(prior: Prior) -> dict[str, Prior]:
         raise DataError(
             f"The prior {prior} has no plain scale to vary. Pass a dict of priors to try."
         )
-    return {
-        label: replace(
-            prior,
-            parameters={**prior.parameters, scale: factor * np.asarray(prior.parameters[scale])},
-        )
-        for label, factor in _FACTORS.items()
-    }
+    size = np.asarray(prior.parameters[scale])
+    changed = {label: {**prior.parameters, scale: x * size} for label, x in _FACTORS.items()}
+    return {label: replace(prior, parameters=x) for label, x in changed.items()}
 
 
 def prior_sensitivity(
-    own: pd.DataFrame, models: Mapping[str, "Model"], settings: Settings, outcome: str
+    own: pd.DataFrame, models: Mapping[str, Model], settings: Settings, outcome: str
 ) -> Check:
     """`own` is the fit's summary, and `models` have the other priors."""
     with listening(alone=True):
@@ -94,9 +86,7 @@ def prior_sensitivity(
         table = summary.loc[names, ["estimate", "se", "lower", "upper"]]
         moves = (table - own)[["estimate", "upper"]].abs().max(axis=1)
         table["shift_in_se"] = moves / own["se"]
-        tables[label] = table.rename(
-            lambda name, label=label: f"{label}{name.removeprefix('effect_sd')}"
-        )
+        tables[label] = table.set_axis([f"{label}{x.removeprefix('effect_sd')}" for x in names])
     numbers = pd.concat(tables.values()).rename_axis("prior")
     worst = numbers["shift_in_se"].idxmax()
     shift, row = numbers.loc[worst, "shift_in_se"], numbers.loc[worst]

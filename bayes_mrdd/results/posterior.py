@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,8 @@ from bayes_mrdd.results.display import COLUMNS
 from bayes_mrdd.results.quantities import QUANTITIES
 from bayes_mrdd.sampling.draws import LOCAL
 from bayes_mrdd.sampling.settings import MOST_KEPT
+from bayes_mrdd.support.lazy import array_stats, xr
 from bayes_mrdd.support.text import count, listing
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 BY_PERSON = {"row", "person"}
 _MAX_R_HAT = 1.01
@@ -53,8 +50,6 @@ def summarise(idata: "xr.DataTree", level: float) -> pd.DataFrame:
 
 def diagnose(idata: "xr.DataTree") -> pd.DataFrame:
     """R-hat and effective sample sizes of the variables that all sites share."""
-    from arviz_stats.base import array_stats
-
     draws = scalars(idata, _shared(idata))
     values = np.stack(list(draws.values()))
     with np.errstate(invalid="ignore", divide="ignore"):

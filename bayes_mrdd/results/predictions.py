@@ -2,21 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_mrdd.results.checks import Check, Remedies
 from bayes_mrdd.results.predictive_checks import predictive_checks
 from bayes_mrdd.sampling import predictive
+from bayes_mrdd.sampling.draws import Draw
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.observations import ObservationModel
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.support.errors import DataError, needs_sites
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from bayes_mrdd.sampling.model import Model
+from bayes_mrdd.support.lazy import xr
+from bayes_mrdd.support.progress import Progress
 
 _CHECK_DRAWS, _ROW_DRAWS = 500, 2000
 
@@ -25,7 +23,7 @@ _CHECK_DRAWS, _ROW_DRAWS = 500, 2000
 class Predictions:
     """The methods' arguments are those of a `Fit`'s."""
 
-    model: "Model"
+    model: Model
     idata: "xr.DataTree"
     progress: bool
 
@@ -38,20 +36,31 @@ class Predictions:
         return predictive.predictive_tree("posterior", *given, self._rng(seed), self.progress)
 
     def log_likelihood(self, by: str, draws: int | None) -> "xr.DataTree":
-        observations = self.observations
-        if by == "site":
-            if len(observations.sites) == 1:
-                raise needs_sites("Leaving out a site", "Use by='row'.")
-            values = self.by_site if draws is None else self._by_site(draws)
-            return predictive.site_tree(predictive.thin(self.idata, draws), observations, values)
-        if observations.unit == "site":
+        observations, outcome = self.observations, next(reversed(self.observations.observed))
+        if by == "site" and len(observations.sites) == 1:
+            raise needs_sites("Leaving out a site", "Use by='row'.")
+        if by == "row" and observations.unit == "site":
             raise DataError("This model is of one estimate a site, and has no rows. Use by='site'.")
-        posterior = predictive.thin(self.idata, _ROW_DRAWS if draws is None else draws)
-        return predictive.row_tree(posterior, observations, self._rng(), self.progress)
+        posterior = predictive.thin(
+            self.idata, _ROW_DRAWS if draws is None and by == "row" else draws
+        )
+        if by == "site":
+            values = self.by_site if draws is None else self._by_site(posterior)
+            found = {outcome: values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)}
+        else:
+            rng = self._rng()
+
+            def evaluate(draw: Draw) -> Draw:
+                return {outcome: observations.log_likelihood(draw, rng)}
+
+            found = predictive.collect(posterior, evaluate, "Evaluating each row", self.progress)
+        return predictive.as_tree(
+            observations, by, {"posterior": posterior}, {"log_likelihood": found}
+        )
 
     @cached_property
     def by_site(self) -> np.ndarray:
-        return self._by_site(None)
+        return self._by_site(self.idata["posterior"].to_dataset())
 
     def checks(self, score: str, remedies: Remedies) -> list[Check]:
         posterior = predictive.thin(self.idata, _CHECK_DRAWS)
@@ -72,9 +81,14 @@ class Predictions:
         if by and not self.model.is_users:
             self.idata["log_prior"] = self.model.log_prior(posterior)
 
-    def _by_site(self, draws: int | None) -> np.ndarray:
-        posterior = predictive.thin(self.idata, draws)
-        return predictive.in_batches(self.model.site_log_likelihood, posterior, self.progress)
+    def _by_site(self, posterior: "xr.Dataset") -> np.ndarray:
+        say, chains, found = Progress(self.progress, wait=True), posterior.sizes["chain"], []
+        for chain in range(chains):
+            say(f"Evaluating each site: chain {chain + 1} of {chains}.")
+            found.append(
+                self.model.site_log_likelihood(predictive.stacked(posterior.isel(chain=[chain])))
+            )
+        return np.concatenate(found)
 
     def _rng(self, seed: Seed = None) -> np.random.Generator:
         seed = int(self.idata["posterior"].attrs["seed"]) if seed is None else resolve_seed(seed)

@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mrdd.data.products import centre_cells
+from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.results.checks import ALPHA, Check, Remedies, no_clear_evidence, skipped, verdict
 from bayes_mrdd.sampling.draws import Draw
-from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 
 _BINS_A_SIDE = 6
 # What is plotted, and the discrepancy that it is reduced to.
@@ -48,26 +50,19 @@ class ByScore(Discrepancy):
     fault = "the mean of {} by score departs from the fitted shape"
     harm = "That biases the jump: leave out bandwidth= and order= for a smooth curve."
 
-    def __init__(self, layout: Layout, score_name: str) -> None:
-        assert layout.score is not None
-        edges = [
-            np.quantile(
-                layout.score[layout.treated == arm], np.arange(1, _BINS_A_SIDE) / _BINS_A_SIDE
-            )
-            for arm in (False, True)
-        ]
-        bins = np.searchsorted(np.sort(np.concatenate(edges)), layout.score)
-        below = layout.treated == layout.treated[np.argmin(layout.score)]
+    def __init__(self, rows: Rows, score_name: str) -> None:
+        shares = np.arange(1, _BINS_A_SIDE) / _BINS_A_SIDE
+        edges = [np.quantile(rows.x[rows.treated == arm], shares) for arm in (False, True)]
+        bins = np.searchsorted(np.sort(np.concatenate(edges)), rows.x)
+        below = rows.treated == rows.treated[np.argmin(rows.x)]
         self._bin = np.unique(bins + 2 * _BINS_A_SIDE * ~below, return_inverse=True)[1]
         self._n = np.bincount(self._bin)
-        self.index = pd.Index(self._means(layout.score), name=f"{score_name} minus the cutoff")
+        self.index = pd.Index(self._means(rows.x), name=f"{score_name} minus the cutoff")
 
     def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
         residual = values - fitted.mean
-        means, modelled = (
-            self._means(residual),
-            self._means(np.ones_like(residual) * fitted.scale**2),
-        )
+        means = self._means(residual)
+        modelled = self._means(np.ones_like(residual) * fitted.scale**2)
         # A bin that is noisier than the model says is judged by its own spread.
         variance = np.maximum(self._means(residual**2) - means**2, modelled)
         return self._means(values), self._n @ (means**2 / variance)
@@ -84,9 +79,9 @@ class SiteSpread(Discrepancy):
     harm = "Do not rely on its effect_sd. {noise}"
     least, two_sided = 3, True
 
-    def __init__(self, layout: Layout | None, n_sites: int = 0) -> None:
-        self._site = np.arange(n_sites) if layout is None else layout.site
-        self._weights = np.ones(n_sites) if layout is None else _jump_weights(layout)
+    def __init__(self, rows: Rows | None, n_sites: int = 0) -> None:
+        self._site = np.arange(n_sites) if rows is None else rows.sites.codes
+        self._weights = np.ones(n_sites) if rows is None else _jump_weights(rows)
         self._used = np.bincount(self._site, self._weights**2) > 0
         self.index = _ranks(self._used.sum())
 
@@ -124,10 +119,12 @@ class SiteSlopes(Discrepancy):
     fault = "the slopes of {} on the score differ between sites more than the model allows"
     harm = "That passes for variation in the effect, except in the robust test and in firc2."
 
-    def __init__(self, layout: Layout) -> None:
-        assert layout.score is not None
+    def __init__(self, rows: Rows) -> None:
         # Within arms, as the site's effect absorbs most of a slope across the cutoff.
-        self._site, self._x = layout.site, _centred(layout.score, 2 * layout.site + layout.treated)
+        self._site, self._x = (
+            rows.sites.codes,
+            _centred(rows.x, 2 * rows.sites.codes + rows.treated),
+        )
         self._used = np.bincount(self._site, self._x**2) > 0
         self.index = _ranks(self._used.sum())
 
@@ -145,8 +142,8 @@ class SpreadBySite(Discrepancy):
     harm = "Noisy sites can pass for sites with unusual effects. {noise}"
     needs_continuous = True
 
-    def __init__(self, layout: Layout) -> None:
-        self._site, self._n = layout.site, np.bincount(layout.site)
+    def __init__(self, rows: Rows) -> None:
+        self._site, self._n = rows.sites.codes, np.bincount(rows.sites.codes)
         self.index = _ranks(len(self._n))
 
     def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
@@ -162,8 +159,8 @@ class SpreadByArm(Discrepancy):
     two_sided = needs_continuous = True
     index = pd.Index(["control", "treated"], name="arm")
 
-    def __init__(self, layout: Layout) -> None:
-        self._arms = ~layout.treated, layout.treated
+    def __init__(self, rows: Rows) -> None:
+        self._arms = ~rows.treated, rows.treated
 
     def __call__(self, values: np.ndarray, fitted: Distribution, jumps: np.ndarray) -> Profile:
         means = np.array([np.abs(values - fitted.mean)[arm].mean() for arm in self._arms])
@@ -191,8 +188,8 @@ class ZerosBySite(Discrepancy):
     fault = "the zeros of {} are spread over the sites and arms otherwise than the model predicts"
     harm = "That can distort the sites' effects. {noise}"
 
-    def __init__(self, layout: Layout) -> None:
-        self._cell = np.unique(2 * layout.site + layout.treated, return_inverse=True)[1]
+    def __init__(self, rows: Rows) -> None:
+        self._cell = np.unique(2 * rows.sites.codes + rows.treated, return_inverse=True)[1]
         self.index = _ranks(self._cell.max() + 1).rename("sites' arms, in order")
 
     def __call__(self, values: np.ndarray, fitted: Any, jumps: np.ndarray) -> Profile:
@@ -208,17 +205,14 @@ def _ranks(n: int) -> pd.Index:
 
 def _centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Less the group's mean; exactly zero in a group that has one value."""
-    origin = np.zeros(group.max() + 1)
-    origin[group] = values
-    values = values - origin[group]
-    return values - (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]
+    return centre_cells(values[:, None], group, group.max() + 1)[2].ravel()
 
 
-def _jump_weights(layout: Layout) -> np.ndarray:
+def _jump_weights(rows: Rows) -> np.ndarray:
     """Each row's weight in its site's own estimate; zero in a site that cannot give one."""
-    site, treated, x = layout.site, layout.treated, layout.score
-    if x is None:
-        centred = _centred(1.0 * treated, layout.block)
+    site, treated, x = rows.sites.codes, rows.treated, rows.x
+    if not rows.trend.order:
+        centred = _centred(1.0 * treated, rows.blocks.codes)
         return centred / np.bincount(site, centred**2)[site]
     cell, n_cells = 2 * site + treated, 2 * site.max() + 2
     centred, n = _centred(x, cell), np.bincount(cell, minlength=n_cells)
@@ -239,9 +233,8 @@ class _Tally:
     made: list[Profile] = field(default_factory=list)
 
     def check(self, remedies: Remedies) -> Check:
-        (real, ours), (made, theirs) = (
-            map(np.array, zip(*x, strict=True)) for x in (self.real, self.made)
-        )
+        real, ours = map(np.array, zip(*self.real, strict=True))
+        made, theirs = map(np.array, zip(*self.made, strict=True))
         above, below = ((1 + x.sum()) / (1 + len(ours)) for x in (theirs >= ours, theirs <= ours))
         p = min(2 * above, 2 * below, 1) if self.test.two_sided else above
         limits = np.quantile(made, [ALPHA / 2, 1 - ALPHA / 2], axis=0)
@@ -278,23 +271,23 @@ def predictive_checks(
 
 def _choose(model: ObservationModel, score_name: str) -> tuple[list[_Tally], list[Check]]:
     *takeup, outcome = model.observed
-    layout, two_valued = model.layout, len(np.unique(model.observed[outcome])) == 2
-    spread = SiteSpread(layout, len(model.sites))
+    rows, two_valued = model.rows, len(np.unique(model.observed[outcome])) == 2
+    spread = SiteSpread(rows, len(model.sites))
     tests: dict[str, tuple[str, Discrepancy]] = {"site_spread": (outcome, spread)}
-    if layout is not None:
-        if layout.score is not None:
-            tests["outcome_by_score"] = outcome, ByScore(layout, score_name)
-            tests["site_slopes"] = outcome, SiteSlopes(layout)
-        tests["spread_by_site"] = outcome, SpreadBySite(layout)
-        tests["spread_by_arm"] = outcome, SpreadByArm(layout)
+    if rows is not None:
+        if rows.trend.order:
+            tests["outcome_by_score"] = outcome, ByScore(rows, score_name)
+            tests["site_slopes"] = outcome, SiteSlopes(rows)
+        tests["spread_by_site"] = outcome, SpreadBySite(rows)
+        tests["spread_by_arm"] = outcome, SpreadByArm(rows)
         tests["tails"] = outcome, Tails()
         if model.has_zeros:
-            tests["zeros"] = outcome, ZerosBySite(layout)
+            tests["zeros"] = outcome, ZerosBySite(rows)
         for name in takeup:
             suffix = f"[{name}]" if len(takeup) > 1 else ""
-            tests[f"takeup_rates{suffix}"] = name, ComplianceShape(layout)
-            if layout.score is not None:
-                tests[f"takeup_by_score{suffix}"] = name, ByScore(layout, score_name)
+            tests[f"takeup_rates{suffix}"] = name, ComplianceShape(rows)
+            if rows.trend.order:
+                tests[f"takeup_by_score{suffix}"] = name, ByScore(rows, score_name)
 
     tallies, left_out = [], []
     for name, (response, test) in tests.items():

@@ -4,7 +4,7 @@ import platform
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,11 +12,9 @@ from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.rows import RDLabels
 from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results.checks import Remedies
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import needs_sites
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 
@@ -33,7 +31,7 @@ class Origin:
     assignment: Any
     settings: dict[str, Any]
     warnings: tuple[str, ...]
-    model: "Model | None" = None
+    model: Model | None = None
     remedies: Remedies = field(default_factory=Remedies)
     counterpart: dict[str, Any] = field(default_factory=dict)
 

@@ -62,9 +62,8 @@ def picture(rows: Rows, fitted: Fitted, n_bins: int) -> RDPicture:
     elif fitted.se > 0 and covariance[jump, jump] > 0:
         # Least squares says how the slopes follow the jump, and the result how sure that is.
         follows = covariance[jump] / covariance[jump, jump]
-        covariance = covariance + (fitted.se**2 - covariance[jump, jump]) * np.outer(
-            follows, follows
-        )
+        excess = fitted.se**2 - covariance[jump, jump]
+        covariance = covariance + excess * np.outer(follows, follows)
     bins, lines = [], []
     for treated in (False, True):
         side = rows.treated == treated
@@ -157,11 +156,10 @@ def rd_plot(
         ax.plot(x := cutoff + line["x"], line["y"], color=colour)
         if "se" in line:
             margin = stats.t.ppf((1 + level) / 2, line["df"]) * line["se"]
-            ax.fill_between(
-                x, line["y"] - margin, line["y"] + margin, color=colour, alpha=0.2, lw=0
-            )
+            limits = line["y"] - margin, line["y"] + margin
+            ax.fill_between(x, *limits, color=colour, alpha=0.2, lw=0)
     _mark(ax, cutoff)
-    ax.set_ylabel(literal(labels.outcome) + " in an average site" * has_sites)
+    ax.set_ylabel(literal(labels.outcome) + (" in an average site" if has_sites else ""))
     ax.set_title(f"{'Mean jump' if fuzzy else 'Mean effect'} {with_interval(effect, level)}{whose}")
     return figure
 
@@ -184,9 +182,8 @@ def weights_plot(rows: Rows, labels: RDLabels, ax: Axes | None) -> Figure:
         centres = cutoff + sign * (np.arange(len(totals)) + 0.5) * step
         ax.bar(centres, totals, step, color=colour, label=name)
     order = np.argsort(distance)
-    reach = distance[order][
-        np.searchsorted(np.cumsum(weights[order] ** 2), 0.9 * weights @ weights)
-    ]
+    variance = np.cumsum(weights[order] ** 2)
+    reach = distance[order][np.searchsorted(variance, 0.9 * weights @ weights)]
     ax.axhline(0, color="black", linewidth=0.6)
     _mark(ax, cutoff)
     ax.set_ylabel("Weight; each side's adds up to 1")
@@ -217,7 +214,7 @@ def _sides(fuzzy: bool) -> list[tuple[str, str]]:
 
 def _score_axis(ax: Axes, labels: RDLabels) -> float:
     """Label it, and return where the cutoff stands."""
-    ax.set_xlabel(literal(labels.running) + " minus the cutoff" * (labels.cutoff is None))
+    ax.set_xlabel(literal(labels.running) + (" minus the cutoff" if labels.cutoff is None else ""))
     return labels.cutoff or 0.0
 
 

@@ -12,9 +12,10 @@ import pandas as pd
 
 from bayes_mrdd.results import display
 from bayes_mrdd.results.checks import Checks, skipped
-from bayes_mrdd.results.style import Figure, pyplot
+from bayes_mrdd.results.style import Figure
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, NeedsRows, listening
+from bayes_mrdd.support.lazy import plt
 
 _FIGURES = {
     "rd": "The outcome by score, with the fitted jump",
@@ -163,9 +164,8 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
     if bayesian:
         results = {"Bayesian": result}
         try:
-            results["reference"] = reference = result._source.study.reference(
-                **result._source.counterpart
-            )
+            reference = result._source.study.reference(**result._source.counterpart)
+            results["reference"] = reference
             remarks = [note for note in reference.notes if note not in result.notes]
         except DataError as error:
             remarks = [f"There is no frequentist reference. {error}"]
@@ -180,9 +180,8 @@ def _estimates(result: Any, level: float, bayesian: bool) -> str:
 
 def _sites(result: Any, level: float) -> str:
     try:
-        table = html.table(
-            display.cells(result.sites(level, robust="weight" in result._facts.sites))
-        )
+        robust = "weight" in result._facts.sites
+        table = html.table(display.cells(result.sites(level, robust=robust)))
     except DataError as error:
         return html.paragraph(str(error))
     return folded(f"All {result.n_sites:,} sites", table)
@@ -207,7 +206,6 @@ def _checks(heading: str, checks: Checks) -> str:
 
 def figure(draw: Callable[[], Figure], caption: str) -> str:
     """As an image, or nothing where the design has no such figure."""
-    plt = pyplot()
     try:
         with _ONE_FIGURE, plt.ioff():
             drawn = draw()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_mrdd.results.fonts import add_fonts, drawable
 from bayes_mrdd.support.errors import listening, warn
+from bayes_mrdd.support.lazy import plt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
@@ -27,7 +28,7 @@ _MAX_LABELLED_SITES = 100
 
 def canvas(ax: Axes | None, width: float = 7, height: float = 4.5) -> tuple[Figure, Axes]:
     if ax is None:
-        _, ax = pyplot().subplots(figsize=(width, height), layout="constrained")
+        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return cast(Figure, ax.figure.figure), ax
 
@@ -52,12 +53,6 @@ def literal(text: object) -> str:
 
 def effect_label(outcome: str | None) -> str:
     return f"effect on {literal(outcome)}" if outcome else "effect"
-
-
-def pyplot() -> Any:
-    import matplotlib.pyplot
-
-    return matplotlib.pyplot
 
 
 Arguments = ParamSpec("Arguments")

@@ -7,24 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    literal,
-    pyplot,
-)
+from bayes_mrdd.results import style
+from bayes_mrdd.results.style import BLUE, GREEN, GREY, ORANGE, PINK, Axes, Figure, literal
+from bayes_mrdd.support.lazy import plt
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PINK, "black"), "osD^vP"
 
 
-@any_script
+@style.any_script
 def subgroup_plot(
     tables: Mapping[float, pd.DataFrame],
     quantities: Sequence[str],
@@ -44,12 +34,10 @@ def subgroup_plot(
     panels = [ax]
     if ax is None:
         size = 3.5 + 3 * len(quantities), 2 + len(groups) * (0.12 + 0.13 * len(models))
-        grid = pyplot().subplots(
-            1, len(quantities), figsize=size, layout="constrained", sharey=True
-        )
+        grid = plt.subplots(1, len(quantities), figsize=size, layout="constrained", sharey=True)
         panels = list(np.ravel(grid[1]))
     for quantity, given in zip(quantities, panels, strict=True):
-        figure, panel = canvas(given)
+        figure, panel = style.canvas(given)
         shown = table.index.get_level_values(0) == quantity
         for k, colour, marker in zip(range(len(models)), cycle(_COLOURS), cycle(_MARKERS)):
             own = shown & (model == k)

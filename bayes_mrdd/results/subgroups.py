@@ -79,11 +79,11 @@ class Subgroups(Mapping[Any, Result]):
         crossed, rows, chosen = isinstance(self._by, tuple), [], []
         for quantity, i in table.index:
             label, name, result = each[i]
-            rows.append((quantity, *(label if crossed else [label]), *[name] * self._several))
+            rows.append((quantity, *(label if crossed else [label]), name))
             chosen.append(result is self[label])
-        names = ["quantity", *(self._by if crossed else [self._by]), *["model"] * self._several]
+        names = ["quantity", *(self._by if crossed else [self._by]), "model"]
         table = table.set_axis(pd.MultiIndex.from_tuples(rows, names=names))
-        return table.assign(chosen=chosen) if self._several else table
+        return table.assign(chosen=chosen) if self._several else table.droplevel(-1)
 
     def plot(
         self,
@@ -159,9 +159,8 @@ class Subgroups(Mapping[Any, Result]):
             own = self[label]._doubts()
             found += [f"{_in_words(label)}: {doubt}" for doubt in own]
             for name, result in models.items():
-                found += [
-                    f"{_in_words(label)}, {name}: {x}" for x in result._doubts() if x not in own
-                ]
+                further = [doubt for doubt in result._doubts() if doubt not in own]
+                found += [f"{_in_words(label)}, {name}: {doubt}" for doubt in further]
         return tuple(found)
 
     def _other_notes(self) -> list[str]:
@@ -187,9 +186,8 @@ class Subgroups(Mapping[Any, Result]):
         for label, result in self.items():
             shown = isinstance(result, Fit) and result._sampler.progress
             Progress(shown)(f"Checking the subgroup {_in_words(label)}.")
-            parts.append(
-                report.folded(_in_words(label), report.in_brief(result, self.models[label], level))
-            )
+            brief = report.in_brief(result, self.models[label], level)
+            parts.append(report.folded(_in_words(label), brief))
         return report.page(f"{report.title(first)}, by {_in_words(self._by)}", parts)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from numba.core.errors import NumbaError
 
+from bayes_mrdd.support.lazy import arviz_stats, xr
 from bayes_mrdd.support.quiet import without_warnings
 
 _ADVICE = (
@@ -63,8 +64,6 @@ def let_arviz_read_trees() -> None:
     """
     if not version("arviz").startswith("0."):
         return
-    import xarray as xr
-
     # Once a day, its import announces ArviZ 1.
     with without_warnings(FutureWarning):
         legacy: Any = import_module("arviz")
@@ -83,7 +82,5 @@ def let_arviz_read_trees() -> None:
 
 def compare_loo(scores: dict[str, Any]) -> Any:
     """ArviZ's table of models. ArviZ 1 would round its numbers."""
-    import arviz_stats
-
     rounds = "round_to" in inspect.signature(arviz_stats.compare).parameters
     return arviz_stats.compare(scores, **({"round_to": "none"} if rounds else {}))

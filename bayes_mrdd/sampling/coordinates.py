@@ -73,9 +73,8 @@ def whiten(
     mode = optimize.minimize(
         objective, np.zeros(mixed), jac=True, method="L-BFGS-B", options=options
     ).x
-    hessian = np.array(
-        [objective(mode + h)[1] - objective(mode - h)[1] for h in 1e-3 * np.eye(mixed)]
-    )
+    steps = 1e-3 * np.eye(mixed)
+    hessian = np.array([objective(mode + h)[1] - objective(mode - h)[1] for h in steps])
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 4e-3)
     mixing[:] = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
     layout[_OFFSET, :mixed] = mode
@@ -126,9 +125,8 @@ def pull_back(
 def all_to_values(positions: np.ndarray, layout: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     """`to_values` of each row. It runs once, which would not repay compiling it."""
     entries, positive = positions + layout[_OFFSET], layout[_POSITIVE] > 0
-    entries[:, : len(mixing)] = (
-        positions[:, : len(mixing)] @ mixing.T + layout[_OFFSET, : len(mixing)]
-    )
+    leading = slice(len(mixing))
+    entries[:, leading] = positions[:, leading] @ mixing.T + layout[_OFFSET, leading]
     entries[:, positive] = np.log(np.logaddexp(entries[:, positive] + _KNEE, 0) / _KNEE)
     return layout[_CENTRE] + layout[_UNIT] * entries
 

@@ -45,18 +45,15 @@ def add_predictors(rows: Rows) -> Inputs:
     score = pm.Data("score", rows.x, dims="row") if rows.trend.order else None
     if rows.moderators.names:
         pm.Data("moderators", rows.moderators.values, dims=("site", "moderator"))
-    pooled = {
-        term.name: pm.Data(term.data, rows.matrix([term]), dims=("row", term.dim))
-        for term in rows.terms.only("controls").without("slope")
-    }
+    given = rows.terms.only("controls").without("slope")
+    pooled = {x.name: pm.Data(x.data, rows.matrix([x]), dims=("row", x.dim)) for x in given}
     return Inputs(site, block, assigned, rows.trend.slopes(score, assigned), pooled)
 
 
 def block_means(rows: Rows) -> Inputs:
     """The inputs as arrays, with one row a block."""
-    means = {
-        x.name: rows.block_means(rows.matrix([x])) for x in rows.terms.only("effect", "controls")
-    }
+    terms = rows.terms.only("effect", "controls")
+    means = {term.name: rows.block_means(rows.matrix([term])) for term in terms}
     (assigned,), slopes = means.pop("effect").T, list(np.transpose(means.pop("slope", ())))
     return Inputs(rows.block_site, np.arange(len(assigned)), assigned, slopes, means)
 

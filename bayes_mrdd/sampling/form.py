@@ -78,10 +78,8 @@ class Form:
 
     def parameters(self, draws: Values) -> np.ndarray:
         """The kernel's, with one row a draw."""
-        blocks = (
-            2 * draws[name] - 1 if x.stretched else draws[name]
-            for name, x in self.variables.items()
-        )
+        named = self.variables.items()
+        blocks = (2 * draws[name] - 1 if x.stretched else draws[name] for name, x in named)
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
     def places(self, *names: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,8 @@ from bayes_mrdd.sampling.predictive import stacked
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.samplers import Sampler, sampler
 from bayes_mrdd.sampling.settings import MOST_KEPT, Settings, random_stream
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.progress import Progress
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # Tried in turn until a run has no divergences, unless the user sets a target.
 _TARGET_ACCEPTS = (0.8, 0.99)
@@ -131,8 +129,6 @@ class Model(ABC):
 
     def draw_priors(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """The variables that all sites share, as one chain."""
-        import xarray as xr
-
         let_arviz_read_trees()
         model = self.fast()
         dims = {v: tuple(model.named_vars_to_dims.get(v.name, ())) for v in model.free_RVs}
@@ -140,20 +136,15 @@ class Model(ABC):
         with quiet_compiler():
             # Compiling would take far longer than these few draws do.
             values = pm.draw(shared, draws, random_seed=rng, mode="FAST_COMPILE")
-        variables = {
-            v.name: (
-                ("chain", "draw", *dims[v]),
-                np.reshape(x, (1, draws, *np.shape(x)[draws > 1 :])),
-            )
-            for v, x in zip(shared, values, strict=True)
-        }
+        variables = {}
+        for v, x in zip(shared, values, strict=True):
+            one_chain = np.reshape(x, (1, draws, *np.shape(x)[draws > 1 :]))
+            variables[v.name] = ("chain", "draw", *dims[v]), one_chain
         labels = {dim: list(model.coords[dim]) for v in shared for dim in dims[v]}
         return xr.Dataset(variables, labels | {"chain": [0], "draw": np.arange(draws)})
 
     def log_prior(self, posterior: xr.Dataset) -> xr.Dataset:
         """Of each draw of the variables that all sites share, up to a constant."""
-        import xarray as xr
-
         form, found = self.form(), {}
         sampled = {name: x.prior for name, x in form.variables.items()} if form else self.priors
         for name, prior in sampled.items():
@@ -183,16 +174,13 @@ class Model(ABC):
 
     def _complete_with_estimands(self, given: Values, rng: np.random.Generator) -> Draws:
         draws = self.complete(given, rng)
-        return draws | (
-            self.estimands({**given, **values_of(draws)}, rng) if self.estimands else {}
-        )
+        more = self.estimands({**given, **values_of(draws)}, rng) if self.estimands else {}
+        return draws | more
 
     def simulate_from_priors(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Draw]:
         """The kept rows with simulated responses, and the parameters behind them."""
-        observations, draw = (
-            self.observations(),
-            {k: x[0] for k, x in stacked(self.draw_priors(1, rng)).items()},
-        )
+        observations = self.observations()
+        draw = {k: x[0] for k, x in stacked(self.draw_priors(1, rng)).items()}
         frame = self.kept.frame().iloc[self.kept.rows.places].reset_index(drop=True)
         for name, values in observations.columns(observations.new_sites(draw, rng), rng).items():
             frame[name] = values
@@ -220,8 +208,6 @@ def _tree(
     statistics: Mapping[str, np.ndarray],
     attributes: Mapping[str, object],
 ) -> xr.DataTree:
-    import xarray as xr
-
     sample_dims = ("chain", "draw")
     sample_shape = statistics["diverging"].shape
     labels = {dim: pd.Index(values, tupleize_cols=False) for dim, values in coords.items()}
@@ -240,9 +226,6 @@ def _tree(
     posterior = {
         name: (sample_dims + dims, by_chain(values)) for name, (dims, values) in draws.items()
     }
-    return xr.DataTree.from_dict(
-        {
-            "posterior": group(posterior),
-            "sample_stats": group({name: (sample_dims, x) for name, x in statistics.items()}),
-        }
-    )
+    sample_stats: Draws = {name: (sample_dims, x) for name, x in statistics.items()}
+    groups = {"posterior": group(posterior), "sample_stats": group(sample_stats)}
+    return xr.DataTree.from_dict(groups)

@@ -87,10 +87,8 @@ def compile_form(form: Form, on_a_miss: Callable[[], None] = lambda: None) -> Na
     """None if a prior is not tabled. `on_a_miss` precedes slow work."""
     if (priors := form.prior_table()) is None:
         return None
-    data, (_, dims, starts, _) = (
-        list(form.data.values()),
-        zip(*form.variables.values(), strict=True),
-    )
+    data = list(form.data.values())
+    _, dims, starts, _ = zip(*form.variables.values(), strict=True)
     density = compile_density(form.kernel, types_of(data), on_a_miss)
     return NativeModel.bound(density, dims, form.shapes, list(starts), [priors, *data])
 

@@ -55,9 +55,8 @@ def sample_compiled(
     """Of a model from `compile_any`: the draws by name, and the statistics."""
     trace = _run(compiled, settings, seed, target_accept)
     found = trace["sample_stats"]
-    return trace["posterior"], {
-        x: found[name].values for name, x in _STATISTICS.items() if name in found
-    }
+    statistics = {x: found[name].values for name, x in _STATISTICS.items() if name in found}
+    return trace["posterior"], statistics
 
 
 def _run(model: Any, settings: Settings, seed: int, target_accept: float, **more: Any) -> Any:
@@ -86,9 +85,8 @@ def compile_any(model: pm.Model, names: list[str], start: dict[str, Any] | None 
     """By nutpie, to record the variables `names`. It cannot take every label, so gets none."""
     # A slope in the user's units can be far under 1, and a chain jittered by that may never return.
     dims = model.named_vars_to_dims
-    jittered = {
-        x for x in model.free_RVs if not {"covariate", "moderator"} & {*dims.get(x.name, ())}
-    }
+    of_slopes = {"covariate", "moderator"}
+    jittered = {x for x in model.free_RVs if of_slopes.isdisjoint(dims.get(x.name, ()))}
     options = {"initial_points": start, "jitter_rvs": set()} if start else {"jitter_rvs": jittered}
     compiled = nutpie.compile_pymc_model(model, var_names=names, **options)
     if "_coords" not in vars(compiled):
@@ -116,9 +114,8 @@ def _for_nutpie(model: NativeModel) -> Any:
         "_n_dim": size,
     }
     # The other fields differ between nutpie's versions and play no part in sampling.
-    fields: dict[str, Any] = {
-        field.name: known.get(field.name) for field in dataclasses.fields(CompiledPyMCModel)
-    }
+    names = [field.name for field in dataclasses.fields(CompiledPyMCModel)]
+    fields: dict[str, Any] = {name: known.get(name) for name in names}
     return CompiledPyMCModel(**fields)
 
 

@@ -41,21 +41,6 @@ class Distribution:
         return stats.t.logpdf(values, self.nu, self.mean, self.scale)
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where each row stands in the design. A trial has no `score`, which is less the cutoff."""
-
-    site: np.ndarray
-    block: np.ndarray
-    treated: np.ndarray
-    score: np.ndarray | None
-
-    @classmethod
-    def of(cls, rows: Rows) -> "Layout":
-        score = rows.x if rows.trend.order else None
-        return cls(rows.sites.codes, rows.blocks.codes, rows.treated, score)
-
-
 class ObservationModel(ABC):
     """A model's likelihood, unit by unit.
 
@@ -65,8 +50,8 @@ class ObservationModel(ABC):
         The responses by name, the outcome last. Each has a unit along its first axis.
     unit
         "row", or "site" where the data are one estimate a site.
-    layout
-        Of the rows, if they have a fixed assignment.
+    rows
+        The study's, if they have a fixed assignment.
     contrasts
         Whether intercepts are flat, so that a whole site is predicted only up to its level.
     exact
@@ -80,7 +65,7 @@ class ObservationModel(ABC):
     observed: dict[str, np.ndarray]
     sites: pd.Index
     unit = "row"
-    layout: Layout | None = None
+    rows: Rows | None = None
     contrasts = False
     has_zeros = False
     given = ""
@@ -106,11 +91,8 @@ class ObservationModel(ABC):
         return draw
 
     def log_likelihood(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        distributions = self.distributions(draw, rng)
-        return np.sum(
-            [fitted.log_density(self.observed[name]) for name, fitted in distributions.items()],
-            axis=0,
-        )
+        fitted = self.distributions(draw, rng)
+        return np.sum([x.log_density(self.observed[name]) for name, x in fitted.items()], axis=0)
 
     def jumps(self, draw: Draw) -> dict[str, np.ndarray]:
         """Each site's effect of assignment on each response, in that response's units."""

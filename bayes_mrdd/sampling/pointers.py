@@ -44,11 +44,9 @@ def read_arrays(typing_context: Any, address: Any, types: Any) -> Any:
     arrays = [numba.types.Array(getattr(numba, name), int(ndim), "C") for name, ndim in pairs]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table, slots, found = (
-            builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer()),
-            count(),
-            [],
-        )
+        table = builder.inttoptr(arguments[0], cgutils.intp_t.as_pointer())
+        slots = count()
+        found = []
         for kind in arrays:
             start, *shape = (
                 builder.load(cgutils.gep(builder, table, next(slots))) for _ in range(1 + kind.ndim)

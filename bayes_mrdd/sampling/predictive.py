@@ -1,17 +1,14 @@
 """Predictive draws and pointwise log likelihoods, in the groups where ArviZ looks for them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_mrdd.sampling.draws import Draw
 from bayes_mrdd.sampling.observations import ObservationModel
 from bayes_mrdd.support.errors import check_count
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.progress import Progress
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _RESERVED = ("chain", "draw", "row", "site", "sample")
 
@@ -40,19 +37,6 @@ def each_draw(posterior: "xr.Dataset", doing: str, progress: bool) -> Iterator[D
         yield {name: values[i] for name, values in draws.items()}
 
 
-def in_batches(
-    function: Callable[[Mapping[str, np.ndarray]], np.ndarray],
-    posterior: "xr.Dataset",
-    progress: bool,
-) -> np.ndarray:
-    """A function of many draws at once, applied to a chain at a time to show progress."""
-    say, chains, results = Progress(progress, wait=True), posterior.sizes["chain"], []
-    for chain in range(chains):
-        say(f"Evaluating each site: chain {chain + 1} of {chains}.")
-        results.append(function(stacked(posterior.isel(chain=[chain]))))
-    return np.concatenate(results)
-
-
 def predictive_tree(
     group: str,
     parameters: "xr.Dataset",
@@ -66,30 +50,11 @@ def predictive_tree(
     def simulate(draw: Draw) -> Mapping[str, np.ndarray]:
         return model.simulate(model.new_sites(draw, rng) if new_sites else draw, rng)
 
-    simulated = _collect(parameters, simulate, "Simulating", progress)
-    return _tree(model, model.unit, {group: parameters}, {f"{group}_predictive": simulated})
+    simulated = collect(parameters, simulate, "Simulating", progress)
+    return as_tree(model, model.unit, {group: parameters}, {f"{group}_predictive": simulated})
 
 
-def row_tree(
-    posterior: "xr.Dataset", model: ObservationModel, rng: np.random.Generator, progress: bool
-) -> "xr.DataTree":
-    def evaluate(draw: Draw) -> Mapping[str, np.ndarray]:
-        return {next(reversed(model.observed)): model.log_likelihood(draw, rng)}
-
-    values = _collect(posterior, evaluate, "Evaluating each row", progress)
-    return _tree(model, "row", {"posterior": posterior}, {"log_likelihood": values})
-
-
-def site_tree(
-    posterior: "xr.Dataset", model: ObservationModel, values: np.ndarray
-) -> "xr.DataTree":
-    """`values` is (draws, sites)."""
-    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-    named = {next(reversed(model.observed)): shaped}
-    return _tree(model, "site", {"posterior": posterior}, {"log_likelihood": named})
-
-
-def _collect(
+def collect(
     parameters: "xr.Dataset",
     function: Callable[[Draw], Mapping[str, np.ndarray]],
     doing: str,
@@ -104,14 +69,12 @@ def _collect(
     return collected
 
 
-def _tree(
+def as_tree(
     model: ObservationModel,
     unit: str,
     given: Mapping[str, "xr.Dataset"],
     made: Mapping[str, Mapping[str, np.ndarray]],
 ) -> "xr.DataTree":
-    import xarray as xr
-
     sites = np.asarray(model.sites)
 
     def dataset(variables: Mapping[str, np.ndarray], dims: tuple[str, ...]) -> xr.Dataset:
@@ -124,9 +87,9 @@ def _tree(
     groups = {**given, **{name: dataset(x, ("chain", "draw", unit)) for name, x in made.items()}}
     if unit == model.unit:
         groups["observed_data"] = dataset(model.observed, (unit,))
-    if unit == "row" and (layout := model.layout):
-        design = {"row_site": sites[layout.site], "assigned": layout.treated}
-        design |= {} if layout.score is None else {"score_less_cutoff": layout.score}
+    if unit == "row" and (rows := model.rows):
+        design = {"row_site": sites[rows.sites.codes], "assigned": rows.treated}
+        design |= {"score_less_cutoff": rows.x} if rows.trend.order else {}
         groups["constant_data"] = dataset(design, ("row",))
     return xr.DataTree.from_dict(groups)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.sampling.compat import quiet_compiler
+from bayes_mrdd.sampling.lazy import pm, pytensor
 from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, check_choice, is_number
@@ -142,8 +143,6 @@ def _from_pymc(name: str, given: Any) -> Prior:
     """By PreliZ's conversion, which is trusted only if the two densities then agree."""
     with quiet_compiler():
         import preliz
-        import pymc as pm
-        import pytensor
 
         try:
             with _ONE_CHANGE_OF_FLAGS, pytensor.config.change_flags(mode="FAST_COMPILE"):

@@ -34,9 +34,8 @@ def sampler(form: Form | None, in_pymc: Callable[[], pm.Model], settings: Settin
 
     try:
         if form and (native := compile_form(form, announce)):
-            fast = _natively(
-                charted(native, form) if form.covariance else native, form.draws, settings
-            )
+            native = charted(native, form) if form.covariance else native
+            fast = _natively(native, form.draws, settings)
         else:
             model = in_pymc()
             with using_internals():
@@ -81,9 +80,8 @@ def _by_public_route(model: pm.Model, settings: Settings) -> Sampler:
         shape = [len(model.coords[dim]) for dim in dims[variable.name]]
         centre = np.resize(getattr(variable.tag, "start", Start()).centre, shape) * 1.0
         transform = model.rvs_to_transforms[variable]
-        start[variable] = (
-            transform.backward(centre, *variable.owner.inputs) if transform else centre
-        )
+        inputs = variable.owner.inputs
+        start[variable] = transform.backward(centre, *inputs) if transform else centre
     with quiet_compiler():
         compiled = compile_any(model, list(dims), start)
 

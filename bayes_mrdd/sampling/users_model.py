@@ -125,9 +125,8 @@ class UsersModel(Model):
         known = {"effect": effect, "effect_sd": effect, "site_effect": (*effect, "site")}
         known["site_log_likelihood"] = ("site",)
         declared = self.model.named_vars_to_dims.get(variable.name, [None] * variable.ndim)
-        return known.get(
-            variable.name, tuple(x or f"{variable.name}_dim_{i}" for i, x in enumerate(declared))
-        )
+        dims = tuple(x or f"{variable.name}_dim_{i}" for i, x in enumerate(declared))
+        return known.get(variable.name, dims)
 
     def _labels(self, model: pm.Model) -> Mapping[str, Any]:
         own = {dim: x for dim, x in self._own.coords.items() if dim in ("site", "takeup")}
@@ -177,10 +176,8 @@ class UsersModel(Model):
                 found, statistics = _with_discrete_steps(model, settings, seed, target_accept)
             else:
                 found, statistics = sample_compiled(compiled, settings, seed, target_accept)
-            return {
-                x.name: (self._dims(x), np.concatenate(found[x.name].values))
-                for x in model.free_RVs
-            }, statistics
+            values = {x: np.concatenate(found[x.name].values) for x in model.free_RVs}
+            return {x.name: (self._dims(x), values[x]) for x in values}, statistics
 
         return run, self._labels(model)
 

@@ -60,7 +60,7 @@ class _Drawn(Distribution):
 class UsersRows(ObservationModel):
     """The responses are `outcome`, and before it any others that are observed in each row.
 
-    `own` is the distribution of the study's model. Its layout serves if the rows are the same.
+    `own` is the distribution of the study's model. Its rows serve if they are the same.
     """
 
     def __init__(
@@ -72,29 +72,24 @@ class UsersRows(ObservationModel):
             for x in model.observed_RVs
         }
         last = model["outcome"]
-        self._responses = [
-            *(x for x in seen if x is not last and seen[x].shape == seen[last].shape),
-            last,
-        ]
+        others = [x for x in seen if x is not last and seen[x].shape == seen[last].shape]
+        self._responses = [*others, last]
         self._seen = {x.name: values for x, values in seen.items()}
         self.observed = {outcome if x is last else x.name: seen[x] for x in self._responses}
         if own and _same_rows(seen[last], list(own.observed.values())[-1]):
-            self.layout, self.unit = own.layout, own.unit
+            self.rows, self.unit = own.rows, own.unit
         # Flat priors cannot be drawn from, so those variables stay as they are.
+        local = (x for x in model.free_RVs if LOCAL & {*model.named_vars_to_dims.get(x.name, ())})
         self._by_site = [
-            x
-            for x in model.free_RVs
-            if LOCAL & set(model.named_vars_to_dims.get(x.name, ()))
-            and "Flat" not in getattr(x.owner.op, "_print_name", [""])[0]
+            x for x in local if "Flat" not in getattr(x.owner.op, "_print_name", [""])[0]
         ]
 
     def lacks(self, check: str) -> str:
-        if self.layout is None and not (self.unit == "site" and check == "site_spread"):
+        if self.rows is None and not (self.unit == "site" and check == "site_spread"):
             return "This needs the study's own rows, in the order of rows()."
         several = len(self._responses) > 1
-        needed = {"site_spread": _BY_SITE[: 1 + several], "takeup_rates": _BY_SITE[1:]}.get(
-            check, ()
-        )
+        needs = {"site_spread": _BY_SITE[: 1 + several], "takeup_rates": _BY_SITE[1:]}
+        needed = needs.get(check, ())
         if absent := [name for name in needed if name not in self._model.named_vars]:
             return f"This needs {listing(absent)} in the model."
         return (
@@ -114,9 +109,8 @@ class UsersRows(ObservationModel):
         found = iter(self._given_earlier({**draw, **self._seen}, rng))
         for name, mean, scale, replicate in zip(self.observed, found, found, found, strict=False):
             size = scale if np.all(scale > 0) else np.std(replicate - mean) or 1.0
-            distributions[name] = _Drawn(
-                mean, np.broadcast_to(size, mean.shape), replicate=replicate
-            )
+            scale = np.broadcast_to(size, mean.shape)
+            distributions[name] = _Drawn(mean, scale, replicate=replicate)
         return distributions
 
     def simulate(self, draw: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -130,9 +124,8 @@ class UsersRows(ObservationModel):
         effect, compliance = (np.atleast_2d(draw.get(name, unknown)) for name in _BY_SITE)
         if len(self.observed) == 1:
             return dict.fromkeys(self.observed, effect[0])
-        return dict(
-            zip(self.observed, [*compliance, (compliance * effect).sum(axis=0)], strict=True)
-        )
+        itt = (compliance * effect).sum(axis=0)
+        return dict(zip(self.observed, [*compliance, itt], strict=True))
 
     @cached_property
     def _forward(self) -> Any:
@@ -142,9 +135,8 @@ class UsersRows(ObservationModel):
     def _densities(self) -> Any:
         given = [*self._model.free_RVs, *self._model.observed_RVs]
         # PyMC warns that the other variables are random, but they are about to be given.
-        return evaluator(
-            given, [pm.logp(x, self._seen[x.name], warn_rvs=False) for x in self._responses]
-        )
+        logs = [pm.logp(x, self._seen[x.name], warn_rvs=False) for x in self._responses]
+        return evaluator(given, logs)
 
     @cached_property
     def _given_earlier(self) -> Any:
@@ -164,9 +156,8 @@ class UsersRows(ObservationModel):
     def _new_sites(self) -> tuple[list[str], Any]:
         model = self._model
         drawn = [*self._by_site, *(x for x in model.deterministics if x.name in _BY_SITE)]
-        return [x.name for x in drawn], evaluator(
-            [x for x in model.free_RVs if x not in self._by_site], drawn
-        )
+        given = [x for x in model.free_RVs if x not in self._by_site]
+        return [x.name for x in drawn], evaluator(given, drawn)
 
 
 def _same_rows(theirs: np.ndarray, ours: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bayes_mrdd.results.checks import warn_of
 from bayes_mrdd.results.posterior import diagnose, sampler_checks
-from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal, pyplot
+from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal
 from bayes_mrdd.sampling.priors import Spec
 from bayes_mrdd.sampling.settings import Settings, resolve_seed
 from bayes_mrdd.simulate.engine.cluster import Cluster
@@ -22,6 +22,7 @@ from bayes_mrdd.storage.records import saved
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.support.errors import DataError, check_count, warn
 from bayes_mrdd.support.files import PathLike
+from bayes_mrdd.support.lazy import plt
 from bayes_mrdd.support.text import count
 
 # Ranks among 99 draws take 100 values, which fall evenly into the bins.
@@ -134,10 +135,8 @@ def calibrate(
         )
     name = "2pl" if name is None and "2pl" in study._MENU.models else name
     check_count("draws", draws, _RANKS // 2)
-    model, frame = (
-        study._choose(name, family, priors),
-        assignment.kept.frame().reset_index(drop=True),
-    )
+    model = study._choose(name, family, priors)
+    frame = assignment.kept.frame().reset_index(drop=True)
     spec = model.spec
     if model.observations().unit == "site" and study.n > study.n_sites:
         raise DataError("'meta' models site estimates, so calibrate it on a SiteEstimates study.")
@@ -206,7 +205,7 @@ def rank_plot(counts: pd.DataFrame, ranks: int, axes: Any) -> Figure:
     bins, columns = counts.shape
     if axes is None:
         size = (3.4 * columns, 2.8)
-        axes = pyplot().subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
+        axes = plt.subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
     if np.size(axes) != columns:
         raise DataError(f"Give one Axes for each of the {columns} quantities.")
     edges = np.linspace(0, ranks, bins + 1)[:-1]

@@ -8,18 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    literal,
-)
+from bayes_mrdd.results import style
+from bayes_mrdd.results.style import BLUE, GREEN, GREY, ORANGE, PINK, Axes, Figure, literal
 from bayes_mrdd.simulate.outcome import Outcome
 from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import check_choice
@@ -172,13 +162,13 @@ def _failure_notes(failures: pd.DataFrame) -> tuple[str, ...]:
     )
 
 
-@any_script
+@style.any_script
 def performance_plot(
     table: pd.DataFrame, measure: str, quantity: str, level: float, ax: Axes | None
 ) -> Figure:
     """`table` has a row for each scenario and estimator."""
     scenarios, estimators = table.index.unique("scenario"), table.index.unique("estimator")
-    figure, ax = canvas(ax, 7.5, 1.3 + len(scenarios) * (0.14 + 0.08 * len(estimators)))
+    figure, ax = style.canvas(ax, 7.5, 1.3 + len(scenarios) * (0.14 + 0.08 * len(estimators)))
     looks = zip(cycle([BLUE, ORANGE, GREEN, PINK, "black", GREY]), cycle("os^DvPX"))
     handles = []
     for i, (name, (colour, marker)) in enumerate(zip(estimators, looks, strict=False)):

@@ -142,10 +142,8 @@ def _gather(planned: list[Replicate], journal: Journal) -> tuple[pd.DataFrame, p
     rows, failures = [], []
     for replicate in planned:
         for label, record_key in replicate.keys.items():
-            labels, record = (
-                [replicate.scenario, label, replicate.seed],
-                journal.records[record_key],
-            )
+            labels = [replicate.scenario, label, replicate.seed]
+            record = journal.records[record_key]
             if "error" in record:
                 failures.append([*labels, record["error"]])
             rows += [[*labels, *x, " ".join(record["warnings"])] for x in record.get("rows", ())]

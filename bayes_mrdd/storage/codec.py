@@ -136,9 +136,8 @@ class Decoder:
                 flat = list(map(self.decode, items))
                 return dict(zip(flat[::2], flat[1::2], strict=True))
             case ["array", pool, start, shape, kind]:
-                return (
-                    self._pools[pool][start : start + math.prod(shape)].astype(kind).reshape(shape)
-                )
+                values = self._pools[pool][start : start + math.prod(shape)]
+                return values.astype(kind).reshape(shape)
             case ["objects", shape, *items]:
                 return np.fromiter(map(self.decode, items), object, len(items)).reshape(shape)
             case ["inferred", _, *items]:

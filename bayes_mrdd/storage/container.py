@@ -17,6 +17,7 @@ import numpy as np
 from bayes_mrdd.storage.codec import POOLS, Decoder, Encoder
 from bayes_mrdd.support.errors import DataError
 from bayes_mrdd.support.files import PathLike, location, replacing
+from bayes_mrdd.support.lazy import xr
 
 FORMAT = 3
 _GROUP = "bayes_mrdd"
@@ -26,8 +27,6 @@ _SAFE_NAME = re.compile(r"[A-Za-z][\w .+-]{0,200}(?<! )", re.ASCII)
 
 def write(path: PathLike, value: Any, facts: Mapping[str, Any]) -> None:
     """`facts` become the file's attributes, for other programs to read."""
-    import xarray as xr
-
     encoder = Encoder()
     manifest = {"value": encoder.encode(value), "trees": []}
     groups: dict[str, xr.Dataset] = {}
@@ -52,8 +51,6 @@ def write(path: PathLike, value: Any, facts: Mapping[str, Any]) -> None:
 
 def read(path: PathLike, only: str | None = None) -> Any:
     """Its classes must have been imported. Given `only`, any other kind of record gives None."""
-    import xarray as xr
-
     content = io.BytesIO(_unseal(path))
     try:
         with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as file:
@@ -119,8 +116,6 @@ def flatten(tree: Any, prefix: str) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def restore(groups: Mapping[str, Any], about: Mapping[str, Any]) -> Any:
-    import xarray as xr
-
     children = {}
     for name, entry in about.items():
         dataset = groups[entry["group"]].rename(entry["names"]).drop_encoding()

@@ -86,11 +86,8 @@ class OfRows(Assignment):
     PLAIN_REFERENCE: ClassVar[str]
 
     def robust(self, moderated: bool = True) -> Robust:
-        return (
-            self._moderated
-            if moderated or not self.kept.selected.moderators.names
-            else self._unmoderated
-        )
+        unmoderated = self.kept.selected.moderators.names and not moderated
+        return self._unmoderated if unmoderated else self._moderated
 
     @property
     def robust_reference(self) -> str:
@@ -155,11 +152,9 @@ class ByCutoff(OfRows):
         return self.table.roster(self.design.rule.comparison)
 
     def _tests(self, quick: bool) -> list[Check]:
-        design, rows, scores = (
-            self.design,
-            self.kept.rows,
-            (self.table.everyone or self.table).scores,
-        )
+        design = self.design
+        rows = self.kept.rows
+        scores = (self.table.everyone or self.table).scores
         own = rd_checks(design, self.table, rows, self.bandwidth, self._grouped, quick)
         inside = scores.within(*self.bandwidth) & scores.outside_donut(design.donut)
         lost = attrition_at_cutoff(self.roster().take(inside), rows.trend, design.smooth)

@@ -73,9 +73,8 @@ def _rows_of_loss(window: Roster, trend: Trend) -> Rows:
     clusters = None
     if window.clusters and min(window.clusters.codes.min(), window.blocks.codes.min()) >= 0:
         clusters = nest(window.clusters.take(everyone), sites)
-    rows = Rows.plain(
-        1.0 * window.lost, window.x, window.treated, sites, replace(trend, spline=None)
-    )
+    lines = replace(trend, spline=None)
+    rows = Rows.plain(1.0 * window.lost, window.x, window.treated, sites, lines)
     return replace(rows, clusters=clusters)
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import pandas as pd
 
@@ -11,6 +11,8 @@ from bayes_mrdd.results.checks import Check, Checks, warn_of
 from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.provenance import Origin, StudyFacts
+from bayes_mrdd.sampling.lazy import pm
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.predictive import predictive_tree
 from bayes_mrdd.sampling.priors import Priors
 from bayes_mrdd.sampling.settings import Seed, Settings, available_cores, resolve_seed
@@ -20,13 +22,8 @@ from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.study.remedies import remedies_for
 from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import check_choice, check_count, check_flag, listening
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.text import blocks, bullets, paragraph
-
-if TYPE_CHECKING:
-    import pymc as pm
-    import xarray as xr
-
-    from bayes_mrdd.sampling.model import Model
 
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -49,11 +46,9 @@ class Study(ABC, Generic[FitT]):
 
     def __init__(self, assignment: Assignment) -> None:
         self._assignment, self.notes = assignment, tuple(assignment.notes)
-        self.n, self.n_sites, self.n_clusters = (
-            assignment.n,
-            len(assignment.sizes),
-            assignment.n_clusters,
-        )
+        self.n = assignment.n
+        self.n_sites = len(assignment.sizes)
+        self.n_clusters = assignment.n_clusters
 
     def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
@@ -126,9 +121,8 @@ class Study(ABC, Generic[FitT]):
         check_count("draws", draws, 1)
         model = self._choose(name, family, priors)
         rng = model.random_stream(resolve_seed(seed), 2)
-        return predictive_tree(
-            "prior", model.draw_priors(draws, rng), model.observations(), True, rng, progress
-        )
+        drawn = model.draw_priors(draws, rng)
+        return predictive_tree("prior", drawn, model.observations(), True, rng, progress)
 
     def fit(
         self,
@@ -197,9 +191,8 @@ class Study(ABC, Generic[FitT]):
         draws = self._MENU.default_draws(family, self._assignment) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
         origin = self._origin({"name": chosen.name, "family": family, **vars(settings)}, chosen)
-        return cast(
-            FitT, make_fit(self._plan, origin, chosen, settings, predictive, log_likelihood)
-        )
+        fit = make_fit(self._plan, origin, chosen, settings, predictive, log_likelihood)
+        return cast(FitT, fit)
 
     def __repr__(self) -> str:
         return blocks(paragraph(self._describe()), bullets("Notes", self.notes))
@@ -209,7 +202,7 @@ class Study(ABC, Generic[FitT]):
 
     def _choose(
         self, name: str | None, family: str, priors: Mapping[str, Any] | None, model: Any = None
-    ) -> "Model":
+    ) -> Model:
         assignment = self._assignment
         name, description = self._MENU.pick(name, family, assignment)
         own = replace(
@@ -237,7 +230,7 @@ class Study(ABC, Generic[FitT]):
         return estimate
 
     def _origin(
-        self, options: dict[str, Any], model: "Model | None" = None, warnings: Iterable[str] = ()
+        self, options: dict[str, Any], model: Model | None = None, warnings: Iterable[str] = ()
     ) -> Origin:
         study = self._assignment
         settings = {"study": study.kind, "arguments": dict(study.arguments), "options": options}
@@ -247,8 +240,7 @@ class Study(ABC, Generic[FitT]):
     # What each design gives.
 
     @abstractmethod
-    def _model(self, name: str, family: str) -> "Model":
-        """Its module loads the sampler, and so is imported only here."""
+    def _model(self, name: str, family: str) -> Model: ...
 
     @abstractmethod
     def _solve(self, name: str, **options: Any) -> Pending:
@@ -261,7 +253,7 @@ class Study(ABC, Generic[FitT]):
     @abstractmethod
     def _describe(self) -> str: ...
 
-    def _plan(self, model: "Model") -> Plan:
+    def _plan(self, model: Model) -> Plan:
         return Plan(Fit, self._facts(model.name))
 
     def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -43,12 +43,8 @@ def jump_table(solutions: Mapping[object, Solution], what: str) -> pd.DataFrame:
     margin = stats.t.ppf(0.975, df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         p = np.where(np.abs(estimate) > 1e-9 * se, 2 * stats.t.sf(np.abs(estimate / se), df), 1)
-    columns = {
-        "estimate": estimate,
-        "se": se,
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-    }
+    limits = {"lower": estimate - margin, "upper": estimate + margin}
+    columns = {"estimate": estimate, "se": se, **limits}
     return pd.DataFrame(columns | {"p": p}, pd.Index(list(solutions), name=what))
 
 

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from bayes_mrdd.results.checks import warn_of
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.own_priors import against_defaults
 from bayes_mrdd.results.predictions import Predictions
 from bayes_mrdd.results.provenance import Origin, StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.settings import Settings
 from bayes_mrdd.study.facts import with_notes
 from bayes_mrdd.study.robust import compare_with_design
 from bayes_mrdd.support.errors import DataError, listening, warn
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 
 class Plan(NamedTuple):
@@ -27,9 +25,9 @@ class Plan(NamedTuple):
 
 
 def make_fit(
-    plan: Callable[["Model"], Plan],
+    plan: Callable[[Model], Plan],
     origin: Origin,
-    model: "Model",
+    model: Model,
     settings: Settings,
     predictive: bool,
     log_likelihood: bool | str,

@@ -70,8 +70,7 @@ def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
     _check_nesting(rows, labelled, clusters)
     if len(clusters.labels) == len(rows.x):
         raise DataError(f"Every row used is a cluster of its own in {name!r}. Leave out cluster=.")
-    label = np.empty(len(clusters.labels), dtype=int)
-    label[clusters.codes] = labelled.codes
+    label = clusters.parents(labelled)
     if len(recurring := labelled.labels[np.bincount(label) > 1]):
         message = (
             f"In {name!r}, {len(recurring):,} of {count(len(labelled.labels), 'label')} recur in "
@@ -91,9 +90,10 @@ def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
             "add nothing. Keep one row a cluster, and leave out cluster=."
         )
     if rows.confounded and not rows.has_sites:
+        where = " in every block" if rows.nested else ""
         raise DataError(
-            f"Each arm is one cluster of {name!r}{' in every block' * rows.nested}, so the effect "
-            "cannot be told from the difference between two clusters."
+            f"Each arm is one cluster of {name!r}{where}, so the effect cannot be told from the "
+            "difference between two clusters."
         )
     if doubt := CONFOUNDED if rows.confounded else too_few_clusters(rows):
         notes.warn(doubt)

@@ -47,14 +47,11 @@ def by_moments(
 
 def by_rdrobust(study: ByCutoff) -> Pending:
     rows, design = study.kept.rows, study.design
-    solution, estimator, sample, n, notes = rdrobust.estimate(
-        design.sample(study.table), rows.has_sites
-    )
+    found = rdrobust.estimate(design.sample(study.table), rows.has_sites)
+    solution, estimator, sample, n, notes = found
     description = f"{design.outcome!r} where {design.rule}: {sample}"
-    sites, notable = (
-        pd.DataFrame({"n": [n], "raw": np.nan, "raw_se": np.nan}),
-        a_tenth(rows.outcome.std()),
-    )
+    sites = pd.DataFrame({"n": [n], "raw": np.nan, "raw_se": np.nan})
+    notable = a_tenth(rows.outcome.std())
     facts = StudyFacts(description, n, sites, (), notes, None, notable, study.outcome)
     return partial(MixedEstimate, "rdrobust", estimator, facts, solution, None)
 

@@ -61,9 +61,8 @@ def rd_checks(
     bandwidths = {unit * f: partial(window, f, design.donut) for f in factors}
     sizes = [design.donut + part * (min(below, above) or max(below, above)) for part in _DONUTS]
     donuts = {size: partial(window, 1, size) for size in sizes}
-    inside = table.scores.take(
-        table.scores.within(*widths) & table.scores.outside_donut(design.donut)
-    )
+    in_window = table.scores.within(*widths) & table.scores.outside_donut(design.donut)
+    inside = table.scores.take(in_window)
     assigned = inside.assigned(design.rule.comparison)
     units = np.arange(len(x))
     if grouped:
@@ -99,9 +98,8 @@ def distinct_scores(control: int, treated: int) -> Check:
     few = min(control, treated) < FEW_SCORES
     message = f"The window has {treated:,} distinct treated scores and {control:,} control ones"
     message += ", so the effect rests heavily on the assumed shape." if few else "."
-    numbers = pd.DataFrame(
-        {"scores": [control, treated]}, pd.Index(["control", "treated"], name="side")
-    )
+    sides = pd.Index(["control", "treated"], name="side")
+    numbers = pd.DataFrame({"scores": [control, treated]}, sides)
     return Check("distinct_scores", verdict(few), message, numbers)
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 from datetime import datetime
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -66,10 +66,9 @@ class RDTable:
         listed = self.everyone or self
         rows, scores = listed.rows, listed.scores
         outcome = np.where(np.isin(rows, self.rows), self.outcome[rows], np.nan)
-        sites, clusters = (
-            x and Sites(x.codes[rows], x.labels) for x in (self.sites, self.clusters)
-        )
-        return Roster(outcome, scores.x, scores.assigned(rule), cast(Sites, sites), clusters)
+        sites = Sites(self.sites.codes[rows], self.sites.labels)
+        clusters = self.clusters and Sites(self.clusters.codes[rows], self.clusters.labels)
+        return Roster(outcome, scores.x, scores.assigned(rule), sites, clusters)
 
 
 @dataclass(frozen=True)
@@ -170,16 +169,14 @@ class RDDesign:
 
     def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
         scores = centre_scores(read[self.running][rows], self.rule.cutoffs(columns)[rows])
-        takeup, covariates, moderators = (
-            {x: read[x] for x in role} for role in (self.takeup, self.covariates, self.moderators)
-        )
+        roles = self.takeup, self.covariates, self.moderators
+        takeup, covariates, moderators = ({x: read[x] for x in role} for role in roles)
         clusters = None if self.cluster is None else read[self.cluster]
         if self.clusters_by_score:
             clusters = by_score(read[self.running], self.running)
         sites = sites_of(read, self.site, len(columns))
-        return RDTable(
-            rows, scores, read[self.outcome], sites, clusters, takeup, covariates, moderators
-        )
+        outcome = read[self.outcome]
+        return RDTable(rows, scores, outcome, sites, clusters, takeup, covariates, moderators)
 
     def _read(self, columns: Columns, notes: Notes) -> RDTable:
         read = self.read_columns(columns)
@@ -307,12 +304,10 @@ class RDDesign:
     def describe(self, kind: str, widths: tuple[float, float]) -> str:
         """The design in words, starting with `kind`, such as "Sharp RD of 'y', treated"."""
         below, above = widths
-        window = f"bandwidth {below:.4g}" + (
-            "" if below == above else f" below and {above:.4g} above"
-        )
+        sides = "" if below == above else f" below and {above:.4g} above"
         parts = [
             f"{kind} where {self.rule}",
-            window * bool(self.widths),
+            f"bandwidth {below:.4g}{sides}" if self.widths else "",
             {2: "quadratic", "smooth": "a smooth curve on each side"}.get(self.order, ""),
             "" if self.separate_slopes else "the same slopes on both sides",
             f"adjusted for {listing(self.covariates, None)}" if self.covariates else "",

@@ -33,6 +33,9 @@ class RdrobustEstimate(NamedTuple):
     notes: tuple[str, ...]
 
 
+_ACROSS_SITES = "rdrobust has no site intercepts, so it also compares rows of different sites."
+
+
 def mse_bandwidth(sample: WholeSample, order: int) -> float:
     """For a uniform kernel and no sites."""
     found = _call("rdbwselect", "choose a bandwidth", sample, p=order, kernel="uniform")
@@ -61,8 +64,7 @@ def estimate(sample: WholeSample, has_sites: bool) -> RdrobustEstimate:
         f"to that correction, {errors}",
         f"{count(n, 'row')} within rdrobust's own bandwidth of {width:.4g}.",
         n,
-        ("rdrobust has no site intercepts, so it also compares rows of different sites.",)
-        * has_sites,
+        (_ACROSS_SITES,) if has_sites else (),
     )
 
 

@@ -1,17 +1,13 @@
 """What to run in place of a model that the data contradict. Each call works on these data."""
 
-from typing import TYPE_CHECKING
-
 from scipy import stats
 
 from bayes_mrdd.multilevel.family_data import unfit_outcome
 from bayes_mrdd.results.checks import Remedies
 from bayes_mrdd.results.weighting import SKEWED
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study.assignment import Assignment, OfRows
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _CALLS = {
     **{family: f"fit(family={family!r})" for family in ("bernoulli", "two_part", "student_t")},
@@ -20,7 +16,7 @@ _CALLS = {
 }
 
 
-def remedies_for(assignment: Assignment, model: "Model") -> Remedies:
+def remedies_for(assignment: Assignment, model: Model) -> Remedies:
     if not (isinstance(assignment, OfRows) and assignment.kept.has_rows):
         return Remedies()
     options, outcome, used = set(), assignment.kept.rows.outcome, model.noise
@@ -29,9 +25,8 @@ def remedies_for(assignment: Assignment, model: "Model") -> Remedies:
         options |= set() if assignment.arguments.get("separate_variances", True) else {"arms"}
     # With take-up, those are the options of the study that leaves it out.
     simpler = assignment.PLAIN_STUDY if "takeup" in assignment.arguments else ""
-    classical = (
-        [f"reference({assignment.robust_reference!r})"] if assignment.robust().moments else []
-    )
+    reference = f"reference({assignment.robust_reference!r})"
+    classical = [reference] if assignment.robust().moments else []
     usable = {x for x in options if not unfit_outcome(outcome, "", x)} - {used}
     skewness = stats.skew(outcome)
     suits = {

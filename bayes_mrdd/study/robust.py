@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -14,13 +14,10 @@ from bayes_mrdd.results.checks import Check, Remedies, skipped
 from bayes_mrdd.results.claims import claimed_precision, claimed_variation
 from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.results.weighting import by_noise, by_tails
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.support.errors import DataError
+from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.text import count, p_value
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from bayes_mrdd.sampling.model import Model
 
 MOMENTS = "the sites' own estimates, weighted by the design alone, with no model of the noise"
 ESTIMATOR = (
@@ -85,7 +82,7 @@ class Robust:
 
 
 def compare_with_design(
-    model: "Model",
+    model: Model,
     idata: "xr.DataTree",
     sds: Any,
     facts: StudyFacts,
@@ -118,11 +115,8 @@ def compare_with_design(
     if noise in ("student_t", "site"):
         rows = model.kept.rows
         mean = {name: x.mean(("chain", "draw")).values for name, x in draws.data_vars.items()}
-        (fitted,) = (
-            model.observations()
-            .distributions(mean, model.random_stream(draws.attrs["seed"], 3))
-            .values()
-        )
+        rng = model.random_stream(draws.attrs["seed"], 3)
+        (fitted,) = model.observations().distributions(mean, rng).values()
         checks += by_tails(rows, fitted, effects.std(), advice) if noise == "student_t" else []
         checks += [by_noise(rows, fitted, advice)] if noise == "site" else []
     return checks, notes

@@ -6,6 +6,7 @@ from scipy import stats
 
 from bayes_mrdd.data.products import reduce_rows, sweep
 from bayes_mrdd.data.rows import Rows
+from bayes_mrdd.data.terms import Terms, slope_term
 from bayes_mrdd.results.checks import ALPHA
 from bayes_mrdd.support.errors import Notes
 
@@ -28,47 +29,48 @@ def has_group_scores(rows: Rows, running: str, notes: Notes) -> bool:
         return False
     gaps = gaps[gaps > 1e-5 * np.ptp(scores)]
     uneven = np.median(gaps) > _UNEVEN * gaps.min()
-    share, p = _shock(rows, group, site_lines=not uneven)
-    shock = p < ALPHA if uneven else p < _ROUNDED_ALPHA and share > _LEAST_SHARE
-    found = (
-        f"The rows fall into {len(sizes):,} groups that each share one value of {running!r}"
-        f"{' within a site' * rows.has_sites}"
-    )
+    share, p = _group_effect(rows, group, site_lines=not uneven)
+    shared_effect = p < ALPHA if uneven else p < _ROUNDED_ALPHA and share > _LEAST_SHARE
+    found = f"The rows fall into {len(sizes):,} groups that each share one value of {running!r}"
+    found += " within a site" if rows.has_sites else ""
     advice = "If the scores belong to classrooms or other groups, name those with cluster="
     # A smooth curve gives each score an effect, but not each site's share of a score.
     allowed_for = rows.trend.spline and rows.trend.spline.heap_sd and not rows.has_sites
-    if shock and not allowed_for:
+    if shared_effect and not allowed_for:
         notes.warn(
             f"{found}, and a shock to the outcome too ({share:.0%} of its noise). {advice}. "
             "Without it, intervals are too narrow, and the shocks pass for effects."
         )
-    elif shock or uneven:
+    elif shared_effect or uneven:
         notes.append(f"{found}. {advice}.")
-    return bool(shock or uneven)
+    return bool(shared_effect or uneven)
 
 
-def _shock(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[float, float]:
+def _group_effect(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[float, float]:
     """The groups' share of the variance about the fitted curves, and the p of their F test."""
     x, side = rows.x / rows.trend.unit, 2 * rows.sites.codes + rows.treated
-    bends = [arm * x**power for arm in (rows.treated, ~rows.treated) for power in (1, 2, 3)]
-    columns = np.column_stack([x, *bends, rows.covariates.values, rows.outcome])
+    powers = [arm * x**power for arm in (rows.treated, ~rows.treated) for power in (1, 2, 3)]
+    columns = np.column_stack(
+        [x, *powers, rows.matrix(rest := rows.terms.only("covariate", "outcome"))]
+    )
+    terms = Terms.of(slope_term(("score",) * (1 + len(powers)), 1), *rest)
 
-    def residual(cell: np.ndarray, own: int) -> tuple[float, int]:
+    def residual(cell: np.ndarray, own_slopes: bool) -> tuple[float, int]:
         products = reduce_rows(columns, np.unique(cell, return_inverse=True)[1])
         sizes = np.einsum("jaa->ja", products.gram)
-        gram, rank = sweep(products.gram, range(own), sizes)
-        gram, shared = sweep(
-            gram.sum(axis=0)[None], range(len(gram[0]) - 1), sizes.sum(axis=0)[None]
-        )
-        return gram[0, -1, -1], (len(rows.x) - len(products.n)) - rank.sum() - shared.sum()
+        gram, rank = sweep(products.gram, range(len(terms.random) if own_slopes else 0), sizes)
+        pooled, sizes = gram.sum(axis=0)[None], sizes.sum(axis=0)[None]
+        gram, shared = sweep(pooled, terms.columns("predictors"), sizes)
+        return gram[0, (y := terms.column("outcome")), y], len(rows.x) - len(
+            products.n
+        ) - rank.sum() - shared.sum()
 
-    (total, df), (inside, inside_df) = residual(side, int(site_lines)), residual(group, 0)
+    (total, df), (inside, inside_df) = residual(side, site_lines), residual(group, False)
     if df <= inside_df or inside_df < 1 or inside <= 0:
         return 0.0, 1.0
     f = (total - inside) / (df - inside_df) / (inside / inside_df)
-    return (f - 1) / (f - 1 + len(group) / (group.max() + 1)), stats.f.sf(
-        f, df - inside_df, inside_df
-    )
+    share = (f - 1) / (f - 1 + len(group) / (group.max() + 1))
+    return share, stats.f.sf(f, df - inside_df, inside_df)
 
 
 def one_row_a_group(x: np.ndarray, site: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:

@@ -107,11 +107,9 @@ def _lines_hold(rows: Rows, bent: np.ndarray, inside: np.ndarray) -> bool:
     `bent` is the shared curve, in residual SDs.
     """
     trend = Trend(1, True, rows.trend.unit)
-    x, treated, terms = (
-        rows.x[inside],
-        rows.treated[inside],
-        Terms.of(EFFECT, INTERCEPT, *trend.terms, OUTCOME),
-    )
+    x = rows.x[inside]
+    treated = rows.treated[inside]
+    terms = Terms.of(EFFECT, INTERCEPT, *trend.terms, OUTCOME)
     columns = np.column_stack([treated, np.ones(len(x)), *trend.slopes(x, treated), bent[inside]])
     fit, effect = terms.regress(columns.T @ columns, tolerant=True), terms.column("effect")
     site_se = np.sqrt(fit.unscaled[effect, effect] * len(rows.sites.labels))

@@ -117,11 +117,11 @@ def test_lists_give_a_table_and_a_curve():
     assert list(table) == ["schools", "assignment", "mde"]
     single = power.mde(schools=80, **PLAN)
     assert table.set_index(["schools", "assignment"]).loc[(80, "rd"), "mde"] == single
-    ax = power.spline(schools=80, **plan).axes[0]
+    ax = power.curve(schools=80, **plan).axes[0]
     assert np.interp(single, *ax.lines[0].get_data()) == pytest.approx(0.8, abs=0.002)
     assert ax.lines[1].get_label() == "assignment = ra"
     assert (
-        power.spline(effect=0.3, schools=range(10, 200, 10), **PLAN).axes[0].get_xlabel()
+        power.curve(effect=0.3, schools=range(10, 200, 10), **PLAN).axes[0].get_xlabel()
         == "Schools"
     )
     plt.close("all")

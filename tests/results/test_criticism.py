@@ -243,8 +243,10 @@ def test_the_calls_of_arviz_that_the_manual_gives(study):
     fit = study.fit(predictive=True, log_likelihood=True, **QUIET)
     pit = arviz_stats.loo_pit(fit.idata, var_names="outcome")["outcome"]
     assert stats.kstest(pit, "uniform").statistic < 0.1
-    sensitivity = arviz_stats.psense_summary(fit.idata, var_names=["effect", "effect_sd"])
-    assert sensitivity.loc["effect", "prior"] < 0.05 < sensitivity.loc["effect", "likelihood"]
+    by_site = study.fit(log_likelihood="site", **QUIET).idata
+    sensitivity = arviz_stats.psense_summary(by_site, var_names=["effect", "effect_sd"])
+    # Where the likelihood alone decides a normal posterior, its sensitivity is about 0.09.
+    assert sensitivity.loc["effect", "prior"] < 0.05 < sensitivity.loc["effect", "likelihood"] < 0.2
     arviz_plots.plot_prior_posterior(fit.idata, var_names=["effect", "effect_sd"])
     arviz_plots.plot_khat(fit.loo())
     arviz_plots.plot_trace_dist(fit.idata, var_names=["effect"])

@@ -81,7 +81,7 @@ def read_dates(words: Sequence[str], column: object) -> np.ndarray:
 
 
 def _from_iso(word: str) -> float:
-    word += "-01" * bool(_MONTH.fullmatch(word))
+    word = f"{word}-01" if _MONTH.fullmatch(word) else word
     with suppress(ValueError):
         if _ISO.fullmatch(word):
             return since_1970(dt.datetime.fromisoformat(word.upper()))

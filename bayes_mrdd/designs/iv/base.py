@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
 from bayes_mrdd.designs.iv import checks
 from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
 from bayes_mrdd.designs.iv.data import Instruments
+from bayes_mrdd.designs.iv.model import IV
 from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
 from bayes_mrdd.designs.iv.reference.strength import (
     AndersonRubin,
@@ -30,6 +31,7 @@ from bayes_mrdd.reference.solution import Solution
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options
 from bayes_mrdd.study.assignment import ByCutoff, OfRows
@@ -45,9 +47,6 @@ from bayes_mrdd.study.fitting import Plan
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import MOST_NAMED, count, listing, number
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _A = {"method": ("reml", "ml", "dl"), "interval": tuple(INTERVALS)}
 _Q: dict[str, tuple[str, ...]] = {"interval": ("q", "q_profile")}
@@ -86,10 +85,8 @@ class IVStudy(Study[IVFit]):
     def __init__(self, assignment: OfRows) -> None:
         self._assignment, self._data = assignment, Instruments.of(assignment.kept.selected)
         check_instruments(self._data, assignment.outcome)
-        self._own, self.n_treated = (
-            within_sites.fit_each_site(self._data),
-            assignment.kept.selected.n_treated,
-        )
+        self._own = within_sites.fit_each_site(self._data)
+        self.n_treated = assignment.kept.selected.n_treated
         self._first_stage = first_stage_table(self._data, self._own, self._errors())
         assignment.notes.extend(checks.study_notes(self._data, self._first_stage))
         super().__init__(assignment)
@@ -158,9 +155,8 @@ class IVStudy(Study[IVFit]):
         if name == "rdrobust" and isinstance(study, ByCutoff):
             choose_options(name, {}, **given)
             return pooling.by_rdrobust(study)
-        check_choice(
-            "The reference's name", name, [*REFERENCES, "rdrobust"] if study.axes else REFERENCES
-        )
+        names = [*REFERENCES, "rdrobust"] if study.axes else list(REFERENCES)
+        check_choice("The reference's name", name, names)
         if name != self._default and not study.has_sites:
             raise needs_sites(f"Option {name!r}", "Use 'b_fixed'.")
         if several and name[0] != "c":
@@ -202,10 +198,7 @@ class IVStudy(Study[IVFit]):
         facts, solution, interval = pooling.by_moments(self._assignment, self._facts)
         if self._assignment.robust().require().design_based.weak:
             facts = with_doubt(facts, checks.WEAK_MOMENTS)
-        context = self._context("moments")
-        return partial(
-            IVEstimate, "moments", robust.ESTIMATOR, facts, context, [solution], interval
-        )
+        return self._pending("moments", robust.ESTIMATOR, facts, [solution], interval)
 
     def _option_a(self, name: str, options: dict[str, str]) -> Pending:
         effects = within_sites.site_effects(self._data, self._own)
@@ -218,8 +211,9 @@ class IVStudy(Study[IVFit]):
             pool = fit_meta if name == "a" else within_sites.unweighted
             solution = pool(effects, options["method"])
             interval = make_interval(options["interval"], solution, effects)
-        estimator, context = self._describe_reference(name, options), self._context(name)
-        return partial(IVEstimate, name, estimator, facts, context, [solution], interval)
+        return self._pending(
+            name, self._describe_reference(name, options), facts, [solution], interval
+        )
 
     def _option_b(self, name: str, options: dict[str, str]) -> Pending:
         data, context, interval = self._data, self._context(name), None
@@ -237,14 +231,11 @@ class IVStudy(Study[IVFit]):
             noisy = data.with_noise_floor()
             compliance, itt = (random_coefficients.random_jump(noisy, w) for w in np.eye(2))
             raw, variance, _ = within_sites.site_ratios(self._own)
-            solution = random_coefficients.option_b(
-                itt, compliance, data.moderators.design, raw, variance
-            )
+            design = data.moderators.design
+            solution = random_coefficients.option_b(itt, compliance, design, raw, variance)
             interval = make_interval(options["interval"], solution, self._raw_effects[0])
-        facts, f = (
-            with_limits_of(self._facts(name), errors.kind, self.n_sites),
-            squared_t(compliance),
-        )
+        facts = with_limits_of(self._facts(name), errors.kind, self.n_sites)
+        f = squared_t(compliance)
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
             facts = with_doubt(facts, checks.weak_on_average(f, in_words))
@@ -253,9 +244,8 @@ class IVStudy(Study[IVFit]):
         estimator = self._describe_reference(name, options)
         estimator += f". Interval for effect: {'Anderson-Rubin' if inverted else 'Wald'}"
         forms = {"itt": itt, "compliance": compliance}
-        return partial(
-            IVEstimate, name, estimator, facts, context, [solution], interval, forms, inverted
-        )
+        found = [solution], interval, forms, inverted
+        return partial(IVEstimate, name, estimator, facts, context, *found)
 
     def _option_c(self, name: str, options: dict[str, str]) -> Pending:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
@@ -272,8 +262,12 @@ class IVStudy(Study[IVFit]):
             facts, solutions = _compare_corrections(facts, solutions, corrected), corrected
         if "interval" in options:
             interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
-        estimator, context = self._describe_reference(name, options), self._context(name)
-        return partial(IVEstimate, name, estimator, facts, context, solutions, interval)
+        return self._pending(
+            name, self._describe_reference(name, options), facts, solutions, interval
+        )
+
+    def _pending(self, name: str, estimator: str, facts: StudyFacts, *found: Any) -> Pending:
+        return partial(IVEstimate, name, estimator, facts, self._context(name), *found)
 
     def _describe_reference(self, name: str, options: dict[str, str]) -> str:
         method = f" by {pooling.METHODS[options['method']]}" if "method" in options else ""
@@ -286,13 +280,11 @@ class IVStudy(Study[IVFit]):
             parts.append(f"Interval for effect_sd: {INTERVALS[options['interval']]}")
         return ". ".join(parts)
 
-    def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.designs.iv.model import IV
-
+    def _model(self, name: str, family: str) -> Model:
         exact = tuple(self._first_stage.index[np.isinf(self._first_stage["f_by_site"])])
         return IV(self._data.with_noise_floor(), exact)
 
-    def _plan(self, model: "Model") -> Plan:
+    def _plan(self, model: Model) -> Plan:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=True)
         facts = with_doubt(self._facts(model.name), doubt)
         if model.name == "correlated":
@@ -307,9 +299,8 @@ class IVStudy(Study[IVFit]):
         return [checks.first_stage(self._first_stage, distinct)]
 
     def _context(self, name: str) -> IVContext:
-        listed = assumptions(
-            name, checks.CUTOFF if self._assignment.axes else checks.LOTTERY, self._data
-        )
+        assignment = checks.CUTOFF if self._assignment.axes else checks.LOTTERY
+        listed = assumptions(name, assignment, self._data)
         return IVContext(self._data, self._own, self._first_stage, listed, self._anderson_rubin)
 
     @cached_property

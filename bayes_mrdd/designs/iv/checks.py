@@ -59,10 +59,8 @@ CONFOUNDED = (
 def check_instruments(data: Instruments, outcome: str) -> None:
     check_regression(data.regression(), outcome)
     _check_site_jumps(data)
-    sizes, forms = (
-        np.einsum("jaa->a", data.products.gram)[data.terms.at("responses")],
-        data.reduced_forms,
-    )
+    sizes = np.einsum("jaa->a", data.products.gram)[data.terms.at("responses")]
+    forms = data.reduced_forms
     for name, size, explained in zip(data.takeup, sizes, np.diag(forms.explained), strict=False):
         if explained <= _NEGLIGIBLE * size:
             detail = "is constant within" if size == 0 else "is unmoved by it in"
@@ -109,10 +107,8 @@ def _check_site_jumps(data: Instruments) -> None:
 
 
 def _check_distinct(data: Instruments) -> None:
-    names, needed = (
-        listing(data.takeup, None),
-        len(data.takeup) * data.moderators.design.shape[1] + 1,
-    )
+    names = listing(data.takeup, None)
+    needed = len(data.takeup) * data.moderators.design.shape[1] + 1
     cannot = f"The effects of {names} cannot be told apart"
     if not data.has_sites:
         raise needs_sites(f"Telling the effects of {names} apart", "Combine them, or keep one.")

@@ -71,10 +71,8 @@ class Instruments(Regression):
     @classmethod
     def of(cls, kept: Rows | SiteCells, weights: np.ndarray | None = None) -> "Instruments":
         if isinstance(kept, Rows):
-            rows, doses = (
-                kept if weights is None else replace(kept, clusters=None),
-                kept.takeup.values,
-            )
+            rows = kept if weights is None else replace(kept, clusters=None)
+            doses = kept.takeup.values
             found = rows.regression("moderator", weights=weights)
             low, high = doses.min(axis=0), doses.max(axis=0)
             gaps = np.where(((doses == low) | (doses == high)).all(axis=0), high - low, np.nan)
@@ -128,10 +126,8 @@ class Instruments(Regression):
         """
         products, terms = self.products, self.terms.without_random("slope")
         slopes = self.terms.columns("slope")[: len(self.terms.only("slope").random)]
-        usable, kept = (
-            products.full_rank(range(len(self.terms.random))),
-            self.terms.positions(terms),
-        )
+        usable = products.full_rank(range(len(self.terms.random)))
+        kept = self.terms.positions(terms)
         gram = sweep(products.gram, slopes, np.einsum("jaa->ja", products.gram))[0]
         n, mean = products.n[usable] - len(slopes), products.mean[np.ix_(usable, kept)]
         cells = NestedProducts.of_sites(SiteProducts(n, mean, gram[np.ix_(usable, kept, kept)]))
@@ -145,19 +141,16 @@ class Instruments(Regression):
         terms, change = self.terms.without("bend"), np.eye(len(self.terms.labels))
         spline = self.reduced_forms.controls[self.terms.only("controls").at("bend")]
         change[self.terms.at("bend"), self.terms.at("responses")] = -spline
-        return replace(
-            self, terms=terms, cells=self.cells.combine(change[:, self.terms.positions(terms)])
-        )
+        cells = self.cells.combine(change[:, self.terms.positions(terms)])
+        return replace(self, terms=terms, cells=cells)
 
     @cached_property
     def reduced_forms(self) -> ReducedForms:
         gram, rest = self.products.gram, self.terms.without("effect")
         x, y, at = rest.at("controls"), rest.at("responses"), self.terms.at("controls", "responses")
         with_assignment = gram[:, self.terms.column("effect"), at]
-        slopes, everything = (
-            with_assignment / self.squares("effect")[:, None],
-            gram[:, at, at].sum(0),
-        )
+        slopes = with_assignment / self.squares("effect")[:, None]
+        everything = gram[:, at, at].sum(0)
         controls, residual = _regress(everything - slopes.T @ with_assignment, x, y)
         return ReducedForms(
             jumps=slopes[:, y] - slopes[:, x] @ controls,

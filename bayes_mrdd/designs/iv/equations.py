@@ -170,10 +170,8 @@ def solve(equations: list, between: np.ndarray, own: np.ndarray, data: Data) -> 
     deviance += constant - dot(offsets, score, 0, size)
     left = add(score, multiply(information, offsets, False, False), -1.0)
     weighted = multiply(information, loadings, False, False)
-    covariance, pull = (
-        multiply(loadings, weighted, True, False),
-        multiply(loadings, left, True, False),
-    )
+    covariance = multiply(loadings, weighted, True, False)
+    pull = multiply(loadings, left, True, False)
     for a in range(proper):
         for j in range(sites):
             covariance[a, a, j] += 1.0
@@ -213,9 +211,8 @@ def _cluster_gradients(
     d_contrasts, d_between = np.zeros((size, len(data.means))), np.zeros((size, size))
     if not n:
         return d_contrasts, d_between
-    of_u = multiply(
-        multiply(solved.loadings, covariance, False, False), solved.loadings, False, True
-    )
+    half = multiply(solved.loadings, covariance, False, False)
+    of_u = multiply(half, solved.loadings, False, True)
     residuals, spread = solved.residuals.copy(), np.zeros((size, size, n))
     for row in range(size * width):
         e, term = row // width, data.terms[row % width]
@@ -267,9 +264,8 @@ def differentiate(
     for e, equation in enumerate(equations):
         d, r, sigma = out[0][e], len(equation.factor), equation.sigma[0]
         # Scaling all of an equation only rescales its density, which gives sigma's gradient.
-        scaling = (
-            data.sizes[0] + len(data.totals) + dot(solved.offsets, d_offsets, e * width, width)
-        )
+        scaling = data.sizes[0] + len(data.totals)
+        scaling += dot(solved.offsets, d_offsets, e * width, width)
         scaling += dot(solved.loadings, d_loadings, e * width, width)
         for f in range(size if width > q else 0):
             out[1][e, f] += sign * d_between[e, f]

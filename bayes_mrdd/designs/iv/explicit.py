@@ -47,14 +47,12 @@ def add_sites_and_rows(
     def by_site(name: str, departures: list[pt.TensorVariable]) -> pt.TensorVariable:
         if not rows.has_sites:
             return model[name].reshape((k, 1))
-        values = model[name].reshape((k, 1)) + model[f"{name}_sd"].reshape((k, 1)) * pt.stack(
-            departures
-        )
+        sds = model[f"{name}_sd"].reshape((k, 1))
+        values = model[name].reshape((k, 1)) + sds * pt.stack(departures)
         if rows.moderators.names:
             values += weighted(model["moderators"], each(f"moderator_{name}").T[:, None])
-        named = pm.Deterministic(
-            f"site_{name}", values if dims else values[0], dims=(*dims, "site")
-        )
+        values = values if dims else values[0]
+        named = pm.Deterministic(f"site_{name}", values, dims=(*dims, "site"))
         return named.reshape((k, -1))
 
     first = normals("site_compliance", dims, k)
@@ -66,11 +64,8 @@ def add_sites_and_rows(
     compliance, effect = by_site("compliance", among), by_site("effect", second[:k])
     further = normals("site_takeup_slope", (*dims, "random_term"), k * n_slopes)
 
-    clusters = (
-        _add_cluster_effects(model, partials, [*takeup_names(k), "outcome"])
-        if rows.random_clusters
-        else []
-    )
+    names = [*takeup_names(k), "outcome"]
+    clusters = _add_cluster_effects(model, partials, names) if rows.random_clusters else []
 
     # Each response is regressed on how far those before it fall from their pooled lines.
     responses = [*rows.takeup.values.T, rows.outcome]
@@ -78,25 +73,22 @@ def add_sites_and_rows(
     on_earlier = [
         model[x].ravel() for x in ("takeup_residual_slope", "as_treated_slope") if x in priors
     ]
-    for e, (name, observed) in enumerate(
-        zip([*takeup_names(k), "outcome"], responses, strict=True)
-    ):
+    for e, (name, observed) in enumerate(zip(names, responses, strict=True)):
 
         def own(variable: str, e: int = e) -> pt.TensorVariable:
             return model[variable] if e == k else each(f"takeup_{variable}")[:, e]
 
         jump = compliance[e] if e < k else (compliance * effect).sum(axis=0)
-        level = "site_" * rows.has_sites + ("level" if e == k else f"{name}_level")
-        line = (
-            flat_intercepts(level, observed, rows.sites.codes, "site")[site] + jump[site] * assigned
-        )
+        level = "level" if e == k else f"{name}_level"
+        level = f"site_{level}" if rows.has_sites else level
+        intercept = flat_intercepts(level, observed, rows.sites.codes, "site")
+        line = intercept[site] + jump[site] * assigned
         line += sum(own("slope")[a] * column for a, column in enumerate(columns))
         line += sum(weighted(values, own(term)) for term, values in pooled.items())
         if clusters:
             line += clusters[e][model["row_cluster"]]
-        mean = line + sum(
-            pt.concatenate(on_earlier)[e * (e - 1) // 2 + f] * x for f, x in enumerate(residuals)
-        )
+        earlier = enumerate(residuals, e * (e - 1) // 2)
+        mean = line + sum(pt.concatenate(on_earlier)[pair] * x for pair, x in earlier)
         if n_slopes:
             sds, slopes = model["slope_sd"], second[k:]
             if e < k:
@@ -116,7 +108,6 @@ def _add_cluster_effects(
     raw = pm.Normal("cluster_raw", dims=("response", "cluster"))
     mixed = correlate([raw[e] for e in range(len(responses))], partials["cluster_correlation"])
     sds = pt.concatenate([model[name].ravel() for name in ("takeup_cluster_sd", "cluster_sd")])
-    clusters = pm.Deterministic(
-        "cluster_shock", sds[:, None] * pt.stack(mixed), dims=("response", "cluster")
-    )
+    effects = sds[:, None] * pt.stack(mixed)
+    clusters = pm.Deterministic("cluster_shock", effects, dims=("response", "cluster"))
     return [clusters[e] for e in range(len(responses))]

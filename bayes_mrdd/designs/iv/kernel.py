@@ -32,8 +32,8 @@ class Blocks(NamedTuple):
     controls: np.ndarray  # (controls, K), then the outcome's
     residual_slopes: np.ndarray  # of each equation on each one before it
     sigmas: np.ndarray
-    shock_sds: np.ndarray  # of each response's own shocks, or nothing
-    shock_partials: np.ndarray
+    cluster_sds: np.ndarray  # of each response's own cluster effects, or nothing
+    cluster_partials: np.ndarray
     outcome_sds: np.ndarray  # of the K effects, then the slopes
     outcome_partials: np.ndarray
     compliance_sds: np.ndarray
@@ -143,13 +143,13 @@ def _mixing(slopes: np.ndarray, e: int, m: int) -> float:
 @inner
 def _between(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the equations' cluster effects, and its root."""
-    size = len(p.shock_sds)
-    factor = correlation_factor(p.shock_partials, size)
+    size = len(p.cluster_sds)
+    factor = correlation_factor(p.cluster_partials, size)
     covariance, root = np.zeros((size, size)), np.zeros((size, size))
     for e in range(size):
         for m in range(e + 1):
             for c in range(m + 1):
-                root[e, c] += _mixing(p.residual_slopes, e, m) * p.shock_sds[m] * factor[m, c]
+                root[e, c] += _mixing(p.residual_slopes, e, m) * p.cluster_sds[m] * factor[m, c]
         for f in range(e + 1):
             for c in range(f + 1):
                 covariance[e, f] += root[e, c] * root[f, c]
@@ -159,21 +159,20 @@ def _between(p: Blocks) -> tuple[np.ndarray, np.ndarray]:
 
 @inner
 def _pull_back_between(p: Blocks, d_between: np.ndarray, out: Blocks) -> None:
-    size, root = len(p.shock_sds), _between(p)[1]
-    factor, d_factor = correlation_factor(p.shock_partials, size), np.zeros((size, size))
+    size, root = len(p.cluster_sds), _between(p)[1]
+    factor, d_factor = correlation_factor(p.cluster_partials, size), np.zeros((size, size))
     for e in range(size):
         for m in range(e + 1):
             for c in range(m + 1):
                 d_root = 0.0
                 for f in range(size):
                     d_root += 2.0 * d_between[e, f] * root[f, c]
-                out.shock_sds[m] += d_root * _mixing(p.residual_slopes, e, m) * factor[m, c]
-                d_factor[m, c] += d_root * _mixing(p.residual_slopes, e, m) * p.shock_sds[m]
+                out.cluster_sds[m] += d_root * _mixing(p.residual_slopes, e, m) * factor[m, c]
+                d_factor[m, c] += d_root * _mixing(p.residual_slopes, e, m) * p.cluster_sds[m]
                 if m < e:
-                    out.residual_slopes[e * (e - 1) // 2 + m] -= (
-                        d_root * p.shock_sds[m] * factor[m, c]
-                    )
-    pull_back_factor(p.shock_partials, d_factor, out.shock_partials)
+                    pair = e * (e - 1) // 2 + m
+                    out.residual_slopes[pair] -= d_root * p.cluster_sds[m] * factor[m, c]
+    pull_back_factor(p.cluster_partials, d_factor, out.cluster_partials)
 
 
 @inner
@@ -188,9 +187,8 @@ def _zeros_like(equations: list) -> list:
     found = []
     for contrast, offset, scales, factor, _ in equations:
         vectors = np.zeros(len(contrast)), np.zeros(len(offset))
-        found.append(
-            Equation(*vectors, np.zeros(scales.shape), np.zeros(factor.shape), np.zeros(1))
-        )
+        empty = Equation(*vectors, np.zeros(scales.shape), np.zeros(factor.shape), np.zeros(1))
+        found.append(empty)
     return found
 
 
@@ -222,9 +220,8 @@ def _forward(
         solved = solve(_linked(equations, m, between), between, own, data)
         solutions.append(solved)
         for j in range(sites):
-            own[m, j] = (
-                solved.mean[0, 0, j] + math.sqrt(solved.covariance[0, 0, j]) * p.z[m * sites + j]
-            )
+            spread = math.sqrt(solved.covariance[0, 0, j])
+            own[m, j] = solved.mean[0, 0, j] + spread * p.z[m * sites + j]
             departure[m, j] += factor[m, m] * own[m, j]
             compliance[m, j] += sd * departure[m, j]
         equations.append(_start(m + 1, p, data, compliance))
@@ -269,17 +266,8 @@ def log_likelihood(
     gradients = _zeros_like(equations)
 
     into = _linked(gradients, k, between), d_between, d_own
-    differentiate(
-        _linked(equations, k, between),
-        between,
-        own,
-        data,
-        solutions[k],
-        nothing,
-        nothing,
-        1.0,
-        into,
-    )
+    linked = _linked(equations, k, between)
+    differentiate(linked, between, own, data, solutions[k], nothing, nothing, 1.0, into)
     value, d = solutions[k].value, gradients[k]
     _pull_back_start(k, p, compliance, d, out, d_compliance)
     for m in range(k):
@@ -300,10 +288,8 @@ def log_likelihood(
     factor, d_factor = correlation_factor(p.compliance_partials, k), np.zeros((k, k))
     for m in range(k - 1, -1, -1):
         solved, sd, d, z = solutions[m], p.compliance_sds[m], gradients[m], p.z[m * sites :]
-        linked, into = (
-            _linked(equations, m, between),
-            (_linked(gradients, m, between), d_between, d_own),
-        )
+        linked = _linked(equations, m, between)
+        into = _linked(gradients, m, between), d_between, d_own
         d_spread = np.zeros(sites)
         for j in range(sites):
             spread = math.sqrt(solved.covariance[0, 0, j])

@@ -172,10 +172,8 @@ class IV(Model):
         data, sizes, n_draws = self.data, self._matrix_sizes(), len(draws["sigma"])
         partials = {name: 2 * draws[f"{name}_raw"] - 1 for name in sizes if name in self.priors}
         matrices = {n: plain_correlations(x, sizes[n]) for n, x in partials.items() if n != _LINK}
-        found, every = (
-            partials | {n: correlations(draws, sizes[n], n) for n in matrices},
-            iv_dims(data),
-        )
+        found = partials | {n: correlations(draws, sizes[n], n) for n in matrices}
+        every = iv_dims(data)
         completed: Draws = {name: (every[name], x) for name, x in found.items()}
         if not data.has_sites:
             return completed | {"itt": ((), draws["compliance"] * draws["effect"])}
@@ -219,11 +217,8 @@ class IV(Model):
         data = self.data
         # Without sites, the SDs of the effect and of compliance are zero, and so is z.
         form = np.array([len(data.takeup), _LINK in self.priors, 0 if data.has_sites else 3], float)
-        return (
-            equations.arrange(data.observed, len(data.terms.random)),
-            data.moderators.design.T.copy(),
-            form,
-        )
+        products = equations.arrange(data.observed, len(data.terms.random))
+        return products, data.moderators.design.T.copy(), form
 
     def _matrix_sizes(self) -> dict[str, int]:
         k, q = len(self.data.takeup), len(self.data.terms.random)
@@ -281,17 +276,13 @@ def _itt_moments(
     draws: Values, matrices: Mapping[str, np.ndarray], k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and SD over sites of g'd, for jointly normal compliance g and effects d."""
-    g, d, g_sd, d_sd = (
-        draws[name].reshape(-1, k, 1)
-        for name in ("compliance", "effect", "compliance_sd", "effect_sd")
-    )
+    names = "compliance", "effect", "compliance_sd", "effect_sd"
+    g, d, g_sd, d_sd = (draws[name].reshape(-1, k, 1) for name in names)
     link = draws[_LINK].reshape(-1, k, 1) if _LINK in draws else np.zeros_like(d)
     linked, own = d_sd * link, d_sd * np.sqrt(1 - link**2)
     among_g = matrices.get("compliance_correlation", np.eye(k))
     among_d = matrices.get("correlation", np.eye(k))[..., :k, :k]
     gg, gd = g_sd * among_g * g_sd.mT, g_sd * among_g * linked.mT
     dd = linked * among_g * linked.mT + own * among_d * own.mT
-    variance = (gg * dd + gd * gd.mT + g * dd * g.mT + d * gg * d.mT + 2 * d * gd * g.mT).sum(
-        (1, 2)
-    )
-    return (g * d + g_sd * linked).sum((1, 2)), np.sqrt(variance)
+    variance = gg * dd + gd * gd.mT + g * dd * g.mT + d * gg * d.mT + 2 * d * gd * g.mT
+    return (g * d + g_sd * linked).sum((1, 2)), np.sqrt(variance.sum((1, 2)))

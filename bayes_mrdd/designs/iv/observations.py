@@ -10,18 +10,18 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.sampling.draws import Draw, partials, vector
 from bayes_mrdd.sampling.matrices import cholesky_factor
-from bayes_mrdd.sampling.observations import Distribution, Layout, ObservationModel
+from bayes_mrdd.sampling.observations import Distribution, ObservationModel
 
 
 class IVRows(ObservationModel):
     """`observed` has each kind of take-up, and then the outcome."""
 
     contrasts = True
+    rows: Rows
 
     def __init__(self, data: Instruments, rows: Rows, outcome: str, exact: tuple[str, ...]) -> None:
-        self._data, self.exact, self.sites = data, exact, data.sites
+        self._data, self.rows, self.exact, self.sites = data, rows, exact, data.sites
         self._controls = rows.matrix(rows.terms.only("controls"))
-        self._layout = self.layout = Layout.of(rows)
         self._cluster = (rows.random_clusters or rows.sites).codes
         self.observed = dict(zip(data.takeup, rows.takeup.values.T, strict=True))
         self.observed[outcome] = rows.outcome
@@ -38,26 +38,24 @@ class IVRows(ObservationModel):
         own = cholesky_factor(partials(draw), k + q - 1)[:k, :k] @ normals[k : 2 * k]
         link, (compliance, effect) = self._link(draw), self._expected(draw)
         compliance += vector(draw, "compliance_sd")[:, None] * departure
-        effect += vector(draw, "effect_sd")[:, None] * (
-            link * departure + (1 - link**2) ** 0.5 * own
-        )
+        standard = link * departure + (1 - link**2) ** 0.5 * own
+        effect += vector(draw, "effect_sd")[:, None] * standard
         slopes = normals[2 * k :].reshape(k + 1, q - 1, len(self.sites))
         return {**draw, "site_compliance": compliance, "site_effect": effect, "slope_raw": slopes}
 
     def jumps(self, draw: Draw) -> dict[str, np.ndarray]:
-        prefix = "site_" * self._data.has_sites
+        prefix = "site_" if self._data.has_sites else ""
         compliance, effect = (np.atleast_2d(draw[prefix + x]) for x in ("compliance", "effect"))
-        return dict(
-            zip(self.observed, [*compliance, (compliance * effect).sum(axis=0)], strict=True)
-        )
+        itt = (compliance * effect).sum(axis=0)
+        return dict(zip(self.observed, [*compliance, itt], strict=True))
 
     def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
-        site, k = self._layout.site, len(self._data.takeup)
+        site, k = self.rows.sites.codes, len(self._data.takeup)
         names = self._data.terms.only("controls").names
         takeup_controls = vector(draw, *(f"takeup_{x}" for x in names)).reshape(-1, k)
         pooled = np.column_stack([takeup_controls, vector(draw, *names)])
         jumps = np.array(list(self.jumps(draw).values())).T
-        fitted = self._controls @ pooled + self._layout.treated[:, None] * jumps[site]
+        fitted = self._controls @ pooled + self.rows.treated[:, None] * jumps[site]
         values = np.column_stack(list(self.observed.values()))
         if "cluster_shock" in draw:
             fitted += draw["cluster_shock"].T[self._cluster]
@@ -78,7 +76,7 @@ class IVRows(ObservationModel):
         self, draw: Draw, residuals: np.ndarray, sigmas: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """What a joint draw of the random slopes, intercepts and cluster effects adds to rows."""
-        cells, site, cluster = self._data.cells, self._layout.site, self._cluster
+        cells, site, cluster = self._data.cells, self.rows.sites.codes, self._cluster
         size, q, n_sites = len(sigmas), len(self._data.terms.random), len(self.sites)
         terms = np.column_stack([self._controls[:, : q - 1], np.ones(len(site))])
         # Each equation's coefficients of the terms are prior + root x, and the last x is flat.
@@ -113,9 +111,8 @@ class IVRows(ObservationModel):
             return added
         left = left - np.vecdot(departures[cells.block], own[:, None])
         weighted = n[:, None, None] * cluster_root.T / sigmas**2
-        x = _draw_normal(
-            np.eye(size) + weighted @ cluster_root, np.vecdot(weighted, left[:, None]), rng
-        )
+        information = np.eye(size) + weighted @ cluster_root
+        x = _draw_normal(information, np.vecdot(weighted, left[:, None]), rng)
         return added + (x @ cluster_root.T)[cluster]
 
     def _cluster_root(self, draw: Draw) -> np.ndarray:
@@ -132,14 +129,11 @@ class IVRows(ObservationModel):
             factor = cholesky_factor(partials(draw, "takeup_correlation").reshape(k, -1)[e], q)
             known = np.linalg.solve(self._compliance_factor(draw), departure)[[e]]
         else:
-            sds, factor, link = (
-                draw["slope_sd"],
-                cholesky_factor(partials(draw), k + q - 1),
-                self._link(draw),
-            )
-            own = (draw["site_effect"] - effect) / vector(draw, "effect_sd")[
-                :, None
-            ] - link * departure
+            sds = draw["slope_sd"]
+            factor = cholesky_factor(partials(draw), k + q - 1)
+            link = self._link(draw)
+            own = (draw["site_effect"] - effect) / vector(draw, "effect_sd")[:, None]
+            own -= link * departure
             known = np.linalg.solve(factor[:k, :k], own / np.sqrt(1 - link**2))
         loadings = sds[:, None] * factor[len(known) :]
         return (loadings[:, : len(known)] @ known).T, loadings[:, len(known) :]

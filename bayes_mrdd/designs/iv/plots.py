@@ -10,21 +10,12 @@ import pandas as pd
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.designs.iv.reference.random_coefficients import random_jump
 from bayes_mrdd.reference.solution import Solution
+from bayes_mrdd.results import style
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, forest_plot
 from bayes_mrdd.results.plots import BINS, Plots
 from bayes_mrdd.results.rd_figures import Fitted, rd_plot
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    literal,
-    site_canvas,
-)
+from bayes_mrdd.results.style import BLUE, GREY, ORANGE, Axes, Figure, literal
 from bayes_mrdd.sampling.draws import side_by_side
 from bayes_mrdd.support.errors import DataError, check_level
 from bayes_mrdd.support.text import number
@@ -139,7 +130,7 @@ class IVPlots(Plots):
             shift = row["estimate"] - jump.effect.value
             return rows, Fitted(row["estimate"], row["se"], jump.site_effect + shift)
 
-        n, prefix = len(draws["itt"]), "site_" * rows.has_sites
+        n, prefix = len(draws["itt"]), "site_" if rows.has_sites else ""
         compliance, effect = (draws[prefix + x].reshape(n, k, -1) for x in ("compliance", "effect"))
         by_site = [*compliance.mean(axis=0), (compliance * effect).sum(axis=1).mean(axis=0)]
         own = side_by_side(draws, "itt", *rows.trend.terms.names)
@@ -158,7 +149,7 @@ class IVPlots(Plots):
         return f"{self._facts.outcome} per unit of {self._result.takeup[k]}"
 
 
-@any_script
+@style.any_script
 def itt_plot(
     compliance: np.ndarray,
     compliance_se: np.ndarray,
@@ -171,7 +162,7 @@ def itt_plot(
     net_of_others: bool,
     ax: Axes | None,
 ) -> Figure:
-    figure, ax = canvas(ax)
+    figure, ax = style.canvas(ax)
     typical = np.nanmedian(itt_se) or 1.0
     area = 25 * np.clip(typical / np.maximum(itt_se, typical / 9), 0.3, 3) ** 2
     ax.scatter(compliance, itt, area, BLUE, alpha=0.6, linewidths=0, label="Site, ± 1 SE")
@@ -200,12 +191,12 @@ def itt_plot(
     return figure
 
 
-@any_script
+@style.any_script
 def takeup_by_arm_plot(
     control: np.ndarray, treated: np.ndarray, sites: pd.Index, takeup: str, ax: Axes | None
 ) -> Figure:
     order = np.argsort(treated - control, kind="stable")
-    figure, ax, size = site_canvas(ax, sites[order], "compliance")
+    figure, ax, size = style.site_canvas(ax, sites[order], "compliance")
     y = np.arange(len(sites))
     ax.hlines(y, control[order], treated[order], color=GREY, linewidth=size / 5)
     ax.plot(control[order], y, "s", color=BLUE, markersize=size, label="Not assigned")

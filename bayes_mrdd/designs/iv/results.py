@@ -108,10 +108,8 @@ class IVResult(Result):
         check_level(level)
         self._facts.require_sites("A table or figure of sites")
         if takeup is None and len(self.takeup) > 1:
-            return pd.concat(
-                {name: self.sites(level, name, robust=robust) for name in self.takeup},
-                names=["takeup"],
-            )
+            tables = {name: self.sites(level, name, robust=robust) for name in self.takeup}
+            return pd.concat(tables, names=["takeup"])
         k, own, sites = self._which(takeup), self._context.own, self._facts.sites
         rows = self._context.data.sites.get_indexer(sites.index)
         shrunken, (itt, itt_se) = self._takeup_site_effects(k, level), own.itt
@@ -275,6 +273,5 @@ class IVEstimate(IVResult, Estimate):
     def _widening(self, level: float) -> np.ndarray:
         """How far the Anderson-Rubin set reaches below and above the Wald interval."""
         wald, intervals = self._parts[0]._summary(level).loc["effect"], self.anderson_rubin(level)
-        return np.array(
-            [min(intervals[0][0] - wald["lower"], 0), max(intervals[-1][1] - wald["upper"], 0)]
-        )
+        below, above = intervals[0][0] - wald["lower"], intervals[-1][1] - wald["upper"]
+        return np.array([min(below, 0), max(above, 0)])

@@ -103,14 +103,12 @@ def measurement_pilot(responses: np.ndarray, site: np.ndarray | None) -> Pilot:
         return pilot
     # Ability has variance 1 in all so far. Rescale it to variance 1 within sites.
     measure, weight = pilot.site_measures(site)
-    between = np.average(measure**2 - 1 / weight, weights=weight) / (
-        1 - len(weight) / len(site) / 2
-    )
+    between = np.average(measure**2 - 1 / weight, weights=weight)
+    between /= 1 - len(weight) / len(site) / 2
     between = np.clip(between, 0.02, 0.8)
     unit = np.sqrt(1 - between)
-    parameters = replace(
-        items, discrimination=items.discrimination * unit, site_ability_sd=np.sqrt(between) / unit
-    )
+    slopes, sd = items.discrimination * unit, np.sqrt(between) / unit
+    parameters = replace(items, discrimination=slopes, site_ability_sd=sd)
     return Pilot(parameters, pilot.measure / unit, precision * unit**2)
 
 

@@ -124,10 +124,8 @@ def _item_dependence(
 ) -> Check:
     """Products of two items' residuals given the score, against their mean under the model."""
     residuals = responses - model.mean[score]
-    people, (first, second) = (
-        np.bincount(score, minlength=len(model.mean)),
-        np.triu_indices(len(items), 1),
-    )
+    people = np.bincount(score, minlength=len(model.mean))
+    first, second = np.triu_indices(len(items), 1)
     (xy, xyy), (xxy, xxyy) = model.pairs[..., first, second]
     (p, xx), (q, yy) = model.powers[..., first], model.powers[..., second]
     mean = xy - p * q
@@ -160,9 +158,8 @@ def _score_distribution(score: np.ndarray, expected: np.ndarray) -> Check:
     df = len(grouped) - 3
     if df < 1:
         return Check("score_distribution", "skipped", "There are too few distinct scores.", numbers)
-    p = stats.chi2.sf(
-        ((grouped["observed"] - grouped["expected"]) ** 2 / grouped["expected"]).sum(), df
-    )
+    pearson = ((grouped["observed"] - grouped["expected"]) ** 2 / grouped["expected"]).sum()
+    p = stats.chi2.sf(pearson, df)
     message = no_clear_evidence(f"the scores' distribution departs from the model ({p_value(p)}).")
     if p < ALPHA:
         message = (
@@ -222,11 +219,8 @@ def local_agreement(effect: pd.Series, local: LocalRD | None) -> Check:
     if local is None:
         reason = "There are too few scores or sites near the cutoff for a local RD."
         return Check("local_rd", "skipped", reason, pd.DataFrame())
-    numbers = pd.DataFrame(
-        [(effect["estimate"], effect["se"]), (local.estimate, local.se)],
-        ["model", "local"],
-        ["estimate", "se"],
-    )
+    both = [(effect["estimate"], effect["se"]), (local.estimate, local.se)]
+    numbers = pd.DataFrame(both, ["model", "local"], ["estimate", "se"])
     # A difference of two estimated variances is noisy, and can come out far too small.
     smaller, larger = np.sort([local.se, np.nan_to_num(effect["se"])]) ** 2
     variance = max(larger - smaller, larger / 2)
@@ -256,9 +250,8 @@ def score_effect_shift(
         reason = "The data cannot tell an effect of the score from one of ability."
         return Check("score_effect", "skipped", reason, numbers)
     at = numbers["shift_in_se"][curve["observed"]].abs().idxmax()
-    before, after = (
-        number(table.loc[at, "estimate"], 10 * curve.loc[at, "se"]) for table in (curve, relaxed)
-    )
+    precision = 10 * curve.loc[at, "se"]
+    before, after = (number(x.loc[at, "estimate"], precision) for x in (curve, relaxed))
     chance = 2 * stats.norm.sf(abs(slope["estimate"] / slope["se"]))
     finding = (
         "The score predicts" if chance < ALPHA else "There is no clear sign that the score predicts"

@@ -118,9 +118,8 @@ class LatentDesign:
         if len(rows.assignment.cutoffs) > 1:
             self._require_cutoffs_in_range(rows)
 
-        control, treated = (
-            np.unique(site[rows.has_outcome & (rows.treated == arm)]) for arm in (0, 1)
-        )
+        control = np.unique(site[rows.has_outcome & ~rows.treated])
+        treated = np.unique(site[rows.has_outcome & rows.treated])
         found = f"Sites with an outcome: {len(treated):,} treated and {len(control):,} control"
         fewest = min(len(treated), len(control))
         if not (rows.has_sites or fewest):
@@ -160,10 +159,8 @@ class LatentDesign:
             )
 
     def _check_regression(self, rows: LatentRows) -> None:
-        used, names = (
-            rows.has_outcome,
-            ("assignment", "the score", *rows.covariates.names, self.outcome),
-        )
+        used = rows.has_outcome
+        names = "assignment", "the score", *rows.covariates.names, self.outcome
         columns = [rows.treated, rows.score, rows.covariates.values, rows.outcome]
         gram = reduce_rows(np.column_stack(columns)[used], np.zeros(used.sum(), int)).gram[0]
         dependent = first_dependent(gram)
@@ -228,9 +225,8 @@ def _check_graded(responses: np.ndarray, names: np.ndarray, notes: Notes) -> Non
     for name, answers in zip(names[graded], responses.T[graded], strict=True):
         counts = np.bincount(answers[answers >= 0])
         seen = np.flatnonzero(counts)
-        stray = (
-            counts[2:].sum() < _FEW_WITH_A_SCORE or np.diff(seen, prepend=-1).max() > _WIDEST_GAP
-        )
+        widest = np.diff(seen, prepend=-1).max()
+        stray = counts[2:].sum() < _FEW_WITH_A_SCORE or widest > _WIDEST_GAP
         if stray or (len(seen) == 2 and not counts[0]):
             raise DataError(
                 f"Item {name!r} must hold 0/1, or points from 0 up. It runs to {len(counts) - 1}, "

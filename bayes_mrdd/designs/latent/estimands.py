@@ -77,9 +77,8 @@ class Assignment:
         """In MRD: how much of ability within a site the score shows, at the cutoff."""
         overall = 1 + p.site_ability_sd**2
         grid, prior = normal_grid(p.steepness, math.sqrt(overall), 1)
-        joint = (
-            score_given_ability(p.discrimination, p.steps, grid)[self.margins.astype(int)] * prior
-        )
+        chances = score_given_ability(p.discrimination, p.steps, grid)
+        joint = chances[self.margins.astype(int)] * prior
         joint /= joint.sum(axis=1, keepdims=True)
         information = 1 / (joint @ grid**2 - (joint @ grid) ** 2) - 1 / overall
         return float(self.shares @ (information / (1 + information)))

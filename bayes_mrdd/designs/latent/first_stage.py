@@ -55,15 +55,13 @@ class Measured:
             curves = np.hstack([curves, of_sites[rows.sites.codes]])
         mean, variance = moments(summed.sites, sd * grids.z)
         by_person, by_site = np.split(errors, [len(curves)])
-        return cls(
-            p, summed.people @ grids.grid, mean, variance.clip(0), curves, by_person, by_site
-        )
+        ability = summed.people @ grids.grid
+        return cls(p, ability, mean, variance.clip(0), curves, by_person, by_site)
 
     def site_abilities(self, along_axes: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """(draws, sites), from standard normals for the items' axes and for the sites."""
-        return (
-            self.site_ability + along_axes @ self.site_errors.T + normals * self.site_variance**0.5
-        )
+        expected = self.site_ability + along_axes @ self.site_errors.T
+        return expected + normals * self.site_variance**0.5
 
 
 def means(grids: Quadrature, p: Parameters, summed: Summed) -> np.ndarray:

@@ -51,19 +51,14 @@ class LatentFit(LatentResult, Fit):
             raise NeedsRows("To check this, add a slope for the score itself to your model.")
         model = replace(self._model, rows=rows)  # type: ignore[call-arg]
         sampled = model.sample(self._sampler), model.priors, model.spec, self._sampler
-        return LatentFit(
-            self.name, self.estimator, self._facts, *sampled, (), LatentContext.of(rows)
-        )
+        context = LatentContext.of(rows)
+        return LatentFit(self.name, self.estimator, self._facts, *sampled, context=context)
 
 
 def _states(draws: Any, outline: Outline, most: int | None) -> list[State]:
     names, total = outline.parameter_names, draws["ate"].size
     by_site = BY_SITE if "site_ability_sd" in names else ()
     flat = {name: np.concatenate(draws[name].values) for name in (*names, *by_site)}
-    return [
-        State.of(
-            Parameters(**{n: flat[n][i] for n in names}, tops=outline.tops),
-            {n: flat[n][i] for n in by_site},
-        )
-        for i in range(0, total, max(1, total // (most or total)))
-    ]
+    kept = range(0, total, max(1, total // (most or total)))
+    each = ({name: values[i] for name, values in flat.items()} for i in kept)
+    return [State.of(Parameters(**{n: x[n] for n in names}, tops=outline.tops), x) for x in each]

@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from bayes_mrdd.data.terms import Terms
+from bayes_mrdd.data.terms import INTERCEPT, Terms
 from bayes_mrdd.designs.latent.item_posterior import ItemPosterior
 from bayes_mrdd.designs.latent.model import Latent, dims_of
 from bayes_mrdd.designs.latent.observations import OutcomesGivenAnswers
@@ -24,6 +23,7 @@ from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, pair_labels, penalised, slope_spread
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
+from bayes_mrdd.support.lazy import xr
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,14 @@ class Flexible(Latent):
 
     def default_priors(self) -> Priors:
         priors, stage = latent_priors(self.rows), self.stages[1]
-        more = (
-            {"within_slope_sd": slope_spread(stage.sigma)} if "effect" in stage.lines.random else {}
-        )
+        varies = "within_slope" in stage.lines.random
+        more = {"within_slope_sd": slope_spread(stage.sigma)} if varies else {}
         labels = {**priors.labels, "bend": self._coords()["basis"]}
         return Priors({**priors, **more, "bend": penalised(stage.sigma)}, labels)
 
     def observations(self) -> OutcomesGivenAnswers:
-        return OutcomesGivenAnswers(
-            self.stages[1], self.rows, self.outcome, self.family == "bernoulli"
-        )
+        binary = self.family == "bernoulli"
+        return OutcomesGivenAnswers(self.stages[1], self.rows, self.outcome, binary)
 
     def form(self) -> Form:
         """The second stage. Nothing in it depends on the draws of the items, which come after."""
@@ -68,12 +66,8 @@ class Flexible(Latent):
     def explicit(self) -> pm.Model:
         """The rows are those with an outcome. The items follow from `item_errors` alone."""
         (items, stage), rows, dims = self.stages, self.rows, dims_of(self.rows)
-        coords = self._coords() | {
-            "score": (),
-            "row": range(len(stage.outcome)),
-            "axis": range(items.size),
-        }
-        with with_coords(**coords) as v:
+        own = {"score": (), "row": range(len(stage.outcome)), "axis": range(items.size)}
+        with with_coords(**self._coords() | own) as v:
             add_priors(Priors({k: x for k, x in self.priors.items() if k not in OF_ITEMS}), dims)
             errors = pm.Normal("item_errors", dims="axis")
             data = {x.name: stage.columns[:, stage.terms.at(x.name)] for x in stage.terms}
@@ -83,9 +77,8 @@ class Flexible(Latent):
             level, effect, slope = self._explicit_lines(v, errors)
             site = pm.Data("row_site", stage.site, dims="row") if rows.has_sites else 0
             slope = slope[site] + assigned * v.named_vars.get("effect_within_slope", 0)
-            mean = (
-                level[site] + effect[site] * assigned + slope * within + v["score_effect"] * score
-            )
+            mean = level[site] + effect[site] * assigned + slope * within
+            mean += v["score_effect"] * score
             for term in (term for term in stage.terms if term.data):
                 values = pm.Data(term.data, data[term.name], dims=("row", term.dim))
                 mean += weighted(values, v[term.name])
@@ -100,9 +93,8 @@ class Flexible(Latent):
         """The items, the sites' own values, and the estimands."""
         (items, stage), n = self.stages, len(draws["ate"])
         errors = rng.standard_normal((n, items.size))
-        found: Draws = {
-            name: (dims_of(self.rows).get(name, ()), x) for name, x in items.draws(errors).items()
-        }
+        dims = dims_of(self.rows)
+        found: Draws = {name: (dims.get(name, ()), x) for name, x in items.draws(errors).items()}
         if self.rows.has_sites:
             departures = self._mixed.draw(draws, rng).departures
             normals = rng.standard_normal((n, len(self.rows.sizes)))
@@ -118,9 +110,8 @@ class Flexible(Latent):
         second = super().draw_priors(draws, rng)
         own = {name: self.priors[name] for name in OF_ITEMS if name in self.priors}
         first = Latent(self.rows, own_priors=own).draw_priors(draws, rng)[list(own)]
-        return xr.merge(
-            [first, second.assign(intercept=second["centred_intercept"] + self._origin)]
-        )
+        second["intercept"] = second["centred_intercept"] + self._origin
+        return xr.merge([first, second])
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         stage = self.stages[1]
@@ -131,9 +122,8 @@ class Flexible(Latent):
         """In MRD, what the answers leave unknown of a site's ability is among its departures."""
         expected = self.stages[1].measured.site_ability
         level = v["intercept"] + v["between_slope"] * expected + departures["intercept"]
-        effect = v["ate"] + v["effect_between_slope"] * (
-            expected if "effect" in departures else ability
-        )
+        seen = expected if "effect" in departures else ability
+        effect = v["ate"] + v["effect_between_slope"] * seen
         return {"site_intercept": level, "site_effect": effect + departures.get("effect", 0)}
 
     def _explicit_lines(self, v: pm.Model, errors: Any) -> list[Any]:
@@ -157,9 +147,8 @@ class Flexible(Latent):
         return [level, effect, v["within_slope"] + own.get("within_slope", 0 * level)]
 
     def _with_items(self, draw: Draw) -> Draw:
-        return self.observations().with_estimands(
-            {**draw, **self.stages[0].draws(draw["item_errors"])}
-        )
+        items = self.stages[0].draws(draw["item_errors"])
+        return self.observations().with_estimands({**draw, **items})
 
     @cached_property
     def _origin(self) -> float:
@@ -177,9 +166,8 @@ class Flexible(Latent):
             prior = replace(prior, parameters=moved)
         terms, change = stage.terms, np.eye(len(stage.terms.labels))
         change[terms.column("intercept"), terms.column("outcome")] = stage.origin - self._origin
-        renamed = {
-            x: replace(x, name="centred_intercept", sd=x.sd_name) for x in terms.only("intercept")
-        }
+        centred = replace(INTERCEPT, name="centred_intercept", sd="intercept_sd")
+        renamed = {x: replace(centred, random=x.random) for x in terms.only("intercept")}
         terms, cells = Terms.of(*(renamed.get(x, x) for x in terms)), stage.regression.cells
         regression = replace(stage.regression, terms=terms, cells=cells.combine(change))
         return LinearMixed(regression, {**self.priors, "centred_intercept": prior}, stage.sigma)

@@ -22,9 +22,8 @@ class ItemPosterior:
 
     def __init__(self, rows: LatentRows, priors: Mapping[str, Prior]) -> None:
         site = rows.sites.codes
-        self._rough = rough = measurement_pilot(
-            rows.responses, site if rows.has_sites else None
-        ).parameters
+        pilot = measurement_pilot(rows.responses, site if rows.has_sites else None)
+        self._rough = rough = pilot.parameters
         self._priors = {name: priors[name] for name in OF_ITEMS if name in priors}
         self._ends = np.cumsum([np.size(getattr(rough, name)) for name in self._priors])
         self._grids = Quadrature(rows.responses, site, rough)
@@ -86,11 +85,8 @@ class ItemPosterior:
         if len(score) < len(free):
             score = np.append(score, (summed.sites @ grids.z**2 - 1).sum() / p.site_ability_sd)
         of_prior = (self._log_prior(free + 1e-5)[0] - self._log_prior(free - 1e-5)[0]) / 2e-5
-        return (
-            summed.log_likelihood + logs.sum(),
-            score * slopes + of_prior,
-            means(grids, p, summed),
-        )
+        log_density = summed.log_likelihood + logs.sum()
+        return log_density, score * slopes + of_prior, means(grids, p, summed)
 
     def _units(self, free: np.ndarray, n_sites: int) -> np.ndarray:
         """Rough standard errors, as if abilities were known."""

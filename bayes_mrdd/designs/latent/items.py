@@ -39,9 +39,8 @@ def log_chances(a: np.ndarray, steps: np.ndarray, ability: np.ndarray) -> np.nda
 
 def indicators(responses: np.ndarray) -> np.ndarray:
     """(people, items times scores): 1 for each score that was gained."""
-    return 1.0 * (responses[..., None] == np.arange(responses.max() + 1)).reshape(
-        len(responses), -1
-    )
+    scored = responses[..., None] == np.arange(responses.max() + 1)
+    return 1.0 * scored.reshape(len(responses), -1)
 
 
 def item_log_likelihood(
@@ -78,9 +77,8 @@ def scoring(
     """
     scores = np.arange(steps.shape[1] + 1)
     chances, tried = np.exp(log_chances(a, steps, grid)), counts.sum(axis=1, keepdims=True)
-    gained = np.broadcast_to(
-        (scores > scores[:-1, None])[..., None], (len(scores) - 1, *counts.shape[1:])
-    )
+    shape = len(scores) - 1, *counts.shape[1:]
+    gained = np.broadcast_to((scores > scores[:-1, None])[..., None], shape)
     terms = np.concatenate([np.outer(scores, grid)[None], gained])
     centred = terms - np.einsum("kxq,axq->kaq", chances, terms)[:, :, None]
     information = np.einsum("kxq,kaxq,kbxq->kab", tried * chances, centred, centred)

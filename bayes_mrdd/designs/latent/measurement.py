@@ -134,9 +134,8 @@ def measurement_model(
     Measurement
         With tables `items()`, `scores()` and `parameters()`, and the `deviance`.
     """
-    arguments = tidy(
-        {"items": items, "site": site, "missing_items": missing_items, "missing": missing}
-    )
+    given = {"items": items, "site": site, "missing_items": missing_items, "missing": missing}
+    arguments = tidy(given)
     notes, names, seed = Notes(), arguments["items"], resolve_seed(seed)
     columns = open_columns(data, arguments, notes)
     columns.check_roles(item=names, site=as_names(site))
@@ -157,8 +156,7 @@ def measurement_model(
         warn(check.message, SamplerWarning)
     complete = responses[(responses >= 0).all(axis=1)]
     by_score = np.bincount(complete.sum(axis=1), minlength=len(fit.parameters.easiness) + 1)
-    deviance = (
-        -2 * Quadrature(responses, site_codes, fit.parameters).at(fit.parameters).log_likelihood
-    )
+    grids = Quadrature(responses, site_codes, fit.parameters)
+    deviance = -2 * grids.at(fit.parameters).log_likelihood
     fit = replace(fit, states=[])  # no table needs these draws, and they would swell a saved file
     return Measurement(fit, names, len(kept), by_score, deviance, seed, tuple(notes), arguments)

@@ -51,15 +51,11 @@ class Latent(Model):
             v = {name: self._variable(name) for name in rows.parameter_names}
             slopes = [v[name] for name in ("covariate_slope", "score_effect") if name in v]
             within = [v["within_slope"], v["within_slope"] + v.get("effect_within_slope", 0)]
-            sites = (
-                add_sites(v, rows, self.pilot)
-                if rows.has_sites
-                else [0.0, v["intercept"], v["ate"]]
-            )
+            one_site = [0.0, v["intercept"], v["ate"]]
+            sites = add_sites(v, rows, self.pilot) if rows.has_sites else one_site
             blocks = [v["discrimination"], v["easiness"], *within, v["sigma"], *slopes, *sites]
-            data = kernel.arrange(
-                rows.responses, rows.outcome, rows.adjusters, rows.treated, rows.sites.codes
-            )
+            design = rows.adjusters, rows.treated, rows.sites.codes
+            data = kernel.arrange(rows.responses, rows.outcome, *design)
             log_likelihood, _ = KernelOp(kernel.log_likelihood)(
                 pt.concatenate([pt.atleast_1d(block) for block in blocks]),
                 *(pytensor.shared(array, name=name) for name, array in data.items()),
@@ -69,17 +65,10 @@ class Latent(Model):
 
     def explicit(self) -> pm.Model:
         """Each `person` has answers, and those who have an outcome are each a `row` too."""
-        rows, seen, answered = (
-            self.rows,
-            np.flatnonzero(self.rows.has_outcome),
-            self.rows.responses >= 0,
-        )
-        coords = self._coords() | {
-            "score": (),
-            "person": range(len(rows.outcome)),
-            "row": range(len(seen)),
-        }
-        with with_coords(**coords, answer=range(answered.sum())) as v:
+        rows = self.rows
+        seen, answered = np.flatnonzero(rows.has_outcome), rows.responses >= 0
+        own = {"score": (), "person": range(len(rows.outcome)), "row": range(len(seen))}
+        with with_coords(**self._coords() | own, answer=range(answered.sum())) as v:
             add_priors(self.priors, dims_of(rows))
             site = pm.Data("row_site", rows.sites.codes[seen], dims="row") if rows.has_sites else 0
             assigned = pm.Data("assigned", 1.0 * rows.treated[seen], dims="row")
@@ -90,14 +79,12 @@ class Latent(Model):
             within = v["within_slope"] + assigned * v.named_vars.get("effect_within_slope", 0)
             mean = level[site] + effect[site] * assigned + within * delta[seen]
             if rows.covariates.names:
-                values = pm.Data(
-                    "covariates", rows.covariates.values[seen], dims=("row", "covariate")
-                )
+                values = rows.covariates.values[seen]
+                values = pm.Data("covariates", values, dims=("row", "covariate"))
                 mean += weighted(values, v["covariate_slope"])
             if rows.score_effect:
-                mean += v["score_effect"] * pm.Data(
-                    "centred_score", rows.adjusters[seen, -1], dims="row"
-                )
+                score = (rows.score - rows.score.mean())[seen]
+                mean += v["score_effect"] * pm.Data("centred_score", score, dims="row")
             pm.Normal("outcome", mean, v["sigma"], observed=rows.outcome[seen], dims="row")
             estimands = ("effect", "effect_sd")[: 1 + rows.has_sites]
             add_computed(self.observations().with_estimands, **dict.fromkeys(estimands, ()))
@@ -122,10 +109,8 @@ class Latent(Model):
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         """The estimands, computed for each draw."""
         assignment, names = self.rows.assignment, self.rows.parameter_names
-        each = [
-            self.rows.parameters_in({n: draws[n][i] for n in names})
-            for i in range(len(draws["ate"]))
-        ]
+        by_draw = ({name: draws[name][i] for name in names} for i in range(len(draws["ate"])))
+        each = [self.rows.parameters_in(draw) for draw in by_draw]
         scores = np.append(assignment.margins, self.rows.curve_scores)
         scores, place = np.unique(scores, return_inverse=True)
         effects = np.array([assignment.ate(p, scores) for p in each])[:, place]
@@ -162,9 +147,8 @@ class Latent(Model):
             unit /= rows.score.std()
         elif name == "sigma" or name.endswith("_sd"):
             unit = centre
-        return free_variable(
-            name, prior, centre=centre, unit=unit, dims=dims_of(rows).get(name, ())
-        )
+        dims = dims_of(rows).get(name, ())
+        return free_variable(name, prior, centre=centre, unit=unit, dims=dims)
 
     def _coords(self) -> dict[str, Any]:
         rows = self.rows
@@ -187,9 +171,8 @@ def _add_answers(v: pm.Model, rows: LatentRows, ability: pt.TensorVariable) -> N
     person, item = np.nonzero(answered := rows.responses >= 0)
     logit, observed = v["discrimination"][item] * ability[person], rows.responses[answered]
     if not rows.tops:
-        pm.Bernoulli(
-            "answers", logit_p=logit + v["easiness"][item], observed=observed, dims="answer"
-        )
+        logit += v["easiness"][item]
+        pm.Bernoulli("answers", logit_p=logit, observed=observed, dims="answer")
         return
     has = points_of(rows.tops)
     steps = pt.where(has, v["easiness"][has.cumsum().reshape(has.shape) - 1], _NEVER)
@@ -235,11 +218,8 @@ def add_sites(v: Variables, rows: LatentRows, pilot: Pilot) -> list[pt.TensorVar
         loadings = [loadings[0], loadings[1] + along]
         first_weights = [weights[0], weights[1] / (1 + own**2 * weights[1])]
     pulls = [loading * weight for loading, weight in zip(loadings, first_weights, strict=True)]
-    first = _standard_normal(
-        "intercept",
-        pulls[0] * gaps[0] + pulls[1] * gaps[1],
-        pulls[0] * loadings[0] + pulls[1] * loadings[1],
-    )
+    information = pulls[0] * loadings[0] + pulls[1] * loadings[1]
+    first = _standard_normal("intercept", pulls[0] * gaps[0] + pulls[1] * gaps[1], information)
     intercept += v["intercept_sd"] * first
     if not rows.hierarchical:
         pull = own * weights[1]
@@ -264,10 +244,8 @@ def _pilot_to_model(v: Variables, pilot: Pilot) -> tuple[pt.TensorVariable, pt.T
     rough, now = pilot.parameters, v["discrimination"]
     if rough.tops:
         now = now[shared("point_item", np.nonzero(points_of(rough.tops))[0].astype(np.uint32))]
-    a, d = (
-        shared("pilot_discrimination", np.repeat(rough.discrimination, rough.tops or 1)),
-        shared("pilot_easiness", rough.easiness),
-    )
+    a = shared("pilot_discrimination", np.repeat(rough.discrimination, rough.tops or 1))
+    d = shared("pilot_easiness", rough.easiness)
     weight = shared("item_weight", np.cosh(rough.easiness / 3) ** -2) * now
     total = (weight * now).sum()
     return (weight * a).sum() / total, (weight * (d - v["easiness"])).sum() / total

@@ -73,11 +73,8 @@ class LatentPeople(ObservationModel):
         grid = np.arange(mean.min() - 6, mean.max() + 6, step)
         joint = item_log_likelihood(rows.responses, p.discrimination, p.steps, grid)
         joint -= precision[:, None] * (grid - mean[:, None]) ** 2 / 2
-        return (
-            outcome
-            + special.logsumexp(joint, axis=1)
-            + np.log(step * (precision / 2 / np.pi) ** 0.5)
-        )
+        constant = np.log(step * (precision / 2 / np.pi) ** 0.5)
+        return outcome + special.logsumexp(joint, axis=1) + constant
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         """With the site's own parameters traded for a normal approximation to their posterior.

@@ -44,9 +44,8 @@ def placebo_cutoffs(stage: SecondStage, outcome: str) -> Check:
         )
     missed = count(int((lower * upper > 0).sum()), "interval")
     message += f" With lines, as in '2pl', {missed} of {len(lines)} would miss zero."
-    return Check(
-        _NAME, verdict(p < ALPHA), message, numbers, f"Effect on {outcome}", serious=p < ALPHA
-    )
+    label = f"Effect on {outcome}"
+    return Check(_NAME, verdict(p < ALPHA), message, numbers, label, serious=p < ALPHA)
 
 
 def _invented(rows: LatentRows) -> Iterator[tuple[float, LatentRows]]:
@@ -57,9 +56,8 @@ def _invented(rows: LatentRows) -> Iterator[tuple[float, LatentRows]]:
     for arm in (rows.treated, ~rows.treated):
         own = units[arm[units]]
         for shift in np.unique(np.quantile(x[own], [1 / 3, 2 / 3], method="lower")):
-            other = replace(
-                rows, cutoff=rows.cutoff + shift, outcome=np.where(arm, rows.outcome, np.nan)
-            )
+            outcome = np.where(arm, rows.outcome, np.nan)
+            other = replace(rows, cutoff=rows.cutoff + shift, outcome=outcome)
             sides = (x[own][other.treated[own] == side] for side in (False, True))
             if all(len(side) >= least and len(np.unique(side)) >= _FEW_SCORES for side in sides):
                 yield float(shift), other

@@ -17,21 +17,12 @@ from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.reference.local_rd import LocalRD
 from bayes_mrdd.designs.latent.rows import LatentRows, Outline
 from bayes_mrdd.designs.latent.second_stage import SecondStage
+from bayes_mrdd.results import style
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.plots import Plots
-from bayes_mrdd.results.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Axes,
-    Figure,
-    any_script,
-    canvas,
-    effect_label,
-    literal,
-    pyplot,
-)
+from bayes_mrdd.results.style import BLUE, GREY, ORANGE, Axes, Figure, literal
 from bayes_mrdd.support.errors import check_range
+from bayes_mrdd.support.lazy import plt
 
 # The share of the height that the scores' histogram takes.
 _HISTOGRAM = 0.16
@@ -47,9 +38,8 @@ class LatentPlots(Plots):
 
         result, context = self._result, self._result._context
         curve, failed = result.ate(level=level), result._failed_checks()
-        return ate_plot(
-            curve, context.outline, context.local, failed, level, self._facts.outcome, ax
-        )
+        outline, outcome = context.outline, self._facts.outcome
+        return ate_plot(curve, outline, context.local, failed, level, outcome, ax)
 
     def extrapolation(
         self,
@@ -77,9 +67,8 @@ class LatentPlots(Plots):
             others[name] = pd.DataFrame(found, curve.index, COLUMNS)
         own = "Flexible" if context.flexible else "Joint model"
         outline, local, outcome = context.outline, context.local, self._facts.outcome
-        return ate_plot(
-            curve, outline, local, result._failed_checks(), level, outcome, ax, own, others
-        )
+        failed = result._failed_checks()
+        return ate_plot(curve, outline, local, failed, level, outcome, ax, own, others)
 
     def items(self) -> Figure:
         """One panel an item: its mean at each score, and what the model predicts."""
@@ -94,7 +83,7 @@ class LatentPlots(Plots):
         return item_curves_plot(self._result._context.outline.items, parameters, ax)
 
 
-@any_script
+@style.any_script
 def ate_plot(
     curve: pd.DataFrame,
     outline: Outline,
@@ -106,12 +95,11 @@ def ate_plot(
     name: str = "Model",
     others: Mapping[str, pd.DataFrame] | None = None,
 ) -> Figure:
-    figure, ax = canvas(ax)
+    figure, ax = style.canvas(ax)
     scores, assignment = curve.index.to_numpy(), outline.assignment
     band = f"{100 * level:g}% interval"
-    ax.fill_between(
-        scores, curve["lower"], curve["upper"], color=BLUE, alpha=0.18, lw=0, label=band
-    )
+    limits = curve["lower"], curve["upper"]
+    ax.fill_between(scores, *limits, color=BLUE, alpha=0.18, lw=0, label=band)
     ax.plot(scores, curve["estimate"], color=BLUE, label=name)
     for (label, other), colour in zip((others or {}).items(), cycle(_OTHERS), strict=False):
         ax.plot(scores, other["estimate"], color=colour, linewidth=1.2, label=label)
@@ -136,17 +124,12 @@ def ate_plot(
     who = "Sites" if outline.hierarchical else "People"
     ax.bar(scores, heights, 0.9 * step, color=GREY, alpha=0.4, transform=on_axis, label=who)
 
-    ax.xaxis.set_major_locator(pyplot().MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(plt.MaxNLocator(integer=True))
     score = "Site mean score" if outline.hierarchical else "Score"
     ax.set_xlabel(f"{score} (treated where {assignment.rule} cutoff)")
-    ax.set_ylabel(f"Mean {effect_label(outcome)}")
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.14),
-        ncols=4 if others else 6,
-        frameon=False,
-        fontsize=8,
-    )
+    ax.set_ylabel(f"Mean {style.effect_label(outcome)}")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14)}
+    ax.legend(**below, ncols=4 if others else 6, frameon=False, fontsize=8)
     if failed:
         ax.set_title(
             f"Do not rely on this curve. Checks warn:\n{', '.join(failed)}", color=ORANGE, size=10
@@ -154,11 +137,11 @@ def ate_plot(
     return figure
 
 
-@any_script
+@style.any_script
 def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
     """`predicted` is (scores, items). Only people who answered every item are shown."""
     n_rows = math.ceil(len(rows.items) / _PANELS_A_ROW)
-    figure, axes = pyplot().subplots(
+    figure, axes = plt.subplots(
         n_rows,
         _PANELS_A_ROW,
         sharex=True,
@@ -173,7 +156,7 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
         if k >= len(rows.items):
             ax.set_visible(False)
             continue
-        canvas(ax)
+        style.canvas(ax)
         ax.plot(predicted[:, k], color=BLUE, linewidth=1)
         ax.scatter(shares.index, shares[k], 2 + 16 * sizes / sizes.max(), ORANGE, linewidths=0)
         ax.set_title(literal(rows.items[k]), size=9)
@@ -183,12 +166,12 @@ def item_plot(rows: LatentRows, predicted: np.ndarray) -> Figure:
     return figure
 
 
-@any_script
+@style.any_script
 def item_curves_plot(items: tuple[str, ...], p: Parameters, ax: Axes | None) -> Figure:
-    figure, ax = canvas(ax)
+    figure, ax = style.canvas(ax)
     ability = np.linspace(-3, 3, 121) * math.hypot(1, p.site_ability_sd)
     shares = (score_moments(p.discrimination, p.steps, ability)[0] / (p.tops or 1)).T
-    colours = pyplot().get_cmap("viridis")(np.argsort(np.argsort(shares.mean(axis=1))) / len(items))
+    colours = plt.get_cmap("viridis")(np.argsort(np.argsort(shares.mean(axis=1))) / len(items))
     for name, share, colour in zip(items, shares, colours, strict=True):
         ax.plot(ability, share, color=colour, lw=1, label=literal(name))
     what = "Expected share of the points" if p.tops else "Chance of a right answer"

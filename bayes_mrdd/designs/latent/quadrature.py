@@ -36,9 +36,8 @@ class Quadrature:
         self.grid = even_grid(min(1.2 * step, 0.4), _REACH + 3.5 * sd)
         order, starts = np.argsort(site, kind="stable"), np.append(0, np.cumsum(sizes))
         # Whole sites, a few thousand people at a time.
-        breaks = np.unique(
-            np.append(np.searchsorted(starts, range(0, len(site), _PART)), len(sizes))
-        )
+        firsts = np.searchsorted(starts, range(0, len(site), _PART))
+        breaks = np.unique(np.append(firsts, len(sizes)))
         self._parts = [
             (slice(a, b), order[starts[a] : starts[b]], starts[a:b] - starts[a])
             for a, b in pairwise(breaks)
@@ -47,14 +46,11 @@ class Quadrature:
 
     def at(self, p: Parameters) -> Summed:
         logs = np.nan_to_num(log_chances(p.discrimination, p.steps, self.grid), neginf=0)
-        given_site = special.softmax(
-            -((self.grid[:, None] - p.site_ability_sd * self.z) ** 2) / 2, 0
-        )
+        within_site = self.grid[:, None] - p.site_ability_sd * self.z
+        given_site = special.softmax(-(within_site**2) / 2, 0)
         flat, prior = logs.reshape(-1, len(self.grid)), special.log_softmax(-(self.z**2) / 2)
-        people, sites = (
-            np.empty((len(self._answers), len(self.grid))),
-            np.empty((len(self._sizes), len(self.z))),
-        )
+        people = np.empty((len(self._answers), len(self.grid)))
+        sites = np.empty((len(self._sizes), len(self.z)))
         total, counts, first = 0.0, np.zeros(flat.shape), 0
         for own_sites, own_people, starts in self._parts:
             answers, first = self._answers[first : first + len(own_people)], first + len(own_people)

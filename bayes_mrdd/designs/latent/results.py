@@ -119,10 +119,8 @@ class LatentResult(Result):
             The probability of each quantile's interval.
         """
         check_level(level)
-        assignment, wanted = (
-            self._context.outline.assignment,
-            np.ravel(np.array(probabilities, object)),
-        )
+        assignment = self._context.outline.assignment
+        wanted = np.ravel(np.array(probabilities, object))
         if not (len(wanted) and all(is_number(x) and 0.0001 <= x <= 0.9999 for x in wanted)):
             raise DataError(f"probabilities must lie between 0 and 1, not {listing(wanted)}.")
         if np.ndim(score):
@@ -294,9 +292,8 @@ def _assumed(context: LatentContext) -> str:
     scores = outline.scores[context.widening < 2]
     where = "at no score"
     if len(scores):
-        runs = np.split(
-            scores, np.flatnonzero(np.diff(scores) > 1.5 * np.diff(outline.scores[:2])) + 1
-        )
+        gaps = np.diff(scores) > 1.5 * np.diff(outline.scores[:2])
+        runs = np.split(scores, np.flatnonzero(gaps) + 1)
         spans = (f"{x[0]:g} to {x[-1]:g}" if len(x) > 1 else f"{x[0]:g}" for x in runs)
         where = f"at {'scores' if len(scores) > 1 else 'a score'} of {' and '.join(spans)}"
     return (

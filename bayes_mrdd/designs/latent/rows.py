@@ -199,7 +199,5 @@ class LatentRows:
         fixed: dict[str, Any] = {"outcome": self.outcome, "assigned": 1 * self.treated}
         fixed |= {"site": self.sites} if self.has_sites else {}
         answers = Predictors(np.where(self.responses < 0, np.nan, self.responses), self.items)
-        return fixed | {"score": centre_scores(self.running, self.cutoff).x}, [
-            self.covariates,
-            answers,
-        ]
+        fixed["score"] = centre_scores(self.running, self.cutoff).x
+        return fixed, [self.covariates, answers]

@@ -96,13 +96,11 @@ class SecondStage:
         gram = np.stack([self._by_site(table, x) for x in table.T], axis=1)[None]
         counts, each = np.bincount(self.site, minlength=n_sites)[None], np.arange(n_sites)
         # A site with no outcomes has a weight just above zero, to keep its means defined.
-        cells = NestedProducts(
-            gram, counts, counts + 1e-9, np.zeros(gram.shape[:3]), each, each, flat=False
-        )
+        weights, means = counts + 1e-9, np.zeros(gram.shape[:3])
+        cells = NestedProducts(gram, counts, weights, means, each, each, flat=False)
         sites = self.rows.sites.labels
-        return Regression(
-            self.terms, cells.penalised(self.terms.penalty), sites, Predictors.empty(n_sites)
-        )
+        cells = cells.penalised(self.terms.penalty)
+        return Regression(self.terms, cells, sites, Predictors.empty(n_sites))
 
     @cached_property
     def reml(self) -> tuple[MixedLikelihood, MixedFit]:
@@ -184,26 +182,19 @@ class SecondStage:
 
     def _choose_roughness(self) -> None:
         """The curve in the score has one, and that in ability some ratio of it."""
-        nets, n = (
-            self._nets(self._curves, shares := SHARES[: None if self.lines.random else 1]),
-            self.measured.curves.shape[1],
-        )
+        nets = self._nets(self._curves, shares := SHARES[: None if self.lines.random else 1])
+        n = self.measured.curves.shape[1]
         tapers = np.where(np.arange(self._curves.shape[1]) < n, _RATIOS[:, None], 1)
-        posterior = special.softmax(
-            [
-                [log_posterior(x.gram, taper, self._df)[0] - x.log_det / 2 for taper in tapers]
-                for x in nets
-            ]
-        )
+        logs = [[log_posterior(x.gram, taper, self._df)[0] for taper in tapers] for x in nets]
+        log_dets = np.reshape([x.log_det for x in nets], (-1, 1, 1))
+        posterior = special.softmax(logs - log_dets / 2)
         best, posterior = int(posterior.sum(axis=(1, 2)).argmax()), posterior.sum(axis=0)
         each = (cautious(posterior, np.outer(taper, ROUGHNESS)) for taper in tapers[:, [0, -1]].T)
         self._share, self._roughness = shares[best], np.where(np.arange(tapers.shape[1]) < n, *each)
         gram, fitted, _ = nets[best]
         terms = Terms.of(spline_term(len(self._roughness), 1.0), OUTCOME)
-        fit, y = (
-            terms.regress(gram + np.diag(np.append(self._roughness**-2, 0))),
-            terms.column("outcome"),
-        )
+        fit = terms.regress(gram + np.diag(np.append(self._roughness**-2, 0)))
+        y = terms.column("outcome")
         self._fitted = self._lines @ (fitted @ fit.contrast) + self._curves @ fit.coefficients
         left = max(fit.rss, 1e-12 * gram[y, y])
         self.sigma = float(np.sqrt(left / self._df))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from bayes_mrdd.designs.latent.assignment import ByTestScore
 from bayes_mrdd.designs.latent.design import LatentDesign
 from bayes_mrdd.designs.latent.estimate import LatentEstimate, fit_joint
 from bayes_mrdd.designs.latent.fit import LatentFit
+from bayes_mrdd.designs.latent.flexible import Flexible
+from bayes_mrdd.designs.latent.model import Latent
 from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MAX_ERROR
 from bayes_mrdd.designs.latent.reference.two_stage import fit_two_stage
@@ -22,6 +24,7 @@ from bayes_mrdd.multilevel.family_data import check_outcome
 from bayes_mrdd.results.estimate import Pending
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
 from bayes_mrdd.study.base import Study
@@ -32,9 +35,6 @@ from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.study.pooling import a_tenth
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import listing
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _MODELS = {
     "flexible": "the items alone, then an outcome that may bend in ability and in the score",
@@ -170,16 +170,13 @@ class LatentRD(Study[LatentFit]):
             estimator, facts = f"Maximum likelihood by MH-RM: {_MODELS['2pl']}", self._facts("2pl")
             fit, stage = fit_joint(rows, *run), None
         else:
-            estimator, facts = (
-                f"MH-RM and then REML: {_MODELS['flexible']}",
-                self._facts("flexible"),
-            )
+            estimator = f"MH-RM and then REML: {_MODELS['flexible']}"
+            facts = self._facts("flexible")
             fit, stage = fit_two_stage(rows, *run)
-        return partial(
-            LatentEstimate, estimator, facts, fit, seed, LatentContext.of(rows, stage), name
-        )
+        context = LatentContext.of(rows, stage)
+        return partial(LatentEstimate, estimator, facts, fit, seed, context, name)
 
-    def _plan(self, model: "Model") -> Plan:
+    def _plan(self, model: Model) -> Plan:
         own: Any = cast(Any, model).like if model.is_users else model
         stage = own.stages[1] if model.name == "flexible" else None
         facts, context = self._facts(model.name), LatentContext.of(self._rows, stage)
@@ -192,7 +189,7 @@ class LatentRD(Study[LatentFit]):
         note = "Effects by score, and their checks, assume that abilities are still normal."
         return Plan(LatentFit, with_notes(facts, note), context)
 
-    def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> "Model":
+    def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> Model:
         if name is None and model is not None and "bend" not in getattr(model, "named_vars", ()):
             name = "2pl"
         chosen = super()._choose(name, family, priors, model)
@@ -201,10 +198,7 @@ class LatentRD(Study[LatentFit]):
         words = f"{_MODELS['flexible']}; linear in the chance of a 1, whose variance follows it"
         return replace(chosen, description=f"Bayesian flexible: {words}")
 
-    def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.designs.latent.flexible import Flexible
-        from bayes_mrdd.designs.latent.model import Latent
-
+    def _model(self, name: str, family: str) -> Model:
         rows = self._rows
         if name == "2pl" and family != "gaussian":
             raise DataError("The joint model '2pl' needs a normal outcome. Use 'flexible'.")

@@ -1,7 +1,7 @@
 """A study given as one estimate and one standard error a site."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from bayes_mrdd.data.limits import LARGEST_VALUE
 from bayes_mrdd.data.predictors import Predictors, site_moderators
 from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
+from bayes_mrdd.multilevel.meta import Meta
 from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.study.arguments import choose_options, open_columns, tidy
 from bayes_mrdd.study.assignment import Assignment
 from bayes_mrdd.study.base import Study
@@ -22,9 +24,6 @@ from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import count, listing
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 
 class _Estimates(NamedTuple):
@@ -35,9 +34,8 @@ class _Estimates(NamedTuple):
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         effects = self.effects
-        return {"outcome": effects.estimate, "se": effects.se, "site": self.sites}, [
-            effects.moderators
-        ]
+        fixed = {"outcome": effects.estimate, "se": effects.se, "site": self.sites}
+        return fixed, [effects.moderators]
 
 
 class SiteEstimates(Study[Fit]):
@@ -144,16 +142,13 @@ class SiteEstimates(Study[Fit]):
     def _describe(self) -> str:
         return f"Estimates in {self._assignment.outcome!r} from {count(self.n_sites, 'site')}."
 
-    def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.multilevel.meta import Meta
-
+    def _model(self, name: str, family: str) -> Model:
         return Meta(self._effects)
 
     def _facts(self, name: str) -> StudyFacts:
         effects = self._effects
         notable = float(np.median(effects.se)) / 2, "half a typical site's standard error"
         about = {"moderators": effects.moderators.names, "notable_sd": notable, "outcome": None}
-        facts = facts_of(
-            self._assignment, self._describe(), self._assignment.sizes, (effects, []), **about
-        )
+        study = self._assignment
+        facts = facts_of(study, self._describe(), study.sizes, (effects, []), **about)
         return warn_of_few_sites(facts, self.n_sites)

@@ -96,24 +96,15 @@ def sharp_rd(
     score = by_site(1, np.sqrt(score_icc)) + rng.normal(0, np.sqrt(1 - score_icc), len(site))
     score = score_step * np.round(score / score_step) if score_step else score
     score, standard = rooms.scores(score, site), rng.normal(size=sites)
-    standard = (
-        stats.pearson3.ppf(stats.norm.cdf(standard), effect_skew) if effect_skew else standard
-    )
+    if effect_skew:
+        standard = stats.pearson3.ppf(stats.norm.cdf(standard), effect_skew)
     true_effect = effect + effect_sd * standard[site]
-    untreated = (by_site(0.5, 0.1) if binary else by_site(0.7, 0.3)) + by_site(
-        0.05, slope_sd
-    ) * score
+    intercept = by_site(0.5, 0.1) if binary else by_site(0.7, 0.3)
+    untreated = intercept + by_site(0.05, slope_sd) * score
     mean = untreated + (score < 0) * (true_effect + by_site(0.025, slope_change_sd) * score)
     cluster = rooms.labels(site, score < 0, by_score=True)
     mean += cluster_sd * rooms.normals(cluster, rng)
     mean += (by_site(bend, bend_sd) if bend_sd else bend) * np.tanh(2.5 * score)
     outcome = rng.binomial(1, mean.clip(0, 1)) if binary else mean + rng.normal(0, sigma, len(site))
-    return pd.DataFrame(
-        {
-            "site": site,
-            **rooms.column(cluster),
-            "score": score,
-            "outcome": outcome,
-            "true_effect": true_effect,
-        }
-    )
+    design = {"site": site, **rooms.column(cluster), "score": score}
+    return pd.DataFrame(design | {"outcome": outcome, "true_effect": true_effect})

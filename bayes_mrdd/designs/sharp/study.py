@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from datetime import date
 from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.data.window import Bandwidth, Width
 from bayes_mrdd.designs.sharp.reference import choose_model
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
+from bayes_mrdd.multilevel.linear import Linear
+from bayes_mrdd.multilevel.meta import Meta
+from bayes_mrdd.multilevel.two_part import family_model
 from bayes_mrdd.reference import least_squares
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.least_squares import fit_llr, kernel_weights
@@ -22,6 +25,7 @@ from bayes_mrdd.reference.spline import with_spline
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate, Pending
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
@@ -32,9 +36,6 @@ from bayes_mrdd.study.identification import check_arms, check_regression, note_t
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _MODELS = {
     "firc2": "fixed site intercepts, random effect and slopes",
@@ -218,11 +219,7 @@ class SharpRD(Study[Fit]):
             return partial(MixedEstimate, name, robust.ESTIMATOR, *parts)
         return self._llr(**options) if "vcov" in options else self._mixed(name, **options)
 
-    def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.multilevel.linear import Linear
-        from bayes_mrdd.multilevel.meta import Meta
-        from bayes_mrdd.multilevel.two_part import family_model
-
+    def _model(self, name: str, family: str) -> Model:
         if name == "meta":
             if family != "gaussian":
                 raise DataError(
@@ -276,11 +273,9 @@ class SharpRD(Study[Fit]):
         )
         how, shape, bias = "least squares", f"{kernel} kernel", ""
         if study.design.smooth:
-            how, shape, bias = (
-                "penalised least squares",
-                "a smooth curve",
-                ", plus the curve's bias",
-            )
+            how = "penalised least squares"
+            shape = "a smooth curve"
+            bias = ", plus the curve's bias"
         estimator = f"llr by {how}: {model}, {shape}. Standard errors: {VCOVS[errors.kind]}{bias}"
         facts = with_limits_of(self._facts("llr"), errors.kind, int(regression.two_sided.sum()))
         return partial(MixedEstimate, "llr", estimator, facts, fit_llr(errors), None)
@@ -311,11 +306,9 @@ class SharpRD(Study[Fit]):
         ]
 
     def _facts(self, name: str) -> StudyFacts:
-        study, regression, (effects, notes) = (
-            self._assignment,
-            self._regression,
-            self._raw_effects(name),
-        )
+        study = self._assignment
+        regression = self._regression
+        effects, notes = self._raw_effects(name)
         n, informative = study.sizes, int(regression.two_sided.sum())
         if name in ("meta", "moments"):
             own = self._site_lines.sites if name == "meta" else study.robust().require().sites.index
@@ -329,10 +322,8 @@ class SharpRD(Study[Fit]):
             n, informative = n[used], int(used.sum())
         if name == "meta" and regression.cells.clustered:
             notes.append("Meta takes cluster_sd as known.")
-        about = {
-            "moderators": regression.moderators.names,
-            "notable_sd": pooling.a_tenth(regression.outcome_sd),
-        }
+        notable = pooling.a_tenth(regression.outcome_sd)
+        about = {"moderators": regression.moderators.names, "notable_sd": notable}
         description = f"{self._describe_design()}: {study.in_words(n)}."
         facts = facts_of(study, description, n, (effects, notes), **about)
         return facts if name == "llr" else warn_of_few_sites(facts, informative)

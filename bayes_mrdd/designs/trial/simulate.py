@@ -69,10 +69,8 @@ def trial(
     block = np.repeat(np.arange(len(n)), n)
     position = np.arange(len(block)) - (np.cumsum(n) - n)[block]
     assigned = position < np.clip((treated_share * n).round(), 2, n - 2)[block]
-    true_effect, pretest = (
-        effect + effect_sd * departure[block // blocks],
-        rng.normal(size=len(block)),
-    )
+    true_effect = effect + effect_sd * departure[block // blocks]
+    pretest = rng.normal(size=len(block))
     untreated = rng.normal(0, intercept_sd, len(n))[block] + 0.4 * pretest
     noise = rng.normal(0, np.where(assigned, sigma_treated, sigma_control))
     cluster = rooms.labels(block, assigned, by_score=False)

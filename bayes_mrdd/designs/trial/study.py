@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,15 @@ from bayes_mrdd.designs.trial.estimands import four_estimands
 from bayes_mrdd.designs.trial.reference import ESTIMATORS, RANDOM, TrialFits
 from bayes_mrdd.designs.trial.results import ESTIMANDS, TrialEstimate, TrialFit, TrialPlots
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
+from bayes_mrdd.multilevel.linear import Linear
+from bayes_mrdd.multilevel.two_part import family_model
 from bayes_mrdd.reference import least_squares
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
 from bayes_mrdd.reference.reml import fit_reml
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.estimate import Estimate, MixedEstimate, Pending
 from bayes_mrdd.results.provenance import StudyFacts
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
@@ -33,9 +36,6 @@ from bayes_mrdd.study.identification import check_regression
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, check_level, listening, needs_sites
 from bayes_mrdd.support.text import sizes
-
-if TYPE_CHECKING:
-    from bayes_mrdd.sampling.model import Model
 
 _MODELS = {
     "firc": "fixed intercepts, random site effects, a residual variance for each arm",
@@ -206,9 +206,8 @@ class Trial(Study[TrialFit]):
         if "interval" in options:
             limits = make_interval(options["interval"], solution, self._raw_effects[0])
             description += f". Interval for effect_sd: {INTERVALS[options['interval']]}"
-        return partial(
-            TrialEstimate, name, f"{name}: {description}", facts, solution, limits, estimand
-        )
+        estimator = f"{name}: {description}"
+        return partial(TrialEstimate, name, estimator, facts, solution, limits, estimand)
 
     def estimators(self, level: float = 0.95) -> pd.DataFrame:
         """All 15 frequentist estimates of the mean effect.
@@ -250,25 +249,19 @@ class Trial(Study[TrialFit]):
         index = pd.MultiIndex.from_tuples(rows, names=["estimand", "estimator"])
         return pd.DataFrame(rows.values(), index, [*COLUMNS, "df", "effect_sd", "note"])
 
-    def _model(self, name: str, family: str) -> "Model":
-        from bayes_mrdd.multilevel.linear import Linear
-        from bayes_mrdd.multilevel.two_part import family_model
-
+    def _model(self, name: str, family: str) -> Model:
         fits, study = self._fits, self._assignment
         estimands = partial(four_estimands, fits.regression) if study.has_sites else None
         fits.refuse(name)
         if family == "gaussian":
             return Linear(fits.for_model(name), name not in _FIXED, estimands=estimands)
         check_outcome(study.kept.rows.outcome, study.outcome, family)
-        regression = (
-            fits.regression.with_random(*RANDOM[name])
-            if family == "bernoulli"
-            else fits.for_model(name)
-        )
+        regression = fits.regression.with_random(*RANDOM[name])
+        regression = regression if family == "bernoulli" else fits.for_model(name)
         data = FamilyRegression(study.kept.rows, regression, family, name in _FIXED)
         return family_model(data, estimands=estimands)
 
-    def _plan(self, model: "Model") -> Plan:
+    def _plan(self, model: Model) -> Plan:
         facts = self._facts(model.name)
         if model.name == "ricc":
             facts = with_doubt(facts, checks.one_effect(facts.heterogeneity))
@@ -288,9 +281,8 @@ class Trial(Study[TrialFit]):
 
     @cached_property
     def _raw_effects(self) -> tuple[SiteEffects | None, list[str]]:
-        return (
-            pooling.if_any(lambda: self._site_effects) if self._assignment.has_sites else (None, [])
-        )
+        has_sites = self._assignment.has_sites
+        return pooling.if_any(lambda: self._site_effects) if has_sites else (None, [])
 
     def _facts(self, name: str) -> StudyFacts:
         regression, (effects, notes) = self._fits.regression, self._raw_effects
@@ -301,13 +293,10 @@ class Trial(Study[TrialFit]):
         effects = effects and replace(effects, moderators=moderators)
         if name in (*_MODERATED, "ML-RICC") and name != "moments":
             notes = [*notes, *checks.on_models(self._fits, effects)]
-        about = {
-            "moderators": moderators.names,
-            "notable_sd": pooling.a_tenth(regression.outcome_sd),
-        }
-        facts = facts_of(
-            study, f"{self._describe_design()}.", study.sizes, (effects, notes), **about
-        )
+        notable = pooling.a_tenth(regression.outcome_sd)
+        about = {"moderators": moderators.names, "notable_sd": notable}
+        description = f"{self._describe_design()}."
+        facts = facts_of(study, description, study.sizes, (effects, notes), **about)
         finite = name in ESTIMATORS and ESTIMATORS[name].estimand.startswith("fp")
         return facts if finite else warn_of_few_sites(facts, self.n_sites)
 
@@ -316,8 +305,6 @@ class Trial(Study[TrialFit]):
 
     def _describe_design(self) -> str:
         design = self._assignment.design
-        blocks, words = (
-            0 if design.block is None else self.n_blocks,
-            design.describe(f"Trial of {design.outcome!r}"),
-        )
+        blocks = 0 if design.block is None else self.n_blocks
+        words = design.describe(f"Trial of {design.outcome!r}")
         return f"{words}: {sizes(self.n, self.n_sites, self.n_clusters, blocks)}"

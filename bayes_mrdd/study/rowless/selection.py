@@ -59,9 +59,8 @@ def select_cells(data: Any, study: str, design: Design, arguments: Arguments, no
         cells, trend = total.cells, NO_TREND
         note_lost_sites(total.seen, cells.sites, "with no complete row", notes)
         labelled = None if design.block is None else cells.blocks
-        kept, blocks = design.with_both_arms(
-            cells.sites, labelled, cells.treated, notes, cells.products.n
-        )
+        n = cells.products.n
+        kept, blocks = design.with_both_arms(cells.sites, labelled, cells.treated, notes, n)
         cells = cells.take(kept)
     return Kept(_arrange(cells, blocks, trend, design, total, notes))
 
@@ -91,9 +90,10 @@ def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:
         extent = total.extents[design.running]
         raise design.rule.one_sided(counts["assigned"] > 0, extent.low, extent.high)
     if cells is None or cells.treated.all() or not cells.treated.any():
+        donut = "shrink the donut, " if design.donut else ""
         raise DataError(
             f"The window has no rows on one side of the rule {design.rule}: both sides need rows. "
-            f"Check the cutoff, {'shrink the donut, ' * bool(design.donut)}or widen the bandwidth."
+            f"Check the cutoff, {donut}or widen the bandwidth."
         )
     if design.donut:
         note_donut(counts["donut"], design.donut, notes)

@@ -139,10 +139,8 @@ def _window(
     treated, beyond = scores.assigned(design.rule.comparison), scores.outside_donut(design.donut)
     kept = beyond & scores.within(*widths)
     counts["assigned"], counts["donut"] = int(treated.sum()), int((~beyond).sum())
-    counts["outside"], counts["ties"] = (
-        int((beyond & ~kept).sum()),
-        int((scores.x[kept] == 0).sum()),
-    )
+    counts["outside"] = int((beyond & ~kept).sum())
+    counts["ties"] = int((scores.x[kept] == 0).sum())
     if design.treatment is not None:
         record = design.treatment, columns, rows[kept], treated[kept]
         counts["unchecked"] = design.rule.check_treatment(*record)

@@ -72,8 +72,8 @@ def dense_site(p, rows, design, z, q):
     mixing = np.eye(k + 1)
     mixing[np.tril_indices(k + 1, -1)] = -p.residual_slopes
     noise = np.kron(np.diag(p.sigmas**2), np.eye(n))
-    if len(p.shock_sds):
-        shocks = plain_correlations(p.shock_partials, k + 1) * np.outer(*[p.shock_sds] * 2)
+    if len(p.cluster_sds):
+        shocks = plain_correlations(p.cluster_partials, k + 1) * np.outer(*[p.cluster_sds] * 2)
         same = WITHIN @ (CLUSTER[:, None] == CLUSTER) @ WITHIN.T
         noise += np.kron(mixing @ shocks @ mixing.T, same)
     expected = design @ p.compliance.reshape(2, k)

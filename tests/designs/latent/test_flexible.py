@@ -146,7 +146,8 @@ def test_a_sites_likelihood_is_a_multivariate_normals():
     )
     own, x = stage.site == 3, stage.columns[stage.site == 3]
     correlations = np.eye(3)
-    (r10, r20, partial), names = 2 * draw["correlation_raw"].values - 1, stage.places
+    r10, r20, partial = 2 * draw["correlation_raw"].values - 1
+    names = stage.terms.only("predictors").names
     r21 = r10 * r20 + partial * np.sqrt((1 - r10**2) * (1 - r20**2))
     correlations[np.tril_indices(3, -1)] = correlations[np.triu_indices(3, 1)] = r10, r20, r21
     z = x[:, :3] * [

@@ -1,4 +1,4 @@
-"""The few bends against the whole basis, written out from the formulas, one row at a time."""
+"""The spline against the whole basis, written out from the formulas, one row at a time."""
 
 from itertools import pairwise
 
@@ -96,7 +96,8 @@ def test_the_marginal_likelihood_is_that_of_the_rows():
 def test_the_posterior_is_the_conjugate_one():
     study = one_site()
     fit, rows = study.fit(seed=1, progress=False), study._assignment.kept.rows
-    x, y = rows.columns - rows.columns.mean(axis=0), rows.outcome - rows.outcome.mean()
+    columns = rows.matrix(rows.terms.only("predictors"))
+    x, y = columns - columns.mean(axis=0), rows.outcome - rows.outcome.mean()
     names = "effect", "slope", "bend", "covariate_slope"
     sizes = 1, 2, len(rows.terms.columns("bend")), 1
     sds = np.repeat([fit.priors[name].parameters["sigma"] for name in names], sizes)

@@ -38,9 +38,8 @@ def option_b(
     A moderator's effect is the slope of the ratio at the average site.
     """
     mean = compliance.effect.value
-    effect, _, effect_sd = ratio_of_means(
-        itt.effect.value, itt.effect.se, itt.effect_sd or 0.0, mean, compliance.effect_sd or 0.0
-    )
+    itt_sd, compliance_sd = itt.effect_sd or 0.0, compliance.effect_sd or 0.0
+    effect, _, effect_sd = ratio_of_means(*itt.effect[:2], itt_sd, mean, compliance_sd)
     slopes = (itt.coefficients - effect * compliance.coefficients)[1:] / mean
     coefficients, covariance = np.append(effect, slopes), itt.covariance / mean**2
     reliability = np.nan_to_num(effect_sd**2 / (effect_sd**2 + variance))
@@ -68,12 +67,7 @@ def option_c(data: Instruments) -> list[Solution]:
     forms, k = data.reduced_forms, len(data.takeup)
     (assigned,), compliance = data.columns("effect"), forms.jumps[:, data.responses.at("takeup")]
     fitted = _in_doses(data, [jump[:, None] * assigned for jump in compliance.T])
-    columns = [
-        *fitted,
-        *data.columns("controls"),
-        *data.moderated(fitted),
-        *data.columns("outcome"),
-    ]
+    columns = fitted + data.columns("controls") + data.moderated(fitted) + data.columns("outcome")
     gram = data.cells.combine(np.stack(columns, axis=-1)).gram()
     df = data.cells.within_df - len(columns) + 1
 
@@ -132,9 +126,8 @@ def _likelihood(
     means -= np.average(means, weights=n)
     # Scaling the intercept's column keeps its variance near the others, for the optimiser.
     labels = ("predictor",) * (len(columns) - k - 2)
-    terms = Terms.of(
-        Term("treatments", "effect", data.takeup[:k]), INTERCEPT, covariate_term(labels), OUTCOME
-    )
+    leading = Term("treatments", "effect", data.takeup[:k])
+    terms = Terms.of(leading, INTERCEPT, covariate_term(labels), OUTCOME)
     rss = terms.regress(cells.gram().sum(axis=0), tolerant=True).rss
     cells.means[..., terms.at("intercept")] = max(1.0, means.std() / np.sqrt(rss / cells.within_df))
     cells.means[..., terms.column("outcome")] += means[cells.block]

@@ -113,9 +113,8 @@ class AndersonRubin:
             return pooled_jump(self.data, weights, Errors(self.vcov, self.data))
         estimates, covariance, df = self.jumps
         variance = np.full((1, 1), max(weights @ covariance @ weights, 0))
-        return constant_effect(
-            estimates[None] @ weights, variance, df, np.ones((len(self.data.sites), 1))
-        )
+        design = np.ones((len(self.data.sites), 1))
+        return constant_effect(estimates[None] @ weights, variance, df, design)
 
     def intervals(self, level: float) -> Intervals:
         """One bounded interval, two that run to infinity, or the whole line."""
@@ -150,8 +149,6 @@ class AndersonRubin:
             rejected = optimize.minimize_scalar(lambda angle: -excess(angle), bounds=bounds).x
         if excess(rejected) <= 0:
             return [(-math.inf, math.inf)]
-        upper, lower = (
-            scale * math.tan(optimize.brentq(excess, *ends, xtol=tolerance))
-            for ends in ((grid[0], rejected), (rejected, grid[-1]))
-        )
+        upper = scale * math.tan(optimize.brentq(excess, grid[0], rejected, xtol=tolerance))
+        lower = scale * math.tan(optimize.brentq(excess, rejected, grid[-1], xtol=tolerance))
         return [(lower, upper)] if lower <= upper else [(-math.inf, upper), (lower, math.inf)]

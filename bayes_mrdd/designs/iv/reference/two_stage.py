@@ -12,10 +12,8 @@ from bayes_mrdd.support.errors import DataError
 def fitted_by_site(data: Instruments) -> list[np.ndarray]:
     """Take-up as predicted from the controls and a coefficient of assignment for each site."""
     forms, terms, takeup = data.reduced_forms, data.terms, data.responses.at("takeup")
-    jumps, controls = (
-        forms.jumps[:, takeup].T,
-        terms.picking("controls") @ forms.controls[:, takeup],
-    )
+    jumps = forms.jumps[:, takeup].T
+    controls = terms.picking("controls") @ forms.controls[:, takeup]
     return list(jumps[..., None] * terms.picking("effect").T + controls.T[:, None])
 
 
@@ -44,9 +42,8 @@ def _two_stage(
     """There are as many instruments as regressors. By default the response is the outcome."""
     (outcome,) = data.columns("outcome") if response is None else [response]
     controls, gram = data.columns("controls"), data.products.gram
-    x, z = (
-        np.stack(own + data.moderated(own) + controls, axis=-1) for own in (regressors, instruments)
-    )
+    x = np.stack(regressors + data.moderated(regressors) + controls, axis=-1)
+    z = np.stack(instruments + data.moderated(instruments) + controls, axis=-1)
     fitted = z @ invert((z.mT @ gram @ z).sum(axis=0)) @ (z.mT @ gram @ x).sum(axis=0)
     grams = fitted.mT @ gram @ fitted
     sizes = np.einsum("jaa->a", x.mT @ gram @ x)

@@ -16,10 +16,8 @@ def whitened(data: Instruments, *responses: np.ndarray) -> tuple[Instruments, fl
     if not data.cells.clustered:
         return data, math.inf
     data, everywhere = data.with_noise_floor(), np.ones(len(data.sites), dtype=bool)
-    found = (
-        whiten(data.regression(x).with_random("effect"), everywhere, everywhere)[1:]
-        for x in responses
-    )
+    regressions = (data.regression(x).with_random("effect") for x in responses)
+    found = (whiten(x, everywhere, everywhere)[1:] for x in regressions)
     noise, df = max(found)
     return data.whitened(noise), df
 

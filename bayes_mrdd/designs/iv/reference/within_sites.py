@@ -66,11 +66,9 @@ def fit_each_site(data: Instruments) -> OwnFits:
 def _least_squares(data: Instruments) -> OwnFits:
     """A covariate that is constant in a site, as a rare category is, leaves its regression."""
     products, terms = data.products, data.terms
-    sizes, effect, y = (
-        np.einsum("jaa->ja", products.gram),
-        terms.column("effect"),
-        terms.at("responses"),
-    )
+    sizes = np.einsum("jaa->ja", products.gram)
+    effect = terms.column("effect")
+    y = terms.at("responses")
     rest, rank = sweep(products.gram, terms.columns("controls"), sizes)
     df, left = products.n - rank - 2, rest[:, effect, effect]
     usable = products.full_rank(terms.columns("effect", "slope")) & (left > 1e-9 * sizes[:, effect])

@@ -58,11 +58,9 @@ def _between_units(terms: Terms, means: np.ndarray) -> Estimated | None:
     centred = np.column_stack([np.ones(n), means - means.mean(axis=0)])
     if first_dependent(gram := centred.T @ centred) is not None:
         return None
-    fit, design, effect = (
-        terms.regress(gram),
-        centred[:, terms.at("predictors")],
-        terms.column("effect"),
-    )
+    fit = terms.regress(gram)
+    design = centred[:, terms.at("predictors")]
+    effect = terms.column("effect")
     grams, scores = design[:, :, None] * design[:, None], design * (centred @ fit.contrast)[:, None]
     variance, df = by_site(grams, scores, [effect], "cr2", n, n - design.shape[1])
     return Estimated(fit.coefficients[effect], np.sqrt(variance.item()), df.item())

@@ -109,9 +109,8 @@ def fit_mhrm(
             break
 
     imputations = _BURN_IN + _AVERAGING + louis.count
-    ending = Convergence(
-        bool(converged), observed > _MIN_OBSERVED, imputations, error, data.acceptance
-    )
+    identified = observed > _MIN_OBSERVED
+    ending = Convergence(bool(converged), identified, imputations, error, data.acceptance)
     site_effect, site_effect_se = louis.site_effects(estimate, (basis @ root).T)
     axes = NUDGE * root.T
     return MarginalFit(

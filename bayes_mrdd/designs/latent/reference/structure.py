@@ -86,9 +86,8 @@ class Structure:
             **{name: getattr(p, name) / self.unit for name in ("ate", *_SLOPES)},
         )
         slopes = np.append(p.covariate_slope, p.score_effect)[: len(self.spread)]
-        return np.append(
-            [getattr(head, name) for name in self._names], slopes * self.spread / self.unit
-        )
+        values = [getattr(head, name) for name in self._names]
+        return np.append(values, slopes * self.spread / self.unit)
 
     def parameters(self, items: Parameters, vector: np.ndarray) -> Parameters:
         """In the user's units, from a vector whose redundant mean and log SD are zero."""

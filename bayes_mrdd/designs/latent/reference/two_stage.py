@@ -25,9 +25,8 @@ def fit_two_stage(rows: LatentRows, seed: int, *run: Any) -> tuple[MarginalFit, 
     pilot = measurement_pilot(rows.responses, site if rows.has_sites else None)
     items = fit_mhrm(rows.responses, Structure(site, None), pilot, seed, *run)
     grids = Quadrature(rows.responses, site, items.parameters)
-    centre, *moved = (
-        means(grids, p, grids.at(p)) for p in (items.parameters, *(up for up, _ in items.nudged))
-    )
+    points = items.parameters, *(up for up, _ in items.nudged)
+    centre, *moved = (means(grids, p, grids.at(p)) for p in points)
     measured = Measured.of(rows, grids, items.parameters, (np.array(moved) - centre).T / NUDGE)
     stage = SecondStage(rows, measured)
     (likelihood, fit), rng = stage.reml, random_stream(seed)
@@ -43,16 +42,14 @@ def fit_two_stage(rows: LatentRows, seed: int, *run: Any) -> tuple[MarginalFit, 
         for pair in items.nudged
     ]
     nudged += [(at(fit.coefficients + h), at(fit.coefficients - h)) for h in axes]
-    nudged += [
-        tuple(at(factor=x.factor) for x in pair) for pair in likelihood.wald_axes(fit.at, NUDGE)
-    ]
+    pairs = likelihood.wald_axes(fit.at, NUDGE)
+    nudged += [(at(factor=up.factor), at(factor=down.factor)) for up, down in pairs]
     step = NUDGE * p.sigma / np.sqrt(2 * likelihood.df)
     nudged.append((replace(p, sigma=p.sigma + step), replace(p, sigma=p.sigma - step)))
 
     effect, se = _site_effects(stage, p)
-    abilities = measured.site_abilities(
-        *(rng.standard_normal((_STATES, n)) for n in measured.site_errors.shape[::-1])
-    )
+    normals = (rng.standard_normal((_STATES, n)) for n in measured.site_errors.shape[::-1])
+    abilities = measured.site_abilities(*normals)
     states = [State(p, x, p.intercept + p.between_slope * x, effect) for x in abilities]
     return MarginalFit(p, nudged, states, effect, se, items.convergence), stage  # type: ignore[arg-type]
 
@@ -67,9 +64,8 @@ def _parameters(
         values |= {term.sd_name: sigma * sds[terms.column(term.name)]} if term.random else {}
     if "effect" in terms.random:
         effect, intercept = terms.column("effect"), terms.column("intercept")
-        values["correlation"] = (
-            factor[effect] @ factor[intercept] / (sds[effect] * sds[intercept] or 1)
-        )
+        scale = sds[effect] * sds[intercept] or 1
+        values["correlation"] = factor[effect] @ factor[intercept] / scale
     values["intercept"] += stage.origin
     return replace(stage.measured.parameters, sigma=sigma, **values)
 
@@ -82,7 +78,6 @@ def _site_effects(stage: SecondStage, p: Parameters) -> tuple[np.ndarray, np.nda
         design[:, stage.lines.column("effect_between_slope")] = measured.site_ability
     if "effect" in stage.lines.random:
         return fit.predict(stage.lines.column("effect"), design)
-    variance = (
-        row_variances(design, fit.covariance) + p.effect_between_slope**2 * measured.site_variance
-    )
+    variance = row_variances(design, fit.covariance)
+    variance += p.effect_between_slope**2 * measured.site_variance
     return design @ fit.coefficients, np.sqrt(variance)
