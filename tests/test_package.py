@@ -43,16 +43,45 @@ def test_the_help_lists_every_choice():
     assert set(simulate.GENERATORS) == set(GENERATORS)
 
 
-def test_no_module_imports_itself_by_any_path_even_lazily_or_for_types():
-    package, imports = Path(mrdd.__file__).parent, {}
+def modules():
+    package = Path(mrdd.__file__).parent
     for file in package.rglob("*.py"):
-        name = ".".join(file.relative_to(package.parent).with_suffix("").parts)
-        nodes = [x for x in ast.walk(ast.parse(file.read_bytes())) if isinstance(x, ast.ImportFrom)]
-        imports[name] = {
-            y for x in nodes for a in x.names for y in (x.module, f"{x.module}.{a.name}")
-        }
+        parts = file.relative_to(package.parent).with_suffix("").parts
+        yield ".".join(parts).removesuffix(".__init__"), ast.parse(file.read_bytes())
+
+
+def test_no_module_imports_itself_by_any_path_even_lazily_or_for_types():
+    trees, imports = dict(modules()), {}
+    for name, tree in trees.items():
+        found = imports[name] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import."
+                inner = (f"{node.module}.{x.name}" for x in node.names)
+                found |= {x if x in trees else node.module for x in inner}
+            elif isinstance(node, ast.Import):
+                found |= {x.name for x in node.names}
+            elif isinstance(node, ast.Constant) and name != "bayes_mrdd.support.lazy":
+                # A module's name in a string is how `import_module` and `on_demand` would get it.
+                found |= {x for x in (node.value, f"bayes_mrdd.{node.value}") if is_inner(x)}
     order = list(graphlib.TopologicalSorter(imports).static_order())
     assert order.index("bayes_mrdd.results.base") < order.index("bayes_mrdd.results.fit")
+
+
+def is_inner(name):
+    return isinstance(name, str) and re.fullmatch(r"bayes_mrdd(\.\w+){2,}", name)
+
+
+def test_only_kernels_find_a_column_of_cross_products_by_its_number():
+    products = re.compile(r"(gram|grams|within|means|products|jumps|coefficients|predictors)$")
+    kernels = re.compile(r"kernel|iv\.equations|reference\.mixed|latent\.reference\.structure")
+    found = []
+    for name, tree in modules():
+        for node in () if kernels.search(name) else ast.walk(tree):
+            if isinstance(node, ast.Subscript) and products.search(ast.unparse(node.value)):
+                if re.search(r", [-:]*\d+:?\]$", ast.unparse(node)):
+                    found.append(f"{name}: {ast.unparse(node)}")
+    assert not found
 
 
 def test_every_package_that_is_imported_is_declared():

@@ -164,7 +164,7 @@ class LatentDesign:
         columns = [rows.treated, rows.score, rows.covariates.values, rows.outcome]
         gram = reduce_rows(np.column_stack(columns)[used], np.zeros(used.sum(), int)).gram[0]
         dependent = first_dependent(gram)
-        if dependent == 1:
+        if dependent == names.index("the score"):
             raise DataError("The people with an outcome have only one score in each arm.")
         if dependent is not None:
             cause = "is constant"

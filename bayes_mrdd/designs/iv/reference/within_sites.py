@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_mrdd.data.products import invert, sweep
 from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
+from bayes_mrdd.data.terms import Terms
 from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.reference.whitening import for_effects, whitened
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
@@ -24,7 +25,7 @@ class OwnFits:
     Attributes
     ----------
     jumps : (sites, responses)
-        The coefficients of assignment: compliance, and last the ITT effect.
+        The coefficients of assignment: compliance, and the ITT effect.
     covariance : (sites, responses, responses)
         Their classical covariance.
     size : (sites, responses)
@@ -33,6 +34,7 @@ class OwnFits:
         With clusters, `covariance` suits the ratio of the jumps. This makes each jump's variance.
     """
 
+    responses: Terms
     jumps: np.ndarray
     covariance: np.ndarray
     size: np.ndarray
@@ -45,12 +47,13 @@ class OwnFits:
     @property
     def itt(self) -> tuple[np.ndarray, np.ndarray]:
         """With its standard error."""
-        return self.jumps[:, -1], self.se[:, -1]
+        outcome = self.responses.column("outcome")
+        return self.jumps[:, outcome], self.se[:, outcome]
 
     @property
     def weak(self) -> np.ndarray:
         """(sites, take-up): where the site's own first-stage F is under 10."""
-        return self.jumps[:, :-1] ** 2 <= 10 * self.se[:, :-1] ** 2
+        return (self.jumps**2 <= 10 * self.se**2)[:, self.responses.at("takeup")]
 
 
 def fit_each_site(data: Instruments) -> OwnFits:
@@ -76,7 +79,8 @@ def _least_squares(data: Instruments) -> OwnFits:
     jumps = rest[:, effect, y] / precision[:, None]
     residual = rest[:, y, y] - rest[:, y, effect, None] * jumps[:, None]
     scale = 1 / (precision * df)
-    return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, y])
+    covariance = scale[:, None, None] * residual
+    return OwnFits(data.responses, jumps, covariance, scale[:, None] * sizes[:, y])
 
 
 def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
