@@ -56,39 +56,5 @@ __all__ = [
     "summarise",
 ]
 
-_HOMES = {
-    "Checks": "results.checks",
-    "DataError": "support.errors",
-    "DataFile": "data.files.source",
-    "Estimate": "results.estimate",
-    "FallbackWarning": "support.errors",
-    "Fit": "results.fit",
-    "FuzzyRD": "designs.iv.study",
-    "LatentRD": "designs.latent.study",
-    "MrddWarning": "support.errors",
-    "SamplerWarning": "support.errors",
-    "SharpRD": "designs.sharp.study",
-    "SiteEstimates": "designs.meta.study",
-    "Summaries": "study.rowless.summaries",
-    "Trial": "designs.trial.study",
-    "TrialIV": "designs.iv.study",
-    "by_subgroup": "study.subgroups",
-    "combine": "study.rowless.summaries",
-    "compare": "results.compare",
-    "compare_models": "results.compare",
-    "datasets": "datasets",
-    "export": "results.export",
-    "load": "loading",
-    "measurement_model": "designs.latent.measurement",
-    "power": "power",
-    "simulate": "simulate",
-    "summarise": "study.rowless.summaries",
-}
-__getattr__ = on_demand(_HOMES, globals())
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
-
-
+__getattr__, __dir__ = on_demand(globals())
 do_without_a_home()

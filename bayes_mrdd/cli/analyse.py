@@ -112,10 +112,8 @@ def trial(
     family: o.Family = None,
 ) -> None:
     """Analyse a trial of people or whole clusters, from one row a person."""
-    more = {
-        "size_moderator": size_moderator,
-        "separate_variances": "site" if site_variances else True,
-    }
+    variances = "site" if site_variances else True
+    more = {"size_moderator": size_moderator, "separate_variances": variances}
     study = columns.study(mrdd.Trial, source, assigned=assigned, block=block, **more)
     classical = given(singletons=singletons, method=method, interval=interval)
     if reference != "all":

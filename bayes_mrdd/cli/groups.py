@@ -76,12 +76,10 @@ class Roles:
     moderator: o.Moderators = None
 
     def study(self, kind: type, source: Input, **design: Any) -> "partial[Any]":
-        design |= {
-            "cluster": self.cluster,
-            "covariates": self.covariate,
-            "moderators": self.moderator,
-        }
-        return source.study(kind, outcome=self.outcome, site=self.site, **design)
+        design |= {"covariates": self.covariate, "moderators": self.moderator}
+        return source.study(
+            kind, outcome=self.outcome, site=self.site, cluster=self.cluster, **design
+        )
 
 
 @dataclass(frozen=True)
@@ -163,9 +161,8 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = kind(**{field: given.pop(field) for field in fields})
         if "source" in groups:
             given["output"].check_paths(given["source"].file)
-            if given["output"].by_site and not getattr(
-                given.get("columns"), "site", given.get("site")
-            ):
+            site = getattr(given.get("columns"), "site", given.get("site"))
+            if given["output"].by_site and not site:
                 raise DataError("--sites needs --site.")
             if given["output"].by_site and given["sampling"].by:
                 raise DataError("--sites cannot be used with --by.")

@@ -73,10 +73,6 @@ def _item_names(file: DataFile, listed: str, others: list[str]) -> list[str]:
 
     columns, names = column_names(file, others), []
     for pattern in (part.strip() for part in listed.split(",")):
-        matches = (
-            []
-            if pattern in columns
-            else [c for c in columns if fnmatchcase(plain(c), plain(pattern))]
-        )
-        names += matches or [pattern]
+        matches = [c for c in columns if fnmatchcase(plain(c), plain(pattern))]
+        names += matches if matches and pattern not in columns else [pattern]
     return names

@@ -12,14 +12,7 @@ import bayes_mrdd as mrdd
 from bayes_mrdd.cli.messages import say
 from bayes_mrdd.support.errors import check_count, listening
 
-_SHORT: dict[str, Any] = {
-    "seed": 1,
-    "draws": 100,
-    "tune": 100,
-    "chains": 1,
-    "cores": 1,
-    "progress": False,
-}
+_SHORT: dict[str, Any] = {"draws": 100, "tune": 100, "chains": 1, "cores": 1, "progress": False}
 _COLUMNS: dict[str, Any] = {"outcome": "outcome", "site": "site"}
 _RD: dict[str, Any] = _COLUMNS | {"running": "score", "cutoff": 0, "treated": "<", "bandwidth": 1}
 
@@ -56,7 +49,7 @@ def _run(name: str) -> str:
 
 def _fit(study: Any, name: str | None = None, **options: Any) -> Any:
     """With all that a fit may be asked for later."""
-    fit = study.fit(name, **_SHORT | options)
+    fit = study.fit(name, seed=1, **_SHORT | options)
     fit.log_likelihood()
     fit.checks()
     return fit
@@ -67,7 +60,9 @@ def _gaussian() -> None:
     mrdd.SharpRD(rows, **_RD).reference("firc2")
     _fit(mrdd.SharpRD(rows, **_RD), "meta")
     _fit(mrdd.SharpRD(rows, **_RD, separate_variances="site"))
-    mrdd.SharpRD(mrdd.simulate.sharp_rd(sites=1000, effect_sd=0.3, seed=1), **_RD).fit(**_SHORT)
+    mrdd.SharpRD(mrdd.simulate.sharp_rd(sites=1000, effect_sd=0.3, seed=1), **_RD).fit(
+        seed=1, **_SHORT
+    )
 
 
 def _families() -> None:
@@ -83,13 +78,8 @@ def _iv() -> None:
 
 def _latent(design: str, name: str) -> None:
     rows, truth = mrdd.simulate.latent_rd(design, sites=30, site_size=15, items=8, seed=1)
-    rule: dict[str, Any] = {
-        "items": truth.items,
-        "cutoff": truth.cutoff,
-        "treated": "<=",
-        "design": design,
-    }
-    _fit(study := mrdd.LatentRD(rows, **_COLUMNS, **rule), name)
+    rule: dict[str, Any] = {"items": truth.items, "cutoff": truth.cutoff, "treated": "<="}
+    _fit(study := mrdd.LatentRD(rows, design=design, **_COLUMNS, **rule), name)
     if name == "2pl":
         study.reference("mhrm", seed=1, max_cycles=20, progress=False)
 

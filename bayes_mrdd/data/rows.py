@@ -7,21 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mrdd.data import terms as named
 from bayes_mrdd.data.deviations import Deviations
 from bayes_mrdd.data.nested import NestedProducts, reduce_nested
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.products import centre_cells, reduce_rows
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.sites import Sites
-from bayes_mrdd.data.terms import (
-    EFFECT,
-    OUTCOME,
-    Term,
-    Terms,
-    covariate_term,
-    moderator_term,
-    takeup_term,
-)
+from bayes_mrdd.data.terms import EFFECT, OUTCOME, Term, Terms
 from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.storage.records import saved
 
@@ -206,7 +199,11 @@ def study_terms(
     trend: Trend, covariates: tuple[str, ...], moderators: Predictors, takeup: tuple[str, ...]
 ) -> Terms:
     """Those of every RD and trial, with rows or without."""
-    given = covariate_term(covariates), moderator_term(moderators.names), takeup_term(takeup)
+    given = (
+        named.covariate_term(covariates),
+        named.moderator_term(moderators.names),
+        named.takeup_term(takeup),
+    )
     return Terms.of(EFFECT, *trend.terms, *given, OUTCOME)
 
 

@@ -13,17 +13,9 @@ from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.multilevel.observations import LinearRows
 from bayes_mrdd.multilevel.priors import dims_of, linked
 from bayes_mrdd.multilevel.site_noise import LINK, standardised
+from bayes_mrdd.sampling import explicit
 from bayes_mrdd.sampling.draws import Draw, Draws, Values, vector
-from bayes_mrdd.sampling.explicit import (
-    Inputs,
-    add_computed,
-    add_predictors,
-    add_priors,
-    block_means,
-    correlate,
-    flat_intercepts,
-    weighted,
-)
+from bayes_mrdd.sampling.explicit import Inputs, correlate, weighted
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors, pair_labels
 from bayes_mrdd.sampling.variables import partial_correlations, with_coords
@@ -56,7 +48,7 @@ def model_with_data(
         varying += ("intercept",) if "intercept_sd" in priors else ()
     more = {"row": range(len(rows.x)), "block": rows.blocks.labels if rows.nested else ()}
     with with_coords(**{**coords, **more, "pair": pair_labels(varying)}) as model:
-        return model, add_predictors(rows)
+        return model, explicit.add_predictors(rows)
 
 
 def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -> pt.TensorVariable:
@@ -65,7 +57,7 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
     rows = observations.rows
     name = partial(linked, family=observations.family)
     data = model.root
-    add_priors(priors, dims_of(rows.terms, observations.family))
+    explicit.add_priors(priors, dims_of(rows.terms, observations.family))
 
     n_slopes = len(model.coords.get("random_term", ()))
     normals = [pm.Normal("site_effect_raw", dims="site")] if name("effect_sd") in priors else []
@@ -143,7 +135,7 @@ def add_effects_on_the_mean(
     dims |= {"effect_sd": (), "site_effect": ("site",)} if rows.has_sites else {}
     dims |= {"moderator_effect": ("moderator",)} if rows.moderators.names else {}
     dims |= {"cluster_sd": ()} if rows.random_clusters else {}
-    add_computed(of_one_draw, **dims)
+    explicit.add_computed(of_one_draw, **dims)
 
 
 def _random_levels(
@@ -169,8 +161,8 @@ def _flat_levels(
     """
     dim, several = "block" if rows.nested else "site", len(rows.blocks.labels) > 1
     prefix = f"{dim}_" if several else ""
-    level = flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, dim)
-    level -= line(block_means(rows))
+    level = explicit.flat_intercepts(f"{prefix}level", rows.outcome, rows.blocks.codes, dim)
+    level -= line(explicit.block_means(rows))
     intercept = (level if several else level[0]) - at_zero
     pm.Deterministic(f"{prefix}intercept", intercept, dims=dim if several else None)
     return level

@@ -100,7 +100,6 @@ def curve(*, schools: Any, effect: Any = None, ax: Axes | None = None, **plan: A
     Without `effect`, it runs from zero to where power is nearly full. Any other input that is a
     list gives a line for each value. The inputs are those of `power`.
     """
-
     inputs = {"schools": schools, **plan}
     inputs |= varying(inputs)
     if effect is None:

@@ -59,7 +59,6 @@ class Check:
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw the numbers, on `ax` if given."""
-
         if self.numbers.empty:
             raise DataError(f"The check {self.name!r} has no numbers to plot. {self.message}")
         title = f"{self.name}: {self.verdict}"

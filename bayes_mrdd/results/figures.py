@@ -36,15 +36,8 @@ def forest_plot(
     raw = sites["raw"].to_numpy()
     margin = stats.norm.ppf((1 + level) / 2) * sites["raw_se"].to_numpy()
     ax.hlines(y + 0.15, raw - margin, raw + margin, color=GREY, alpha=0.5, linewidth=width / 2)
-    ax.plot(
-        raw,
-        y + 0.15,
-        "o",
-        color=GREY,
-        markerfacecolor="white",
-        markersize=size,
-        label="Raw" if len(known) else None,
-    )
+    label = "Raw" if len(known) else None
+    ax.plot(raw, y + 0.15, "o", color=GREY, markerfacecolor="white", markersize=size, label=label)
     for beyond, edge, marker in ((raw < low, low, "<"), (raw > high, high, ">")):
         at = np.full(beyond.sum(), edge)
         ax.plot(at, y[beyond] + 0.15, marker, color=GREY, markersize=size, clip_on=False)

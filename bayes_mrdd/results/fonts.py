@@ -49,7 +49,6 @@ def _installed() -> dict[str, frozenset[int]]:
 
 def add_fonts(figure: Any) -> None:
     """Give each text of the figure the fonts that it needs."""
-
     from matplotlib.text import Text
 
     for text in figure.findobj(Text):

@@ -12,17 +12,10 @@ from bayes_mrdd.data.columns import as_names
 from bayes_mrdd.data.rows import RDLabels, Rows
 from bayes_mrdd.reference.jumps import local_effect
 from bayes_mrdd.reference.spline import TRIED, Smoother
+from bayes_mrdd.results import rd_figures
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, forest_plot, influence_plot
-from bayes_mrdd.results.rd_figures import (
-    Fitted,
-    RDPicture,
-    picture,
-    rd_plot,
-    site_curves,
-    smoothness_plot,
-    weights_plot,
-)
+from bayes_mrdd.results.rd_figures import Fitted, RDPicture
 from bayes_mrdd.results.style import Axes, Figure, local_label
 from bayes_mrdd.sampling.draws import side_by_side
 from bayes_mrdd.sampling.predictive import stacked, thin
@@ -44,7 +37,6 @@ class Plots:
 
     def forest(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """Each site's raw estimate beside its shrunken one, sorted by the shrunken."""
-
         summary = self._result.summary(level)
         # In a latent RD, `effect` is at the cutoff and the sites' effects centre on `ate`.
         effect = summary.loc["ate" if "ate" in summary.index else "effect"]
@@ -69,11 +61,13 @@ class Plots:
         effect = self._result.summary(level).loc[["effect"]].iloc[0]
         shown = self._picture(0, bins)
         own = self._site_curves(0, shown, sites)
-        return rd_plot(shown, own, self._axes(), effect, level, ax, self._facts.has_sites)
+        return rd_figures.rd_plot(
+            shown, own, self._axes(), effect, level, ax, self._facts.has_sites
+        )
 
     def weights(self, *, ax: Axes | None = None) -> Figure:
         """Which scores an RD's estimate leans on: their weights in one effect for all sites."""
-        return weights_plot(self._rows(), self._axes(), ax)
+        return rd_figures.weights_plot(self._rows(), self._axes(), ax)
 
     def smoothness(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """An RD's classical estimate, with curves from far smoother to far rougher than chosen."""
@@ -83,7 +77,7 @@ class Plots:
         found = (local_effect(smoother.rows(times)).solution for times in tried)
         limits = [t_rows(*x.effect, level)[0] for x in found]
         label = local_label(self._axes().outcome, rows.takeup.names)
-        return smoothness_plot(pd.DataFrame(limits, tried, COLUMNS), label, level, ax)
+        return rd_figures.smoothness_plot(pd.DataFrame(limits, tried, COLUMNS), label, level, ax)
 
     def effect_sd(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """A fit's posterior of the cross-site SD, against its prior if it has one of its own."""
@@ -93,7 +87,6 @@ class Plots:
 
     def influence(self, *, ax: Axes | None = None) -> Figure:
         """How far the mean effect and the cross-site SD move when each site is left out."""
-
         table = self._fit.influence()
         shifts = table.filter(regex="_shift$").rename(columns=lambda x: x.removesuffix("_shift"))
         rough = (table["pareto_k"] > _HIGH_K).to_numpy()
@@ -119,7 +112,7 @@ class Plots:
         check_count("bins", bins, 1)
         if self._result._origin is None and self._result._pictures and bins == BINS:
             return self._result._pictures[response]
-        return picture(*self._fitted(response), bins)
+        return rd_figures.picture(*self._fitted(response), bins)
 
     def _site_curves(
         self, response: int, shown: RDPicture, sites: Any
@@ -128,7 +121,7 @@ class Plots:
             return {}
         self._facts.require_sites("Each site's curve")
         rows, fitted = self._fitted(response)
-        curves = site_curves(rows, shown, fitted)
+        curves = rd_figures.site_curves(rows, shown, fitted)
         labels = list(curves) if sites is True else as_names(sites)
         if unknown := [x for x in labels if x not in curves]:
             raise DataError(f"The study has no site {listing(unknown)}, only {listing(curves)}.")

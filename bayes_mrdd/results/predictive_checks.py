@@ -121,10 +121,8 @@ class SiteSlopes(Discrepancy):
 
     def __init__(self, rows: Rows) -> None:
         # Within arms, as the site's effect absorbs most of a slope across the cutoff.
-        self._site, self._x = (
-            rows.sites.codes,
-            _centred(rows.x, 2 * rows.sites.codes + rows.treated),
-        )
+        self._site = rows.sites.codes
+        self._x = _centred(rows.x, 2 * self._site + rows.treated)
         self._used = np.bincount(self._site, self._x**2) > 0
         self.index = _ranks(self._used.sum())
 

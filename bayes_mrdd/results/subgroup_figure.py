@@ -61,10 +61,8 @@ def subgroup_plot(
             panel.set_ylabel(literal(", ".join(map(str, table.index.names[1:][by]))))
     if several:
         panel.plot([], [], "o", color=GREY, label="filled: the chosen model")
-        legend: dict[str, Any] = {
-            "ncols": min(len(models) + 1, 2 + len(quantities)),
-            "frameon": False,
-        }
+        columns = min(len(models) + 1, 2 + len(quantities))
+        legend: dict[str, Any] = {"ncols": columns, "frameon": False}
         if ax is None:
             figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", **legend)
         else:

@@ -26,19 +26,4 @@ __all__ = [
     "trial",
 ]
 
-_HOMES = {
-    "Calibration": "simulate.calibration",
-    "Simulation": "simulate.performance",
-    "calibrate": "simulate.calibration",
-    "grid": "simulate.scenarios",
-    "latent_rd": "designs.latent.simulate",
-    "noncompliance": "designs.iv.simulate",
-    "run": "simulate.runner",
-    "sharp_rd": "designs.sharp.simulate",
-    "trial": "designs.trial.simulate",
-}
-__getattr__ = on_demand(_HOMES, globals())
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = on_demand(globals())

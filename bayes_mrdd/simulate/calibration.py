@@ -79,7 +79,6 @@ class Calibration(Outcome):
         axes
             Axes to draw on, one for each quantity.
         """
-
         return rank_plot(self._counts(), _RANKS, axes)
 
     def _heading(self) -> str:

@@ -94,7 +94,6 @@ class Simulation(Outcome):
         ax
             Axes to draw on.
         """
-
         table = self.summary()
         known = list(table.index.unique("quantity"))
         quantity = quantity or ("effect_sd" if "effect_sd" in known else known[0])

@@ -16,17 +16,10 @@ from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, re
 from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
 from bayes_mrdd.reference.spline import Smoother
+from bayes_mrdd.study import nesting
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
-from bayes_mrdd.study.nesting import (
-    alone_if_unlabelled,
-    by_score,
-    named,
-    read_labels,
-    sites_of,
-    with_clusters,
-)
 from bayes_mrdd.study.rdrobust import WholeSample, mse_bandwidth
 from bayes_mrdd.study.smooth_window import FAR_OUT, fence, narrower
 from bayes_mrdd.support.errors import DataError, Notes, check_flag, is_number
@@ -146,7 +139,9 @@ class RDDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
-        labels = named(site=self.site, cluster=None if self.clusters_by_score else self.cluster)
+        labels = nesting.named(
+            site=self.site, cluster=None if self.clusters_by_score else self.cluster
+        )
         columns.check_roles(
             outcome=[self.outcome],
             running=[self.running],
@@ -164,7 +159,7 @@ class RDDesign:
             | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
             | {x: self.rule.read_scores(x, columns) for x in cutoff}
-            | read_labels(columns, labels)
+            | nesting.read_labels(columns, labels)
         )
 
     def table(self, columns: Columns, read: dict[str, Any], rows: np.ndarray) -> RDTable:
@@ -173,19 +168,19 @@ class RDDesign:
         takeup, covariates, moderators = ({x: read[x] for x in role} for role in roles)
         clusters = None if self.cluster is None else read[self.cluster]
         if self.clusters_by_score:
-            clusters = by_score(read[self.running], self.running)
-        sites = sites_of(read, self.site, len(columns))
+            clusters = nesting.by_score(read[self.running], self.running)
+        sites = nesting.sites_of(read, self.site, len(columns))
         outcome = read[self.outcome]
         return RDTable(rows, scores, outcome, sites, clusters, takeup, covariates, moderators)
 
     def _read(self, columns: Columns, notes: Notes) -> RDTable:
         read = self.read_columns(columns)
-        check_not_an_id(self.site, len(sites_of(read, self.site, 0).labels), len(columns))
+        check_not_an_id(self.site, len(nesting.sites_of(read, self.site, 0).labels), len(columns))
         scored = np.flatnonzero(~np.isnan(read[self.running] - self.rule.cutoffs(columns)))
         if self.cluster is not None and not self.clusters_by_score:
             treated = self.table(columns, read, scored).scores.assigned(self.rule.comparison)
             arms = [scored[~treated], scored[treated]]
-            read[self.cluster] = alone_if_unlabelled(read[self.cluster], arms, notes)
+            read[self.cluster] = nesting.alone_if_unlabelled(read[self.cluster], arms, notes)
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         table = self.table(columns, read, rows)
         self.rule.require_both_sides(table.scores, read[self.running][rows])
@@ -298,7 +293,7 @@ class RDDesign:
             takeup=stack(table.takeup, rows),
             places=rows,
         )
-        selected = with_clusters(selected, table.clusters, notes)
+        selected = nesting.with_clusters(selected, table.clusters, notes)
         return _smoothed(selected, notes, share) if self.smooth else selected
 
     def describe(self, kind: str, widths: tuple[float, float]) -> str:

@@ -50,9 +50,8 @@ def _group_effect(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[floa
     """The groups' share of the variance about the fitted curves, and the p of their F test."""
     x, side = rows.x / rows.trend.unit, 2 * rows.sites.codes + rows.treated
     powers = [arm * x**power for arm in (rows.treated, ~rows.treated) for power in (1, 2, 3)]
-    columns = np.column_stack(
-        [x, *powers, rows.matrix(rest := rows.terms.only("covariate", "outcome"))]
-    )
+    rest = rows.terms.only("covariate", "outcome")
+    columns = np.column_stack([x, *powers, rows.matrix(rest)])
     terms = Terms.of(slope_term(("score",) * (1 + len(powers)), 1), *rest)
 
     def residual(cell: np.ndarray, own_slopes: bool) -> tuple[float, int]:
@@ -61,9 +60,8 @@ def _group_effect(rows: Rows, group: np.ndarray, site_lines: bool) -> tuple[floa
         gram, rank = sweep(products.gram, range(len(terms.random) if own_slopes else 0), sizes)
         pooled, sizes = gram.sum(axis=0)[None], sizes.sum(axis=0)[None]
         gram, shared = sweep(pooled, terms.columns("predictors"), sizes)
-        return gram[0, (y := terms.column("outcome")), y], len(rows.x) - len(
-            products.n
-        ) - rank.sum() - shared.sum()
+        y, df = terms.column("outcome"), len(rows.x) - len(products.n) - rank.sum() - shared.sum()
+        return gram[0, y, y], df
 
     (total, df), (inside, inside_df) = residual(side, site_lines), residual(group, False)
     if df <= inside_df or inside_df < 1 or inside <= 0:

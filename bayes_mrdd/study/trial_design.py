@@ -20,14 +20,8 @@ from bayes_mrdd.data.sites import (
     require_two_sites,
 )
 from bayes_mrdd.data.trend import NO_TREND
+from bayes_mrdd.study import nesting
 from bayes_mrdd.study.arguments import Arguments
-from bayes_mrdd.study.nesting import (
-    alone_if_unlabelled,
-    named,
-    read_labels,
-    sites_of,
-    with_clusters,
-)
 from bayes_mrdd.support.errors import DataError, Notes, check_flag
 from bayes_mrdd.support.text import listing
 
@@ -62,7 +56,7 @@ class TrialDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
-        labels = named(site=self.site, block=self.block, cluster=self.cluster)
+        labels = nesting.named(site=self.site, block=self.block, cluster=self.cluster)
         roles = {"covariate": self.covariates, "moderator": self.moderators, **labels}
         # Checked apart, since assignment may stand among the kinds of take-up.
         columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
@@ -74,13 +68,13 @@ class TrialDesign:
             }
             | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
-            | read_labels(columns, labels)
+            | nesting.read_labels(columns, labels)
         )
 
     def select(self, columns: Columns, notes: Notes) -> Rows:
         """The complete rows of the blocks that have both arms."""
         read = self._partly_nested(self.read_columns(columns), notes)
-        seen = sites_of(read, self.site, len(columns))
+        seen = nesting.sites_of(read, self.site, len(columns))
         check_not_an_id(self.site, len(seen.labels), len(columns))
         rows = np.flatnonzero(complete_rows(find_gaps(read), notes))
         treated, sites = read[self.assigned] == 1, seen.take(rows)
@@ -98,13 +92,15 @@ class TrialDesign:
         takeup = stack({name: read[name] for name in self.takeup}, rows)
         own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
         selected = Rows(*own, sites, blocks, covariates, moderators, NO_TREND, takeup, rows)
-        return with_clusters(selected, None if self.cluster is None else read[self.cluster], notes)
+        return nesting.with_clusters(
+            selected, None if self.cluster is None else read[self.cluster], notes
+        )
 
     def roster(self, read: Mapping[Any, Any]) -> Roster:
         """From the columns as they were read."""
         read = self._partly_nested(read, Notes())
         assigned, incomplete = read[self.assigned], np.any(list(find_gaps(read).values()), axis=0)
-        blocks = sites_of(read, self.site, len(assigned))
+        blocks = nesting.sites_of(read, self.site, len(assigned))
         if self.block is not None:
             blocks = crossed([blocks, read[self.block]])
         clusters = None if self.cluster is None else read[self.cluster]
@@ -116,7 +112,7 @@ class TrialDesign:
         if self.cluster is None:
             return dict(read)
         arms = [read[self.assigned] == arm for arm in (0, 1)]
-        return {**read, self.cluster: alone_if_unlabelled(read[self.cluster], arms, notes)}
+        return {**read, self.cluster: nesting.alone_if_unlabelled(read[self.cluster], arms, notes)}
 
     def with_both_arms(
         self,

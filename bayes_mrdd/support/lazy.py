@@ -1,8 +1,9 @@
 """Import slow packages only when a call needs them."""
 
-from collections.abc import Callable, Mapping
+import ast
+from collections.abc import Callable
 from contextlib import nullcontext
-from importlib import import_module
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
@@ -32,14 +33,16 @@ else:
 __all__ = ["Deferred", "array_stats", "arviz_stats", "on_demand", "plt", "xr"]
 
 
-def on_demand(homes: Mapping[str, str], namespace: dict[str, Any]) -> Callable[[str], Any]:
-    """A package's `__getattr__`. `homes` has the module of each name, which may be the module's."""
+def on_demand(namespace: dict[str, Any]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`, for the names that it imports for type checkers."""
+    nodes = ast.walk(ast.parse(Path(namespace["__file__"]).read_bytes()))
+    homes = {x.name: at.module for at in nodes if isinstance(at, ast.ImportFrom) for x in at.names}
 
     def find(name: str) -> Any:
-        if name not in homes:
+        if name not in namespace["__all__"]:
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
-        module = import_module(f"bayes_mrdd.{homes[name]}")
-        namespace[name] = module if homes[name] == name else getattr(module, name)
-        return namespace[name]
+        is_module = homes[name] == namespace["__name__"]
+        place = f"{homes[name]}.{name}:" if is_module else f"{homes[name]}:{name}"
+        return namespace.setdefault(name, resolve_name(place))
 
-    return find
+    return find, lambda: sorted({*namespace, *namespace["__all__"]})

@@ -14,13 +14,8 @@ from bayes_mrdd.designs.iv import checks
 from bayes_mrdd.designs.iv.checks import assumptions, check_instruments
 from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.model import IV
-from bayes_mrdd.designs.iv.reference import random_coefficients, two_stage, within_sites
-from bayes_mrdd.designs.iv.reference.strength import (
-    AndersonRubin,
-    cragg_donald,
-    first_stage_table,
-    squared_t,
-)
+from bayes_mrdd.designs.iv.reference import random_coefficients, strength, two_stage, within_sites
+from bayes_mrdd.designs.iv.reference.strength import AndersonRubin
 from bayes_mrdd.designs.iv.reference.whitening import for_effects
 from bayes_mrdd.designs.iv.results import IVContext, IVEstimate, IVFit, describe_set
 from bayes_mrdd.reference.intervals import INTERVALS, make_interval
@@ -87,7 +82,7 @@ class IVStudy(Study[IVFit]):
         check_instruments(self._data, assignment.outcome)
         self._own = within_sites.fit_each_site(self._data)
         self.n_treated = assignment.kept.selected.n_treated
-        self._first_stage = first_stage_table(self._data, self._own, self._errors())
+        self._first_stage = strength.first_stage_table(self._data, self._own, self._errors())
         assignment.notes.extend(checks.study_notes(self._data, self._first_stage))
         super().__init__(assignment)
 
@@ -211,9 +206,8 @@ class IVStudy(Study[IVFit]):
             pool = fit_meta if name == "a" else within_sites.unweighted
             solution = pool(effects, options["method"])
             interval = make_interval(options["interval"], solution, effects)
-        return self._pending(
-            name, self._describe_reference(name, options), facts, [solution], interval
-        )
+        estimator = self._describe_reference(name, options)
+        return self._pending(name, estimator, facts, [solution], interval)
 
     def _option_b(self, name: str, options: dict[str, str]) -> Pending:
         data, context, interval = self._data, self._context(name), None
@@ -235,7 +229,7 @@ class IVStudy(Study[IVFit]):
             solution = random_coefficients.option_b(itt, compliance, design, raw, variance)
             interval = make_interval(options["interval"], solution, self._raw_effects[0])
         facts = with_limits_of(self._facts(name), errors.kind, self.n_sites)
-        f = squared_t(compliance)
+        f = strength.squared_t(compliance)
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
             facts = with_doubt(facts, checks.weak_on_average(f, in_words))
@@ -262,9 +256,8 @@ class IVStudy(Study[IVFit]):
             facts, solutions = _compare_corrections(facts, solutions, corrected), corrected
         if "interval" in options:
             interval = make_interval(options["interval"], solutions[0], self._raw_effects[0])
-        return self._pending(
-            name, self._describe_reference(name, options), facts, solutions, interval
-        )
+        estimator = self._describe_reference(name, options)
+        return self._pending(name, estimator, facts, solutions, interval)
 
     def _pending(self, name: str, estimator: str, facts: StudyFacts, *found: Any) -> Pending:
         return partial(IVEstimate, name, estimator, facts, self._context(name), *found)
@@ -295,7 +288,7 @@ class IVStudy(Study[IVFit]):
         return {}
 
     def _own_checks(self) -> list[Check]:
-        distinct = cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
+        distinct = strength.cragg_donald(self._data).f if len(self._data.takeup) > 1 else None
         return [checks.first_stage(self._first_stage, distinct)]
 
     def _context(self, name: str) -> IVContext:
@@ -347,10 +340,7 @@ class IVStudy(Study[IVFit]):
             lost = f"{count((~used).sum(), 'site')} ({count(n[~used].sum(), 'row')})"
             reason = f"too few scores for lines of their own: {listing(n.index[~used], MOST_NAMED)}"
             n, notes = n[used], [*notes, f"Option {name.title()} leaves out {lost} with {reason}."]
-        notable = (
-            data.outcome_sd / 10 / data.takeup_unit[0],
-            "a tenth of the outcome's SD for a full dose",
-        )
+        notable = data.outcome_sd / 10 / data.takeup_unit[0], _NOTABLE
         about = {"moderators": data.moderators.names, "notable_sd": notable}
         description = f"{self._describe_design()}: {study.in_words(n)}."
         facts = facts_of(study, description, n, (effects, notes), **about)
@@ -373,6 +363,7 @@ class IVStudy(Study[IVFit]):
     def _describe_design(self) -> str: ...
 
 
+_NOTABLE = "a tenth of the outcome's SD for a full dose"
 _VARYING = (
     "Effects vary between sites, so a classical standard error holds for these sites at "
     "best. To speak of other sites, use vcov='cr2' or the random version."

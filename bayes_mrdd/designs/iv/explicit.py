@@ -5,13 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from bayes_mrdd.data.rows import Rows, takeup_names
-from bayes_mrdd.sampling.explicit import (
-    add_predictors,
-    block_means,
-    correlate,
-    flat_intercepts,
-    weighted,
-)
+from bayes_mrdd.sampling import explicit
+from bayes_mrdd.sampling.explicit import correlate, weighted
 from bayes_mrdd.sampling.lazy import pm, pt
 from bayes_mrdd.sampling.priors import Priors
 
@@ -27,7 +22,11 @@ def add_sites_and_rows(
 
     `partials` are the partial correlations of each matrix. `dims` is empty for one kind of take-up.
     """
-    inputs, means, site = add_predictors(rows), block_means(rows), rows.sites.codes
+    inputs, means, site = (
+        explicit.add_predictors(rows),
+        explicit.block_means(rows),
+        rows.sites.codes,
+    )
     # Less their means in each site, which its flat level absorbs. That helps the sampler.
     assigned = inputs.assigned - means.assigned[site]
     columns = [x - mean[site] for x, mean in zip(inputs.slopes, means.slopes, strict=True)]
@@ -81,7 +80,7 @@ def add_sites_and_rows(
         jump = compliance[e] if e < k else (compliance * effect).sum(axis=0)
         level = "level" if e == k else f"{name}_level"
         level = f"site_{level}" if rows.has_sites else level
-        intercept = flat_intercepts(level, observed, rows.sites.codes, "site")
+        intercept = explicit.flat_intercepts(level, observed, rows.sites.codes, "site")
         line = intercept[site] + jump[site] * assigned
         line += sum(own("slope")[a] * column for a, column in enumerate(columns))
         line += sum(weighted(values, own(term)) for term, values in pooled.items())

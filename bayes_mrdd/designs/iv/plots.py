@@ -28,7 +28,6 @@ class IVPlots(Plots):
         self, *, takeup: str | None = None, level: float = 0.95, ax: Axes | None = None
     ) -> Figure:
         """Each site's raw effect of take-up beside its shrunken one, sorted by the shrunken."""
-
         result = self._result
         k = result._which(takeup)
         effect = result.summary(level).loc[result._row_name("effect", k)]

@@ -116,10 +116,8 @@ class Latent(Model):
         effects = np.array([assignment.ate(p, scores) for p in each])[:, place]
         at_cutoffs, curve = np.split(effects, [len(assignment.margins)], axis=1)
         effect_sd = np.array([p.effect_sd for p in each])
-        at_scores: Draws = {
-            "effect": ((), at_cutoffs @ assignment.shares),
-            "ate_curve": (("score",), curve),
-        }
+        at_scores: Draws = {"effect": ((), at_cutoffs @ assignment.shares)}
+        at_scores["ate_curve"] = ("score",), curve
         if not self.rows.has_sites:
             return at_scores
         return at_scores | {

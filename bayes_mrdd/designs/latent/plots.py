@@ -35,7 +35,6 @@ class LatentPlots(Plots):
 
     def ate(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """The effect by score, with the cutoff, the scores' distribution and the local RD."""
-
         result, context = self._result, self._result._context
         curve, failed = result.ate(level=level), result._failed_checks()
         outline, outcome = context.outline, self._facts.outcome
@@ -72,13 +71,11 @@ class LatentPlots(Plots):
 
     def items(self) -> Figure:
         """One panel an item: its mean at each score, and what the model predicts."""
-
         model = GivenScore.under(mean_state(self._result._states(400)).parameters)
         return item_plot(self._result._source.kept.rows, model.mean)
 
     def item_curves(self, *, ax: Axes | None = None) -> Figure:
         """Each item's chance of a right answer, or a graded one's share of points, by ability."""
-
         parameters = mean_state(self._result._states(400)).parameters
         return item_curves_plot(self._result._context.outline.items, parameters, ax)
 

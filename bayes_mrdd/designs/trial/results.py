@@ -74,7 +74,6 @@ class TrialPlots:
 
     def estimators(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         """The 15 estimates with their intervals, grouped by estimand."""
-
         return estimators_plot(self._estimators(level), ESTIMANDS, level, self._outcome, ax)
 
 
