@@ -73,14 +73,14 @@ def is_inner(name):
 
 
 def test_only_kernels_find_a_column_of_cross_products_by_its_number():
-    products = re.compile(r"(gram|grams|within|means|products|jumps|coefficients|predictors)$")
+    tables = "gram|grams|within|means|products|jumps|coefficients|predictors"
+    by_number = re.compile(rf"({tables})\[[^[]*, [-:]*\d+:?\]$")
     kernels = re.compile(r"kernel|iv\.equations|reference\.mixed|latent\.reference\.structure")
     found = []
     for name, tree in modules():
         for node in () if kernels.search(name) else ast.walk(tree):
-            if isinstance(node, ast.Subscript) and products.search(ast.unparse(node.value)):
-                if re.search(r", [-:]*\d+:?\]$", ast.unparse(node)):
-                    found.append(f"{name}: {ast.unparse(node)}")
+            if isinstance(node, ast.Subscript) and by_number.search(ast.unparse(node)):
+                found.append(f"{name}: {ast.unparse(node)}")
     assert not found
 
 

@@ -13,16 +13,9 @@ from scipy import special
 from bayes_mrdd.designs.sharp.study import SharpRD
 from bayes_mrdd.power.scores import read_scores
 from bayes_mrdd.sampling.settings import Seed, resolve_seed
+from bayes_mrdd.support import errors
 from bayes_mrdd.support.combinations import combinations, varying
-from bayes_mrdd.support.errors import (
-    DataError,
-    check_choice,
-    check_count,
-    check_range,
-    check_share,
-    listening,
-    warn,
-)
+from bayes_mrdd.support.errors import DataError, check_count, check_share, warn
 from bayes_mrdd.support.progress import Progress
 
 _ESTIMATORS = ("firc2", "firc1", "firc3", "meta", "llr", "auto", "bayes")
@@ -126,7 +119,7 @@ def by_simulation(
 def _score_pool(scores: str | Iterable[float]) -> np.ndarray:
     """Standardised scores to draw from: the user's, or a distribution's quantiles."""
     if isinstance(scores, str):
-        check_choice("scores", scores, ["normal", "uniform"])
+        errors.check_choice("scores", scores, ["normal", "uniform"])
         values = (np.arange(1_000_000) + 0.5) / 1_000_000
         values = special.ndtri(values) if scores == "normal" else values
     else:
@@ -153,21 +146,21 @@ class _Scenario:
     def __post_init__(self) -> None:
         check_count("sites", self.sites, 2)
         check_count("site_size", self.site_size, 2)
-        check_choice("estimator", self.estimator, _ESTIMATORS)
+        errors.check_choice("estimator", self.estimator, _ESTIMATORS)
         check_share("treated_share", self.treated_share)
-        check_range("effect", self.effect, -math.inf)
+        errors.check_range("effect", self.effect, -math.inf)
         for name in ("effect_sd", "slope_sd"):
-            check_range(name, getattr(self, name), 0)
+            errors.check_range(name, getattr(self, name), 0)
         for name in ("icc_site", "r2"):
             if getattr(self, name) != 0:
                 check_share(name, getattr(self, name))
         if self.bandwidth != math.inf:
-            check_range("bandwidth", self.bandwidth, 0)
+            errors.check_range("bandwidth", self.bandwidth, 0)
 
     def run(self, rng: np.random.Generator, alpha: float) -> tuple[bool, bool, float]:
         """Whether the effect and its variation are detected, and the effect's SE."""
         rule: dict[str, Any] = {"cutoff": 0, "treated": ">=", "bandwidth": self.bandwidth}
-        with listening(alone=True):
+        with errors.listening(alone=True):
             study = SharpRD(self._draw(rng), outcome="y", running="score", site="site", **rule)
             if self.estimator == "bayes":
                 result: Any = study.fit(seed=rng, draws=500, progress=False)

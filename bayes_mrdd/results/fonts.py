@@ -5,7 +5,9 @@ from functools import cache
 from typing import Any
 
 from bayes_mrdd.support.errors import warn
+from bayes_mrdd.support.lazy import Deferred, plt
 
+font_manager = Deferred("matplotlib.font_manager:")
 _NO_FONT = (
     "No installed font has some characters of these labels, so they are shown as Unicode numbers. "
     "Install one that has them, such as Noto Sans CJK, and delete Matplotlib's font cache."
@@ -22,8 +24,6 @@ def drawable(text: str) -> str:
 def _lacking(text: str) -> set[str]:
     if text.isascii():
         return set()
-    from matplotlib import font_manager
-
     usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     return {c for c in text if not c.isascii() and not usual.get_char_index(ord(c))}
 
@@ -35,8 +35,6 @@ def _fallback(character: str) -> str:
 @cache
 def _installed() -> dict[str, frozenset[int]]:
     """Each family's characters, the fullest first, so that a label seldom mixes fonts."""
-    from matplotlib import font_manager
-
     found: dict[str, frozenset[int]] = {}
     # Labels use a family's regular file, and its bold one may have fewer characters.
     for font in sorted(font_manager.fontManager.ttflist, key=lambda x: (x.weight != 400, x.fname)):
@@ -49,8 +47,6 @@ def _installed() -> dict[str, frozenset[int]]:
 
 def add_fonts(figure: Any) -> None:
     """Give each text of the figure the fonts that it needs."""
-    from matplotlib.text import Text
-
-    for text in figure.findobj(Text):
+    for text in figure.findobj(plt.Text):
         if needed := {_fallback(c) for c in _lacking(text.get_text())} - {""}:
             text.set_fontfamily([*text.get_fontfamily(), *sorted(needed)])

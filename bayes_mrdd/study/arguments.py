@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Mapping
+from dataclasses import fields
 from itertools import chain
 from typing import Any
 
@@ -114,3 +115,8 @@ def _check_name(name: object) -> None:
         hash(name)
     except TypeError:
         raise DataError(f"Columns are given by name, not as a {type(name).__name__}.") from None
+
+
+def for_fields(kind: Any, arguments: Arguments) -> dict[str, Any]:
+    """The arguments that a dataclass has fields for."""
+    return {x.name: arguments[x.name] for x in fields(kind) if x.name in arguments}

@@ -1,7 +1,7 @@
 """From the user's frame to the checked rows of a regression discontinuity."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -17,7 +17,7 @@ from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
 from bayes_mrdd.reference.spline import Smoother
 from bayes_mrdd.study import nesting
-from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.arguments import Arguments, for_fields
 from bayes_mrdd.study.bandwidth import cross_validated_bandwidth
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
 from bayes_mrdd.study.rdrobust import WholeSample, mse_bandwidth
@@ -86,15 +86,9 @@ class RDDesign:
     def read(cls, arguments: Arguments) -> "RDDesign":
         takeup, comparison = arguments.get("takeup"), read_rule(arguments["treated"])
         advice = _IF_FUZZY if takeup is None else _IF_BROKEN
-        return cls(
-            rule=CutoffRule(repr(arguments["running"]), comparison, arguments["cutoff"], advice),
-            widths=read_bandwidth(arguments["bandwidth"]),
-            **{
-                field.name: arguments[field.name]
-                for field in fields(cls)
-                if field.name in arguments
-            },
-        )
+        rule = CutoffRule(repr(arguments["running"]), comparison, arguments["cutoff"], advice)
+        widths = read_bandwidth(arguments["bandwidth"])
+        return cls(rule=rule, widths=widths, **for_fields(cls, arguments))
 
     def __post_init__(self) -> None:
         if not (self.smooth or (is_number(self.order) and self.order in (1, 2))):
@@ -139,17 +133,10 @@ class RDDesign:
 
     def read_columns(self, columns: Columns) -> dict[str, Any]:
         """Each column that a row must have, by name."""
-        labels = nesting.named(
-            site=self.site, cluster=None if self.clusters_by_score else self.cluster
-        )
-        columns.check_roles(
-            outcome=[self.outcome],
-            running=[self.running],
-            **labels,
-            takeup=self.takeup,
-            covariate=self.covariates,
-            moderator=self.moderators,
-        )
+        cluster = None if self.clusters_by_score else self.cluster
+        labels = nesting.named(site=self.site, cluster=cluster)
+        roles = {"takeup": self.takeup, "covariate": self.covariates, "moderator": self.moderators}
+        columns.check_roles(outcome=[self.outcome], running=[self.running], **labels, **roles)
         cutoff = [self.rule.cutoff] if isinstance(self.rule.cutoff, str) else []
         if cutoff and cutoff[0] in (*self.covariates, *self.moderators):
             cutoff = []

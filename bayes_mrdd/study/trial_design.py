@@ -1,7 +1,7 @@
 """From the user's frame to the checked rows of a trial."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from bayes_mrdd.data.sites import (
 )
 from bayes_mrdd.data.trend import NO_TREND
 from bayes_mrdd.study import nesting
-from bayes_mrdd.study.arguments import Arguments
+from bayes_mrdd.study.arguments import Arguments, for_fields
 from bayes_mrdd.support.errors import DataError, Notes, check_flag
 from bayes_mrdd.support.text import listing
 
@@ -42,9 +42,7 @@ class TrialDesign:
 
     @classmethod
     def read(cls, arguments: Arguments) -> "TrialDesign":
-        given = {
-            field.name: arguments[field.name] for field in fields(cls) if field.name in arguments
-        }
+        given = for_fields(cls, arguments)
         if given.get("block") == given["site"]:
             given.pop("block", None)
         return cls(**given)
@@ -62,10 +60,8 @@ class TrialDesign:
         columns.check_roles(outcome=[self.outcome], assigned=[self.assigned], **roles)
         columns.check_roles(outcome=[self.outcome], takeup=self.takeup, **roles)
         return (
-            {
-                self.outcome: columns.numbers(self.outcome),
-                self.assigned: columns.binary(self.assigned),
-            }
+            {self.outcome: columns.numbers(self.outcome)}
+            | {self.assigned: columns.binary(self.assigned)}
             | {x: columns.numbers(x) for x in self.takeup}
             | {x: columns.predictor(x) for x in (*self.covariates, *self.moderators)}
             | nesting.read_labels(columns, labels)
@@ -92,9 +88,8 @@ class TrialDesign:
         takeup = stack({name: read[name] for name in self.takeup}, rows)
         own = read[self.outcome][rows], np.zeros(len(rows)), treated[rows]
         selected = Rows(*own, sites, blocks, covariates, moderators, NO_TREND, takeup, rows)
-        return nesting.with_clusters(
-            selected, None if self.cluster is None else read[self.cluster], notes
-        )
+        clusters = None if self.cluster is None else read[self.cluster]
+        return nesting.with_clusters(selected, clusters, notes)
 
     def roster(self, read: Mapping[Any, Any]) -> Roster:
         """From the columns as they were read."""

@@ -12,15 +12,15 @@ import pandas as pd
 from bayes_mrdd.data.files.source import DataFile, failing_as
 from bayes_mrdd.data.files.table import Table, Wanted, find_columns, no_such_column
 from bayes_mrdd.support.errors import DataError, Notes, require_extra
+from bayes_mrdd.support.lazy import Deferred
 
+pa, pq = Deferred("pyarrow:"), Deferred("pyarrow.parquet:")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _INTEGER = r"-?(0|[1-9][0-9]{0,17})"
 _NUMBER = rf"{_INTEGER}(\.[0-9]+)?([eE][-+]?[0-9]+)?"
 
 
 def read_parquet(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
-    import pyarrow.parquet as pq
-
     file._allow_only("Parquet")
     known = pq.read_schema(file.location).names
     names = {known[i]: name for i, name in find_columns(known, wanted, notes).items()}
@@ -30,8 +30,6 @@ def read_parquet(file: DataFile, wanted: Wanted, notes: Notes) -> Table:
 
 def read_foreign(data: Any, wanted: Wanted) -> Table:
     if type(data).__name__ in ("RecordBatch", "RecordBatchReader"):
-        import pyarrow as pa
-
         data = pa.table(data)
     try:
         frame = nw.from_native(data)
@@ -50,7 +48,6 @@ def read_foreign(data: Any, wanted: Wanted) -> Table:
 
 def _from_arrow(table: Any) -> pd.DataFrame:
     """Integers with gaps stay integers, so that long IDs keep their last digits."""
-    import pyarrow as pa
 
     def nullable(kind: Any) -> Any:
         return pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None
@@ -59,8 +56,6 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 
 
 def open_folder(file: DataFile, wanted: Wanted, notes: Notes) -> Any:
-    import pyarrow as pa
-
     dataframe = require_extra("dask.dataframe", "dask", "Reading a folder")
     file._allow_only("a folder")
     with failing_as(file, "Parquet"):
@@ -81,8 +76,6 @@ def _partition_types(folder: Path) -> tuple[dict[str, str], list[str]]:
 
     Left to itself, Dask takes them all for categories, and cannot match 01 with 1.
     """
-    import pyarrow.parquet as pq
-
     files = [x for x in sorted(folder.rglob("*")) if x.suffix in (".parquet", ".parq", ".pq")]
     values = defaultdict(set)
     for part in {part for x in files for part in x.relative_to(folder).parts[:-1] if "=" in part}:

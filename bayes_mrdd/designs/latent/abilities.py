@@ -5,13 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bayes_mrdd.designs.latent.items import (
-    indicators,
-    item_log_likelihood,
-    points_of,
-    scoring,
-    tops_of,
-)
+from bayes_mrdd.designs.latent import items as item_model
+from bayes_mrdd.designs.latent.items import points_of, tops_of
 from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.rows import LatentRows
 
@@ -26,7 +21,9 @@ def ability_posterior(
 ) -> np.ndarray:
     """Each person's probabilities on `grid`, given their answers and a normal prior."""
     prior = np.reshape(precision, (-1, 1)) * (grid - np.reshape(mean, (-1, 1))) ** 2
-    return special.softmax(item_log_likelihood(responses, a, steps, grid) - prior / 2, axis=1)
+    return special.softmax(
+        item_model.item_log_likelihood(responses, a, steps, grid) - prior / 2, axis=1
+    )
 
 
 def moments(probabilities: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,12 +38,14 @@ def rough_items(responses: np.ndarray) -> tuple[Parameters, np.ndarray, np.ndarr
     A few steps of Bock and Aitkin's (1981) EM, lightly penalised: good enough to start from.
     """
     has = points_of(responses.max(axis=0))
-    counts = (each := indicators(responses)).sum(axis=0).reshape(len(has), -1)
+    counts = (each := item_model.indicators(responses)).sum(axis=0).reshape(len(has), -1)
     a, steps = np.ones(len(has)), np.where(has, np.diff(np.log(counts.clip(0.5))), -np.inf)
     grid, penalty = np.linspace(-5, 5, 41), np.append(1, np.full(has.shape[1], 1 / 9))
     for _ in range(15):
         posterior = ability_posterior(responses, a, steps, grid, 0.0, 1.0)
-        score, information = scoring((each.T @ posterior).reshape(len(a), -1, 41), a, steps, grid)
+        score, information = item_model.scoring(
+            (each.T @ posterior).reshape(len(a), -1, 41), a, steps, grid
+        )
         score -= penalty * np.column_stack([a - 1, np.where(has, steps, 0)])
         step = np.linalg.solve(information + np.diag(penalty), score[..., None])[..., 0].clip(-1, 1)
         a, steps = a + step[:, 0], steps + step[:, 1:]

@@ -14,14 +14,8 @@ from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
 from bayes_mrdd.data.window import centre_scores
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.study.cutoff import CutoffRule, note_unchecked
-from bayes_mrdd.support.errors import (
-    DataError,
-    Notes,
-    check_choice,
-    check_flag,
-    is_number,
-    needs_sites,
-)
+from bayes_mrdd.support import errors
+from bayes_mrdd.support.errors import DataError, Notes, check_choice, is_number
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
 # An HRD arm has an intercept and a slope of its own, and the sites' scatter about that line.
@@ -44,19 +38,15 @@ class LatentDesign:
     score_effect: bool
 
     def __post_init__(self) -> None:
-        check_flag("score_effect", self.score_effect)
+        errors.check_flag("score_effect", self.score_effect)
         if self.design == "hrd" and self.site is None:
-            raise needs_sites(
+            raise errors.needs_sites(
                 "HRD, which assigns whole sites,", "For people's own scores, use 'mrd'."
             )
 
     def select(self, columns: Columns, notes: Notes) -> LatentRows:
-        columns.check_roles(
-            outcome=[self.outcome],
-            item=self.items,
-            site=as_names(self.site),
-            covariate=self.covariates,
-        )
+        roles = {"item": self.items, "site": as_names(self.site), "covariate": self.covariates}
+        columns.check_roles(outcome=[self.outcome], **roles)
         all_sites = Sites.one(len(columns))
         if self.site is not None:
             all_sites = columns.sites(self.site)

@@ -8,14 +8,9 @@ import numpy as np
 from scipy import special
 
 from bayes_mrdd.data.window import Scores
+from bayes_mrdd.designs.latent import scores as score_model
 from bayes_mrdd.designs.latent.parameters import Parameters
-from bayes_mrdd.designs.latent.scores import (
-    even_grid,
-    normal_grid,
-    score_given_ability,
-    score_given_site,
-    site_mean_density,
-)
+from bayes_mrdd.designs.latent.scores import score_given_ability, score_given_site
 from bayes_mrdd.storage.records import saved
 from bayes_mrdd.support.errors import DataError, is_number
 from bayes_mrdd.support.text import listing
@@ -76,7 +71,7 @@ class Assignment:
     def reliability(self, p: Parameters) -> float:
         """In MRD: how much of ability within a site the score shows, at the cutoff."""
         overall = 1 + p.site_ability_sd**2
-        grid, prior = normal_grid(p.steepness, math.sqrt(overall), 1)
+        grid, prior = score_model.normal_grid(p.steepness, math.sqrt(overall), 1)
         chances = score_given_ability(p.discrimination, p.steps, grid)
         joint = chances[self.margins.astype(int)] * prior
         joint /= joint.sum(axis=1, keepdims=True)
@@ -154,7 +149,7 @@ class Assignment:
     def _given(self, p: Parameters, scores: np.ndarray, fineness: float = 1) -> _GivenScore:
         a, d, psi = p.discrimination, p.steps, p.site_ability_sd**2
         if self.site_sizes is None:
-            grid, prior = normal_grid(p.steepness, math.sqrt(1 + psi), fineness)
+            grid, prior = score_model.normal_grid(p.steepness, math.sqrt(1 + psi), fineness)
             joint, log_scale = score_given_ability(a, d, grid)[scores.astype(int)] * prior, 0.0
             slope = (p.effect_between_slope * psi + p.effect_within_slope) / (1 + psi)
             apart = (p.effect_between_slope - p.effect_within_slope) * math.sqrt(psi / (1 + psi))
@@ -163,7 +158,9 @@ class Assignment:
             sizes, shares = self._size_shares
             grid, log_prior = _site_grid(max(psi, 1e-12), sizes[-1], p.steepness, fineness)
             by_site = score_given_site(a, d, grid)
-            joint, log_scale = site_mean_density(by_site, log_prior, 1.0 * scores, sizes, shares)
+            joint, log_scale = score_model.site_mean_density(
+                by_site, log_prior, 1.0 * scores, sizes, shares
+            )
             slope, sd = p.effect_between_slope, 0.0
         total = joint.sum(axis=1)
         effects = p.ate + slope * grid
@@ -177,5 +174,5 @@ def _site_grid(
     information = size * (a @ a) / (4 + a @ a)
     step = 1 / math.sqrt(1 / psi + information) / fineness
     reach = 5 * math.sqrt(psi) + 4 * psi * information / (1 + psi * information)
-    grid = even_grid(step, reach)
+    grid = score_model.even_grid(step, reach)
     return grid, -0.5 * grid**2 / psi

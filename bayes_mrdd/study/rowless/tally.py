@@ -1,6 +1,5 @@
 """Reduce some of a study's rows to sums, and merge such parts."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -107,23 +106,17 @@ def tally(design: Design, columns: Columns) -> Tally:
 
 def merge(*parts: Tally) -> Tally:
     cells = [part.cells for part in parts if part.cells]
+    scores = zip(*(part.scores for part in parts), strict=True)
+    doses = zip(*(part.doses for part in parts), strict=True)
     return Tally(
         cells=merge_cells(cells) if cells else None,
         seen=_each_once(join([part.seen for part in parts])),
         counts=_sum([part.counts for part in parts]),
         gaps=_sum([part.gaps for part in parts]),
         reach=max(part.reach for part in parts),
-        scores=tuple(
-            _nearest(np.concatenate(x)) for x in zip(*(p.scores for p in parts), strict=True)
-        ),
-        doses=tuple(
-            None if None in each else _two_values(np.concatenate(each))
-            for each in zip(*(part.doses for part in parts), strict=True)
-        ),
-        extents={
-            name: reduce(add, (part.extents[name] for part in parts if name in part.extents))
-            for name in dict.fromkeys(name for part in parts for name in part.extents)
-        },
+        scores=tuple(_nearest(np.concatenate(x)) for x in scores),
+        doses=tuple(None if None in x else _two_values(np.concatenate(x)) for x in doses),
+        extents=_sum([part.extents for part in parts]),
     )
 
 
@@ -164,8 +157,6 @@ def _each_once(sites: Sites) -> Sites:
     return Sites(np.arange(len(sites.labels)), sites.labels)
 
 
-def _sum(counts: Sequence[Mapping[Any, int]]) -> dict[Any, int]:
-    total: Counter[Any] = Counter()
-    for part in counts:
-        total.update(part)
-    return dict(total)
+def _sum(parts: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: reduce(add, (part[name] for part in parts if name in part)) for name in names}

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_mrdd.data.products import invert, sweep
 from bayes_mrdd.data.site_effects import SiteEffects, check_moderators
-from bayes_mrdd.data.terms import Terms
+from bayes_mrdd.data.terms import OUTCOME, Terms, takeup_term
 from bayes_mrdd.designs.iv.data import Instruments
 from bayes_mrdd.designs.iv.reference.whitening import for_effects, whitened
 from bayes_mrdd.reference.meta import WeightedFit, fit_meta
@@ -34,11 +34,14 @@ class OwnFits:
         With clusters, `covariance` suits the ratio of the jumps. This makes each jump's variance.
     """
 
-    responses: Terms
     jumps: np.ndarray
     covariance: np.ndarray
     size: np.ndarray
     inflation: np.ndarray | float = 1.0
+
+    @property
+    def responses(self) -> Terms:
+        return Terms.of(takeup_term(("take-up",) * (self.jumps.shape[1] - 1)), OUTCOME)
 
     @property
     def se(self) -> np.ndarray:
@@ -79,8 +82,7 @@ def _least_squares(data: Instruments) -> OwnFits:
     jumps = rest[:, effect, y] / precision[:, None]
     residual = rest[:, y, y] - rest[:, y, effect, None] * jumps[:, None]
     scale = 1 / (precision * df)
-    covariance = scale[:, None, None] * residual
-    return OwnFits(data.responses, jumps, covariance, scale[:, None] * sizes[:, y])
+    return OwnFits(jumps, scale[:, None, None] * residual, scale[:, None] * sizes[:, y])
 
 
 def site_ratios(own: OwnFits) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
