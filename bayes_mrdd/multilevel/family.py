@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayes_mrdd.multilevel import family_kernel
 from bayes_mrdd.multilevel.explicit import add_effects_on_the_mean, explicit_model
@@ -16,7 +15,15 @@ from bayes_mrdd.multilevel.outcome_units import Part, effects_on_the_mean
 from bayes_mrdd.multilevel.priors import coefficient_priors, dims_of, linked, those_with_entries
 from bayes_mrdd.sampling import priors as usual
 from bayes_mrdd.sampling.coordinates import Start
-from bayes_mrdd.sampling.draws import Draws, Values, correlations, partials, side_by_side, values_of
+from bayes_mrdd.sampling.draws import (
+    Draws,
+    Values,
+    correlations,
+    partials,
+    side_by_side,
+    values_of,
+    variation,
+)
 from bayes_mrdd.sampling.form import Form, Variable
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.model import Model
@@ -104,9 +111,7 @@ class Family(Model):
         completed = self.site_coefficients(draws)
         if self.data.n_random:
             effect, sd = draws[self._name("effect")], draws[self._name("effect_sd")]
-            completed["share_negative"] = ((), special.ndtr(-effect / sd))
-            completed["new_site_effect"] = ((), rng.normal(effect, sd))
-            completed["effect_var"] = ((), sd**2)
+            completed |= variation(effect, sd, rng)
         if self.data.binary:
             completed |= self._in_probability({**draws, **values_of(completed)}, rng)
         return completed

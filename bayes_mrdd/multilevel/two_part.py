@@ -103,10 +103,8 @@ class TwoPart(Model):
     def _on_the_mean(self, draws: Values, rng: np.random.Generator) -> Draws:
         parts = {name: part.part(_of(name, draws)) for name, part in self._parts.items()}
         amount, (control, treated) = parts["amount"], self._log_smearing(draws, rng).T[..., None]
-        typical, actual = (
-            (level + control, effect + treated - control)
-            for level, effect in (amount.typical, amount.actual)
-        )
+        lines = amount.typical, amount.actual
+        typical, actual = ((level + control, effect + treated - control) for level, effect in lines)
         of_means = replace(amount, typical=typical, actual=actual)
         return effects_on_the_mean(self._rows, parts.get("chance"), of_means, rng)
 

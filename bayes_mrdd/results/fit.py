@@ -17,14 +17,8 @@ from bayes_mrdd.sampling.compat import let_arviz_read_trees
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors, Spec
 from bayes_mrdd.sampling.settings import Seed, Settings
-from bayes_mrdd.support.errors import (
-    DataError,
-    NeedsRows,
-    check_choice,
-    check_flag,
-    is_number,
-    warn,
-)
+from bayes_mrdd.support import errors
+from bayes_mrdd.support.errors import DataError, NeedsRows, warn
 from bayes_mrdd.support.lazy import xr
 from bayes_mrdd.support.text import listing, number
 
@@ -105,7 +99,7 @@ class Fit(Result):
             The groups `posterior_predictive`, `observed_data` and `posterior`, for ArviZ.
             Variables have the names of the user's columns, and rows keep their order.
         """
-        check_flag("new_sites", new_sites)
+        errors.check_flag("new_sites", new_sites)
         return self._predictions.replicates(draws, new_sites, seed)
 
     def log_likelihood(self, by: str = "site", draws: int | None = None) -> "xr.DataTree":
@@ -119,7 +113,7 @@ class Fit(Result):
         draws
             By default all of them by site, and 2,000 by row.
         """
-        check_choice("by", by, ["site", "row"])
+        errors.check_choice("by", by, ["site", "row"])
         return self._predictions.log_likelihood(by, draws)
 
     def loo(self, by: str = "site", draws: int | None = None) -> Any:
@@ -193,7 +187,7 @@ class Fit(Result):
 
     @staticmethod
     def _share_above(draws: np.ndarray, size: float) -> float:
-        if not (is_number(size) and size > 0):
+        if not (errors.is_number(size) and size > 0):
             raise DataError(f"size must be a positive number, not {size!r}.")
         return float((draws > size).mean())
 

@@ -41,9 +41,8 @@ class Predictions:
             raise needs_sites("Leaving out a site", "Use by='row'.")
         if by == "row" and observations.unit == "site":
             raise DataError("This model is of one estimate a site, and has no rows. Use by='site'.")
-        posterior = predictive.thin(
-            self.idata, _ROW_DRAWS if draws is None and by == "row" else draws
-        )
+        draws = _ROW_DRAWS if draws is None and by == "row" else draws
+        posterior = predictive.thin(self.idata, draws)
         if by == "site":
             values = self.by_site if draws is None else self._by_site(posterior)
             found = {outcome: values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)}
@@ -54,9 +53,8 @@ class Predictions:
                 return {outcome: observations.log_likelihood(draw, rng)}
 
             found = predictive.collect(posterior, evaluate, "Evaluating each row", self.progress)
-        return predictive.as_tree(
-            observations, by, {"posterior": posterior}, {"log_likelihood": found}
-        )
+        groups = {"posterior": posterior}, {"log_likelihood": found}
+        return predictive.as_tree(observations, by, *groups)
 
     @cached_property
     def by_site(self) -> np.ndarray:
@@ -85,9 +83,8 @@ class Predictions:
         say, chains, found = Progress(self.progress, wait=True), posterior.sizes["chain"], []
         for chain in range(chains):
             say(f"Evaluating each site: chain {chain + 1} of {chains}.")
-            found.append(
-                self.model.site_log_likelihood(predictive.stacked(posterior.isel(chain=[chain])))
-            )
+            draws = predictive.stacked(posterior.isel(chain=[chain]))
+            found.append(self.model.site_log_likelihood(draws))
         return np.concatenate(found)
 
     def _rng(self, seed: Seed = None) -> np.random.Generator:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from bayes_mrdd.sampling.matrices import plain_correlations
 
@@ -35,6 +36,13 @@ def side_by_side(draws: Values, *names: str) -> np.ndarray:
     """(draws, entries): `vector` for many draws."""
     n = len(next(iter(draws.values())))
     return np.hstack([np.empty((n, 0)), *(draws[x].reshape(n, -1) for x in names if x in draws)])
+
+
+def variation(mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator, *dims: str) -> Draws:
+    """What follows from the mean and the SD of normal site effects."""
+    found = {"effect_var": sd**2, "new_site_effect": rng.normal(mean, sd)}
+    found["share_negative"] = special.ndtr(-mean / sd)
+    return {name: (dims, x) for name, x in found.items()}
 
 
 def values_of(draws: Draws) -> Values:

@@ -79,9 +79,8 @@ def as_tree(
 
     def dataset(variables: Mapping[str, np.ndarray], dims: tuple[str, ...]) -> xr.Dataset:
         shape = next(iter(variables.values())).shape
-        coords = {
-            d: sites if d == "site" else np.arange(n) for d, n in zip(dims, shape, strict=True)
-        }
+        sizes = zip(dims, shape, strict=True)
+        coords = {dim: sites if dim == "site" else np.arange(n) for dim, n in sizes}
         return xr.Dataset({_safe(name): (dims, x) for name, x in variables.items()}, coords)
 
     groups = {**given, **{name: dataset(x, ("chain", "draw", unit)) for name, x in made.items()}}

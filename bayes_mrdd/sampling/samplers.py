@@ -92,17 +92,13 @@ def _by_public_route(model: pm.Model, settings: Settings) -> Sampler:
     return run
 
 
-_said: set[str] = set()
-
-
+@cache
 def _say_once(cause: str) -> None:
     """It is no doubt about the result, so it is not recorded as one."""
-    if cause not in _said:
-        _said.add(cause)
-        warnings.warn(
-            f"bayes_mrdd cannot use its fast route with these versions of nutpie and PyTensor "
-            f"({cause}). It samples the same model by their public one, which compiles for each "
-            "fit. Please report this.",
-            FallbackWarning,
-            stacklevel=2,
-        )
+    warnings.warn(
+        f"bayes_mrdd cannot use its fast route with these versions of nutpie and PyTensor "
+        f"({cause}). It samples the same model by their public one, which compiles for each "
+        "fit. Please report this.",
+        FallbackWarning,
+        stacklevel=2,
+    )

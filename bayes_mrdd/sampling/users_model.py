@@ -83,10 +83,8 @@ class UsersModel(Model):
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
         free, derived = self.model.free_RVs, self.model.deterministics
         function, found = evaluator(free, derived), {}
-        each = [
-            function({x.name: draws[x.name][i] for x in free}, rng)
-            for i in range(len(draws[free[0].name]))
-        ]
+        n = len(draws[free[0].name])
+        each = [function({x.name: draws[x.name][i] for x in free}, rng) for i in range(n)]
         for x, values in zip(derived, zip(*each, strict=True), strict=True):
             found[x.name] = self._dims(x), np.array(values)
         if "effect_sd" in self.model.named_vars and "effect_var" not in self.model.named_vars:
@@ -149,11 +147,8 @@ class UsersModel(Model):
                 f"({listing(sites)}). Take them from study.rows()['site'].cat.categories, or give "
                 "the name of the study's model that yours is like."
             )
-        used = [
-            named[x]
-            for x in ("effect", "effect_sd", "site_effect", "site_log_likelihood")
-            if x in named
-        ]
+        read = "effect", "effect_sd", "site_effect", "site_log_likelihood"
+        used = [named[x] for x in read if x in named]
         start = model.initial_point()
         values = model.replace_rvs_by_values(used)
         found = evaluator(model.value_vars, values)(start, np.random.default_rng(0))

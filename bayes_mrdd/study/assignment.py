@@ -42,6 +42,7 @@ class Assignment:
         self.n_clusters = len(clusters.labels) if clusters else 0
         self.confounded = bool(clusters and kept.rows.confounded)
         self.site_noise = str(arguments.get("separate_variances")) == "site"
+        self._robust: dict[bool, Robust] = {}
 
     def in_words(self, used: pd.Series | None = None) -> str:
         """The size of the study, or of those of its `sizes` that are `used`."""
@@ -86,8 +87,10 @@ class OfRows(Assignment):
     PLAIN_REFERENCE: ClassVar[str]
 
     def robust(self, moderated: bool = True) -> Robust:
-        unmoderated = self.kept.selected.moderators.names and not moderated
-        return self._unmoderated if unmoderated else self._moderated
+        moderated = moderated or not self.kept.selected.moderators.names
+        if moderated not in self._robust:
+            self._robust[moderated] = Robust(self.kept, moderated)
+        return self._robust[moderated]
 
     @property
     def robust_reference(self) -> str:
@@ -109,14 +112,6 @@ class OfRows(Assignment):
             "Only the Bayesian fits give each site a residual variance. Of the references, "
             "'moments' allows for noisy sites."
         )
-
-    @cached_property
-    def _moderated(self) -> Robust:
-        return Robust(self.kept, True)
-
-    @cached_property
-    def _unmoderated(self) -> Robust:
-        return Robust(self.kept, False)
 
 
 class ByCutoff(OfRows):

@@ -131,9 +131,8 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
         f"the outcome jumps at false cutoffs ({p_value(p)}). Its clearest jump is {sizes}."
     )
     if p < ALPHA:
-        message = (f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. ") + (
-            _ROUGH if rows.trend.spline else f"The lines may not fit. {_USE_A_CURVE}"
-        )
+        message = f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. "
+        message += _ROUGH if rows.trend.spline else f"The lines may not fit. {_USE_A_CURVE}"
     label, serious = f"Jump in {outcome}", bool(p < ALPHA and abs(size) > _SLIGHT * abs(real))
     return Check("placebo_cutoffs", verdict(p < ALPHA), message, numbers, label, serious=serious)
 

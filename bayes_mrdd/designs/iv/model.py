@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mrdd.data.products import sweep
 from bayes_mrdd.designs.iv import equations, kernel
@@ -18,7 +17,7 @@ from bayes_mrdd.designs.iv.explicit import add_sites_and_rows
 from bayes_mrdd.designs.iv.observations import IVRows
 from bayes_mrdd.multilevel.priors import coefficient_priors
 from bayes_mrdd.sampling import priors as usual
-from bayes_mrdd.sampling.draws import Draws, Values, correlations
+from bayes_mrdd.sampling.draws import Draws, Values, correlations, variation
 from bayes_mrdd.sampling.explicit import add_priors
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.lazy import pm
@@ -189,14 +188,9 @@ class IV(Model):
         effect, effect_sd, link = draws["effect"], draws["effect_sd"], partials.get(_LINK, 0.0)
         shift = link * effect_sd * draws["compliance_sd"] / draws["compliance"]
         itt, itt_sd = _itt_moments({**draws, **partials}, matrices, len(data.takeup))
-        return completed | {
-            "effect_var": (dims, effect_sd**2),
-            "new_site_effect": (dims, rng.normal(effect, effect_sd)),
-            "share_negative": (dims, special.ndtr(-effect / effect_sd)),
-            "complier_effect": (dims, effect + shift),
-            "itt": ((), itt),
-            "itt_sd": ((), itt_sd),
-        }
+        completed |= variation(effect, effect_sd, rng, *dims)
+        completed["complier_effect"] = dims, effect + shift
+        return completed | {"itt": ((), itt), "itt_sd": ((), itt_sd)}
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         """Given the site's standardised compliance, which its rows barely move from its prior."""

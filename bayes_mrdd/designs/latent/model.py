@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayes_mrdd.designs.latent import kernel
 from bayes_mrdd.designs.latent.abilities import Pilot, full_pilot
@@ -17,7 +16,7 @@ from bayes_mrdd.designs.latent.observations import LatentPeople
 from bayes_mrdd.designs.latent.parameters import BY_SITE
 from bayes_mrdd.designs.latent.priors import latent_priors
 from bayes_mrdd.designs.latent.rows import LatentRows
-from bayes_mrdd.sampling.draws import Draws, Values
+from bayes_mrdd.sampling.draws import Draws, Values, variation
 from bayes_mrdd.sampling.explicit import add_computed, add_priors, correlate, weighted
 from bayes_mrdd.sampling.lazy import pm, pt, pytensor
 from bayes_mrdd.sampling.model import Model
@@ -120,12 +119,7 @@ class Latent(Model):
         at_scores["ate_curve"] = ("score",), curve
         if not self.rows.has_sites:
             return at_scores
-        return at_scores | {
-            "effect_sd": ((), effect_sd),
-            "effect_var": ((), effect_sd**2),
-            "new_site_effect": ((), rng.normal(draws["ate"], effect_sd)),
-            "share_negative": ((), special.ndtr(-draws["ate"] / effect_sd)),
-        }
+        return at_scores | {"effect_sd": ((), effect_sd)} | variation(draws["ate"], effect_sd, rng)
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
         return self.observations().site_log_likelihood(draws)
