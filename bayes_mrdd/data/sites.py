@@ -52,6 +52,16 @@ class Sites:
         found[self.codes] = larger.codes
         return found
 
+    def nested_in(self, sites: "Sites") -> "Sites":
+        """As blocks or clusters. If their labels recur across sites, they get the site's too."""
+        pairs, codes = np.unique(sites.codes * len(self.labels) + self.codes, return_inverse=True)
+        site, own = np.divmod(pairs, len(self.labels))
+        labels = self.labels[own]
+        if len(pairs) > len(self.labels):
+            both = [f"{a}/{b}" for a, b in zip(sites.labels[site], labels, strict=True)]
+            labels = pd.Index(both, name=labels.name)
+        return Sites(codes, labels)
+
     def take(self, rows: np.ndarray) -> "Sites":
         """The sites of these rows, renumbered without the sites that they leave empty."""
         codes = self.codes[rows]
@@ -90,17 +100,6 @@ def read_sites(column: pd.Series, untyped: bool, notes: Notes, kind: str = "site
     index = pd.Index([labels[i] for i in used], name=column.name, tupleize_cols=False)
     warn_of_odd_labels(index, notes, kind)
     return Sites(position[codes], index)
-
-
-def nest(blocks: Sites, sites: Sites) -> Sites:
-    """Blocks or clusters within sites. If labels recur across sites, they get the site's too."""
-    pairs, codes = np.unique(sites.codes * len(blocks.labels) + blocks.codes, return_inverse=True)
-    site, block = np.divmod(pairs, len(blocks.labels))
-    labels = blocks.labels[block]
-    if len(pairs) > len(blocks.labels):
-        both = [f"{a}/{b}" for a, b in zip(sites.labels[site], labels, strict=True)]
-        labels = pd.Index(both, name=labels.name)
-    return Sites(codes, labels)
 
 
 def crossed(groups: Sequence[Sites]) -> Sites:

@@ -1,10 +1,10 @@
 """What a result knows of its study, and what is saved with it."""
 
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from bayes_mrdd.reference.meta import Heterogeneity
 from bayes_mrdd.results.checks import Remedies
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.storage.records import saved
-from bayes_mrdd.support.errors import needs_sites
+from bayes_mrdd.support.errors import needs_sites, warn
 
 _PACKAGES = ("bayes-mrdd", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas")
 
@@ -100,6 +100,16 @@ class StudyFacts:
     clusters: int = 0
     confounded: bool = False
     no_robust_test: str = ""
+
+    def with_notes(self, *notes: str) -> Self:
+        return replace(self, notes=self.notes + notes)
+
+    def with_doubt(self, doubt: str) -> Self:
+        """Warn of `doubt` and note it, unless it is empty."""
+        if not doubt:
+            return self
+        warn(doubt)
+        return self.with_notes(doubt)
 
     @property
     def has_sites(self) -> bool:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.data.sites import Sites, nest
+from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.reference.attrition import BOUNDARIES, Lottery, is_low, largest_difference
 from bayes_mrdd.reference.jumps import jump, pooled_errors
@@ -72,7 +72,7 @@ def _rows_of_loss(window: Roster, trend: Trend) -> Rows:
     sites = window.blocks.take(everyone) if window.blocks.codes.min() >= 0 else Sites.one(n)
     clusters = None
     if window.clusters and min(window.clusters.codes.min(), window.blocks.codes.min()) >= 0:
-        clusters = nest(window.clusters.take(everyone), sites)
+        clusters = window.clusters.take(everyone).nested_in(sites)
     lines = replace(trend, spline=None)
     rows = Rows.plain(1.0 * window.lost, window.x, window.treated, sites, lines)
     return replace(rows, clusters=clusters)

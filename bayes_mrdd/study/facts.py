@@ -1,7 +1,6 @@
 """The facts that a study gives its result, with their notes and doubts."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,18 +49,6 @@ def facts_of(
     return StudyFacts(description, used, sites, notes=(*study.notes, *notes), **known)
 
 
-def with_notes(facts: StudyFacts, *notes: str) -> StudyFacts:
-    return replace(facts, notes=facts.notes + notes)
-
-
-def with_doubt(facts: StudyFacts, doubt: str) -> StudyFacts:
-    """Warn of `doubt` and note it, unless it is empty."""
-    if not doubt:
-        return facts
-    warn(doubt)
-    return with_notes(facts, doubt)
-
-
 def warn_of_few_sites(facts: StudyFacts, informative: int) -> StudyFacts:
     if informative >= FEW_SITES or not facts.has_sites:
         return facts
@@ -70,7 +57,7 @@ def warn_of_few_sites(facts: StudyFacts, informative: int) -> StudyFacts:
         "is poorly determined: a Bayesian fit leans on the prior, "
         "and classical intervals are rough."
     )
-    return with_doubt(facts, message)
+    return facts.with_doubt(message)
 
 
 def with_limits_of(facts: StudyFacts, vcov: str, n_sites: int) -> StudyFacts:
@@ -80,13 +67,13 @@ def with_limits_of(facts: StudyFacts, vcov: str, n_sites: int) -> StudyFacts:
             f"Only {n_sites} sites inform the effect, and the standard error is clustered on them. "
             f"With under {FEW_SITES}, it is itself very uncertain."
         )
-        return with_doubt(facts, doubt)
+        return facts.with_doubt(doubt)
     if vcov in ("cluster", "hc2") and facts.has_sites:
         note = (
             f"The standard error holds for these {n_sites:,} sites, and not for others like them. "
             f"vcov='cr2' clusters on the sites, which takes {FEW_SITES} or more to be reliable."
         )
-        return with_notes(facts, note)
+        return facts.with_notes(note)
     return facts
 
 

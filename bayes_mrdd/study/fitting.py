@@ -11,7 +11,6 @@ from bayes_mrdd.results.predictions import Predictions
 from bayes_mrdd.results.provenance import Origin, StudyFacts
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.settings import Settings
-from bayes_mrdd.study.facts import with_notes
 from bayes_mrdd.study.robust import compare_with_design
 from bayes_mrdd.support.errors import DataError, listening, warn
 
@@ -35,17 +34,17 @@ def make_fit(
     with listening() as warnings:
         (kind, facts, context), idata = plan(model), model.sample(settings)
     claims = [against_defaults(model, idata, settings)] if model.changed_priors else []
-    facts = with_notes(facts, *model.notes)
+    facts = facts.with_notes(*model.notes)
     if robust := origin.assignment.robust(bool(facts.moderators)):
         sds = kind._tested_sds(idata, context) if "effect_sd" in idata["posterior"] else None
         checks, notes = compare_with_design(model, idata, sds, facts, robust, origin.remedies)
-        claims, facts = claims + checks, with_notes(facts, *notes)
+        claims, facts = claims + checks, facts.with_notes(*notes)
     claims += () if model.is_users else origin.assignment.shape_checks
     try:
         Predictions(model, idata, settings.progress).add_groups(predictive, log_likelihood)
     except DataError as error:
         warn(doubt := f"idata lacks a group that was asked for. {error}")
-        facts = with_notes(facts, doubt)
+        facts = facts.with_notes(doubt)
     own = "; ".join(f"{name} ~ {model.priors[name]}" for name in model.changed_priors)
     fit = kind(
         name="custom" if model.is_users else model.name,

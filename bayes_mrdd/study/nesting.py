@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_mrdd.data.columns import Columns
 from bayes_mrdd.data.products import centre_cells
 from bayes_mrdd.data.rows import FEW_CLUSTERS, Rows
-from bayes_mrdd.data.sites import Sites, nest
+from bayes_mrdd.data.sites import Sites
 from bayes_mrdd.support.errors import DataError, Notes
 from bayes_mrdd.support.text import count, listing
 
@@ -66,7 +66,7 @@ def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
     if labelled is None:
         return rows
     labelled = labelled.take(rows.places)
-    clusters, name = nest(labelled, rows.sites), labelled.labels.name
+    clusters, name = labelled.nested_in(rows.sites), labelled.labels.name
     _check_nesting(rows, labelled, clusters)
     if len(clusters.labels) == len(rows.x):
         raise DataError(f"Every row used is a cluster of its own in {name!r}. Leave out cluster=.")
@@ -102,7 +102,7 @@ def with_clusters(rows: Rows, labelled: Sites | None, notes: Notes) -> Rows:
 
 def _check_nesting(rows: Rows, labelled: Sites, clusters: Sites) -> None:
     name, unit = labelled.labels.name, "block" if rows.nested else "site"
-    if len(nest(clusters, rows.blocks).labels) > len(clusters.labels):
+    if len(clusters.nested_in(rows.blocks).labels) > len(clusters.labels):
         raise DataError(
             f"Some clusters of {name!r} have rows in more than one block, and each must lie within "
             "one. If they are different clusters, give them different labels; if not, pass the "

@@ -14,7 +14,6 @@ from bayes_mrdd.results.estimate import MixedEstimate, Pending
 from bayes_mrdd.results.provenance import StudyFacts
 from bayes_mrdd.study import rdrobust
 from bayes_mrdd.study.assignment import ByCutoff, OfRows
-from bayes_mrdd.study.facts import with_notes
 from bayes_mrdd.support.errors import DataError, needs_sites
 
 META = "random-effects meta-analysis of the site estimates"
@@ -41,7 +40,7 @@ def by_moments(
         raise needs_sites("The reference 'moments'", f"Use {study.robust_reference!r}.")
     moments, facts = study.robust().require(), facts_of("moments")
     if moments.design_based.test is None:
-        facts = with_notes(facts, f"There is no effect_sd. {study.robust().why_not}")
+        facts = facts.with_notes(f"There is no effect_sd. {study.robust().why_not}")
     return facts, moments.solution, moments.design_based.test
 
 

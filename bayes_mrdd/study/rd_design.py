@@ -12,7 +12,7 @@ from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import Predictor, encode, site_moderators, stack
 from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import RDLabels, Rows
-from bayes_mrdd.data.sites import Sites, in_both_arms, nest, note_lost_sites, require_two_sites
+from bayes_mrdd.data.sites import Sites, in_both_arms, note_lost_sites, require_two_sites
 from bayes_mrdd.data.trend import Trend
 from bayes_mrdd.data.window import FEW_SCORES, Scores, centre_scores, read_bandwidth, read_rule
 from bayes_mrdd.reference.spline import Smoother
@@ -178,7 +178,7 @@ class RDDesign:
     def sample(self, table: RDTable) -> WholeSample:
         rows, scores = self._beyond_donut(table, self.donut, Notes())
         sites = table.sites.take(rows)
-        clusters = table.clusters and nest(table.clusters.take(rows), sites)
+        clusters = table.clusters and table.clusters.take(rows).nested_in(sites)
         return WholeSample(
             scores.x,
             scores.assigned(self.rule.comparison),

@@ -11,14 +11,7 @@ from bayes_mrdd.data.limits import check_not_an_id, check_width
 from bayes_mrdd.data.predictors import encode, site_moderators, stack
 from bayes_mrdd.data.roster import Roster
 from bayes_mrdd.data.rows import Rows
-from bayes_mrdd.data.sites import (
-    Sites,
-    crossed,
-    in_both_arms,
-    nest,
-    note_lost_sites,
-    require_two_sites,
-)
+from bayes_mrdd.data.sites import Sites, crossed, in_both_arms, note_lost_sites, require_two_sites
 from bayes_mrdd.data.trend import NO_TREND
 from bayes_mrdd.study import nesting
 from bayes_mrdd.study.arguments import Arguments, for_fields
@@ -128,7 +121,7 @@ class TrialDesign:
         could_pool = n is None and not (self.moderators or self.size_moderator)
         if self.site is not None:
             require_two_sites(sites, could_pool)
-        blocks = nest(labelled, sites) if labelled else sites
+        blocks = labelled.nested_in(sites) if labelled else sites
         kept = in_both_arms(blocks, treated, notes, "block" if labelled else "site", n)
         if labelled:
             note_lost_sites(sites, sites.take(kept), "with no block that has both arms", notes)

@@ -31,13 +31,7 @@ from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options
 from bayes_mrdd.study.assignment import ByCutoff, OfRows
 from bayes_mrdd.study.base import Study
-from bayes_mrdd.study.facts import (
-    facts_of,
-    warn_of_few_sites,
-    with_doubt,
-    with_limits_of,
-    with_notes,
-)
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_limits_of
 from bayes_mrdd.study.fitting import Plan
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
@@ -192,14 +186,14 @@ class IVStudy(Study[IVFit]):
     def _by_moments(self) -> Pending:
         facts, solution, interval = pooling.by_moments(self._assignment, self._facts)
         if self._assignment.robust().require().design_based.weak:
-            facts = with_doubt(facts, checks.WEAK_MOMENTS)
+            facts = facts.with_doubt(checks.WEAK_MOMENTS)
         return self._pending("moments", robust.ESTIMATOR, facts, [solution], interval)
 
     def _option_a(self, name: str, options: dict[str, str]) -> Pending:
         effects = within_sites.site_effects(self._data, self._own)
         weak = int(self._own.weak[self._data.sites.get_indexer(effects.sites)].sum())
         doubt = checks.weak_in_sites(weak, len(effects.sites), name == "a_unweighted")
-        facts, interval = with_doubt(self._facts(name), doubt), None
+        facts, interval = self._facts(name).with_doubt(doubt), None
         if name == "a_fixed":
             solution = within_sites.precision_weighted(effects, options["vcov"])
         else:
@@ -232,7 +226,7 @@ class IVStudy(Study[IVFit]):
         f = strength.squared_t(compliance)
         if f < WEAK_F and context.anderson_rubin:
             in_words = describe_set(context.anderson_rubin.intervals(0.95))
-            facts = with_doubt(facts, checks.weak_on_average(f, in_words))
+            facts = facts.with_doubt(checks.weak_on_average(f, in_words))
         kind = options["effect_interval"]
         inverted = kind == "anderson_rubin" or (kind == "auto" and f < WEAK_F)
         estimator = self._describe_reference(name, options)
@@ -243,7 +237,7 @@ class IVStudy(Study[IVFit]):
 
     def _option_c(self, name: str, options: dict[str, str]) -> Pending:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=False)
-        facts, interval = with_doubt(self._facts(name), doubt), None
+        facts, interval = self._facts(name).with_doubt(doubt), None
         if name == "c_fixed":
             solutions = two_stage.instruments_by_site(self._data, self._errors(options["vcov"]))
             facts = with_limits_of(facts, options["vcov"], self.n_sites)
@@ -279,9 +273,9 @@ class IVStudy(Study[IVFit]):
 
     def _plan(self, model: Model) -> Plan:
         doubt = checks.weak_by_site(self._data, self._first_stage, bayesian=True)
-        facts = with_doubt(self._facts(model.name), doubt)
+        facts = self._facts(model.name).with_doubt(doubt)
         if model.name == "correlated":
-            facts = with_notes(facts, *checks.correlation_notes(self._data))
+            facts = facts.with_notes(*checks.correlation_notes(self._data))
         return Plan(IVFit, facts, self._context(model.name))
 
     def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -346,10 +340,10 @@ class IVStudy(Study[IVFit]):
         facts = facts_of(study, description, n, (effects, notes), **about)
         test = facts.heterogeneity
         if name.endswith("_fixed") and test and verdict_on_variation(test)[1] < 0.05:
-            facts = with_notes(facts, _VARYING)
+            facts = facts.with_notes(_VARYING)
         if self._assignment.confounded and not name.startswith(("b", "m")):
             advice = " Prefer reference('b')." if len(data.takeup) == 1 else ""
-            facts = with_doubt(facts, checks.CONFOUNDED + advice)
+            facts = facts.with_doubt(checks.CONFOUNDED + advice)
         return warn_of_few_sites(facts, len(n))
 
     def _describe(self) -> str:
@@ -380,5 +374,5 @@ def _compare_corrections(
         "take-up as variation in the effect."
     )
     if np.any(new > 1.25 * old + [solution.effect.se for solution in before]):
-        return with_doubt(facts, f"{message} Prefer 'c' or the Bayesian fit.")
-    return with_notes(facts, message)
+        return facts.with_doubt(f"{message} Prefer 'c' or the Bayesian fit.")
+    return facts.with_notes(message)

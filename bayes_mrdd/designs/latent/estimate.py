@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mrdd.designs.latent import results
 from bayes_mrdd.designs.latent.abilities import full_pilot
 from bayes_mrdd.designs.latent.checks import mhrm_check
 from bayes_mrdd.designs.latent.parameters import Parameters, State
 from bayes_mrdd.designs.latent.reference.mhrm import MAX_CYCLES, MarginalFit, fit_mhrm
 from bayes_mrdd.designs.latent.reference.structure import Structure
-from bayes_mrdd.designs.latent.results import (
-    LatentContext,
-    LatentResult,
-    saved_latent,
-    within_bounds,
-)
+from bayes_mrdd.designs.latent.results import LatentContext, LatentResult
 from bayes_mrdd.designs.latent.rows import LatentRows
 from bayes_mrdd.results.checks import Check
 from bayes_mrdd.results.display import COLUMNS, t_rows
@@ -34,7 +30,7 @@ def fit_joint(rows: LatentRows, *run: Any) -> MarginalFit:
     return fit_mhrm(rows.responses, Structure(rows.sites.codes, rows), full_pilot(rows), *run)
 
 
-@saved_latent("latent_estimate")
+@results.saved_latent("latent_estimate")
 class LatentEstimate(LatentResult, Estimate):
     """An `Estimate` of a latent RD, with normal intervals by the delta method.
 
@@ -75,7 +71,7 @@ class LatentEstimate(LatentResult, Estimate):
     def _summary(self, level: float) -> pd.DataFrame:
         effect = self._context.outline.assignment.effect
         table = self._describe(lambda p: [effect(p), p.ate, p.effect_sd, p.sigma], level)
-        table = within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
+        table = results.within_bounds(table.set_axis(["effect", "ate", "effect_sd", "sigma"]))
         at_cutoff, ate, sd, sigma = table.to_numpy()
         rows = {"effect": at_cutoff, "ate": ate}
         rows |= variation_rows(ate, sd, self.df, level) if self._facts.has_sites else {}

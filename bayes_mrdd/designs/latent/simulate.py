@@ -97,11 +97,9 @@ def latent_rd(
     for top in tops:
         check_count("points", top, 1)
     values: dict[str, Any] = {name: x for name, x in _DEFAULTS.items() if name in known}
-    values |= {
-        "discrimination": rng.uniform(0.7, 1.6, items),
-        "easiness": np.repeat(np.linspace(-1.5, 1.5, items), tops)
-        + np.concatenate([(top - 1) / 2 - np.arange(top) for top in tops]),
-    }
+    values["discrimination"] = rng.uniform(0.7, 1.6, items)
+    steps = np.concatenate([(top - 1) / 2 - np.arange(top) for top in tops])
+    values["easiness"] = np.repeat(np.linspace(-1.5, 1.5, items), tops) + steps
     values |= parameters
     for name, size in (("discrimination", items), ("easiness", sum(tops))):
         values[name] = np.full(size, values[name], float)
@@ -124,13 +122,9 @@ def latent_rd(
     outcome += assigned * effect + rng.normal(0, p.sigma, len(site))
 
     names = [f"item{k + 1}" for k in range(items)]
-    data = pd.DataFrame({"site": site, **dict(zip(names, responses.T, strict=True))}).assign(
-        score=score,
-        treated=assigned,
-        outcome=outcome,
-        true_ability=theta + delta,
-        true_effect=effect,
-    )
+    data = pd.DataFrame({"site": site, **dict(zip(names, responses.T, strict=True))})
+    data = data.assign(score=score, treated=assigned, outcome=outcome)
+    data = data.assign(true_ability=theta + delta, true_effect=effect)
     by_size = sizes if design == "hrd" else None
     assignment = Assignment(sum(tops), rule, np.array([float(cutoff)]), np.ones(1), by_size)
     return data, LatentTruth(p, names, cutoff, assignment)

@@ -29,7 +29,7 @@ from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.study.arguments import open_columns, tidy
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.cutoff import CutoffRule
-from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_notes
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites
 from bayes_mrdd.study.fitting import Plan
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.study.pooling import a_tenth
@@ -185,9 +185,9 @@ class LatentRD(Study[LatentFit]):
         needed = (*context.outline.parameter_names, *(BY_SITE if self._rows.has_sites else ()))
         if absent := [name for name in needed if name not in model.fast().named_vars]:
             note = f"Effects by score and their checks need {listing(absent, None)}."
-            return Plan(Fit, with_notes(facts, note))
+            return Plan(Fit, facts.with_notes(note))
         note = "Effects by score, and their checks, assume that abilities are still normal."
-        return Plan(LatentFit, with_notes(facts, note), context)
+        return Plan(LatentFit, facts.with_notes(note), context)
 
     def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> Model:
         if name is None and model is not None and "bend" not in getattr(model, "named_vars", ()):
@@ -218,14 +218,13 @@ class LatentRD(Study[LatentFit]):
         facts = facts_of(study, self._describe(), study.sizes, (None, []), **about)
         distinct = len(np.unique(rows.outcome[rows.has_outcome]))
         if name == "2pl" and distinct <= min(_FEW_OUTCOMES, rows.has_outcome.sum() / 4):
-            facts = with_notes(
-                facts,
+            facts = facts.with_notes(
                 f"Column {study.outcome!r} has only {distinct} distinct values. If it is a raw "
                 "test score, or has a floor or a ceiling, it is not a straight line in ability; "
-                "that gives this model false effects, and the checks can miss it.",
+                "that gives this model false effects, and the checks can miss it."
             )
         if (rows.responses < 0).any():
-            facts = with_notes(facts, "Effects by score are for people who answer every item.")
+            facts = facts.with_notes("Effects by score are for people who answer every item.")
         return warn_of_few_sites(facts, self.n_sites)
 
     def _describe(self) -> str:
@@ -236,7 +235,5 @@ class LatentRD(Study[LatentFit]):
             f"adjusted for {listing(design.covariates, None)}" if design.covariates else "",
             "with a slope for the score itself" if design.score_effect else "",
         ]
-        return (
-            f"{', '.join(filter(None, parts))}: {self._assignment.in_words()}, "
-            f"{self.n_treated:,} of the rows treated."
-        )
+        words, size = ", ".join(filter(None, parts)), self._assignment.in_words()
+        return f"{words}: {size}, {self.n_treated:,} of the rows treated."

@@ -31,7 +31,7 @@ from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
 from bayes_mrdd.study.assignment import ByCutoff
 from bayes_mrdd.study.base import Study
-from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_limits_of, with_notes
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_limits_of
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
 from bayes_mrdd.study.menu import Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
@@ -251,7 +251,7 @@ class SharpRD(Study[Fit]):
             name, reason = choose_model(self.n_sites, self.n, lambda x: solve(x).aic or 0.0)
             method = "dl" if name == "meta" else method
             notes.append(f"The auto rule chose {name}, because {reason}.")
-        facts = with_notes(self._facts(name), *notes)
+        facts = self._facts(name).with_notes(*notes)
         if name == "meta":
             return pooling.meta_estimate(self._site_lines, facts, method, interval)
         if not self._regression.cells.independent and interval not in ("q", "q_profile"):

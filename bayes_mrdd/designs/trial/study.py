@@ -30,7 +30,7 @@ from bayes_mrdd.study import pooling, robust
 from bayes_mrdd.study.arguments import choose_options, tidy
 from bayes_mrdd.study.assignment import ByLottery
 from bayes_mrdd.study.base import Study
-from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_doubt, with_notes
+from bayes_mrdd.study.facts import facts_of, warn_of_few_sites
 from bayes_mrdd.study.fitting import Plan
 from bayes_mrdd.study.identification import check_regression
 from bayes_mrdd.study.menu import Menu
@@ -200,9 +200,9 @@ class Trial(Study[TrialFit]):
         if np.isnan(solution.effect.se) and options.get("singletons") == "conservative":
             solution = self._fits.blocks.conservative(estimand.removeprefix("fp_"))
             if self.n_blocks > 1:
-                facts = with_notes(facts, checks.conservative(self._fits))
+                facts = facts.with_notes(checks.conservative(self._fits))
         if np.isnan(solution.effect.se):
-            facts = with_doubt(facts, checks.no_standard_error(name, self._fits))
+            facts = facts.with_doubt(checks.no_standard_error(name, self._fits))
         if "interval" in options:
             limits = make_interval(options["interval"], solution, self._raw_effects[0])
             description += f". Interval for effect_sd: {INTERVALS[options['interval']]}"
@@ -264,9 +264,9 @@ class Trial(Study[TrialFit]):
     def _plan(self, model: Model) -> Plan:
         facts = self._facts(model.name)
         if model.name == "ricc":
-            facts = with_doubt(facts, checks.one_effect(facts.heterogeneity))
+            facts = facts.with_doubt(checks.one_effect(facts.heterogeneity))
         elif self._assignment.has_sites and not facts.moderators:
-            facts = with_notes(facts, checks.SAME_SUPER_POPULATIONS)
+            facts = facts.with_notes(checks.SAME_SUPER_POPULATIONS)
         return Plan(TrialFit, facts)
 
     def _counterpart(self, options: Mapping[str, Any]) -> dict[str, Any]:

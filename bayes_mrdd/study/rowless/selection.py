@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mrdd.data import sites as site_labels
 from bayes_mrdd.data.cells import Cells
 from bayes_mrdd.data.columns import note_incomplete
 from bayes_mrdd.data.files.read import is_partitioned, kind_of
@@ -14,29 +15,16 @@ from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.predictors import Predictors, constant_column, note_baseline, varying_moderator
 from bayes_mrdd.data.rows import study_terms
 from bayes_mrdd.data.site_cells import SUMMED, SiteCells
-from bayes_mrdd.data.sites import (
-    Sites,
-    in_both_arms,
-    note_lost_sites,
-    require_two_sites,
-    warn_of_odd_labels,
-)
+from bayes_mrdd.data.sites import Sites, in_both_arms, note_lost_sites, require_two_sites
 from bayes_mrdd.data.trend import NO_TREND, Trend
 from bayes_mrdd.data.window import Scores
-from bayes_mrdd.storage import container
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.cutoff import note_unchecked
 from bayes_mrdd.study.rd_design import RDDesign, note_donut, note_outside
-from bayes_mrdd.study.rowless.summaries import (
-    APPLIED,
-    Summaries,
-    essentials,
-    reduce_data,
-    require_plain_sites,
-)
+from bayes_mrdd.study.rowless.summaries import Summaries, tally_of
 from bayes_mrdd.study.rowless.tally import Design, Tally
 from bayes_mrdd.study.trial_design import SIZE
-from bayes_mrdd.support.errors import DataError, NeedsRows, Notes, is_number
+from bayes_mrdd.support.errors import DataError, Notes, is_number
 
 
 def is_rowless(data: Any) -> bool:
@@ -47,9 +35,9 @@ def is_rowless(data: Any) -> bool:
 
 
 def select_cells(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Kept:
-    total = _tally(data, study, design, arguments, notes)
+    total = tally_of(data, study, design, arguments, notes)
     counts = Counter(total.counts)
-    warn_of_odd_labels(total.seen.labels, notes, "sites")
+    site_labels.warn_of_odd_labels(total.seen.labels, notes, "sites")
     note_incomplete(total.gaps, counts["incomplete"], counts["rows"], notes)
     if isinstance(design, RDDesign):
         cells = _in_window(total, design, notes)
@@ -63,25 +51,6 @@ def select_cells(data: Any, study: str, design: Design, arguments: Arguments, no
         kept, blocks = design.with_both_arms(cells.sites, labelled, cells.treated, notes, n)
         cells = cells.take(kept)
     return Kept(_arrange(cells, blocks, trend, design, total, notes))
-
-
-def _tally(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Tally:
-    if is_partitioned(data):
-        return reduce_data(data, design, arguments, notes)
-    require_plain_sites(design)
-    if file := as_file(data):
-        file._allow_only("saved summaries")
-        if (data := container.read(file.path, only="summaries")) is None:
-            raise file._error("it is a saved result, and not data. Open it with mrdd.load.")
-    data._require_same(study, essentials(design, arguments))
-    for name in APPLIED:
-        if arguments.get(name) and arguments[name] != data._applied.get(name):
-            raise NeedsRows(
-                f"{name}= needs the rows, and not all of these summaries were made with it. "
-                "Pass it to summarise, or leave it out here."
-            )
-    notes.extend(data.notes)
-    return data._tally
 
 
 def _in_window(total: Tally, design: RDDesign, notes: Notes) -> Cells:

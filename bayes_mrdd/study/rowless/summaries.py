@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mrdd.data.files.read import is_partitioned
+from bayes_mrdd.data.files.source import as_file
 from bayes_mrdd.data.limits import check_not_an_id
 from bayes_mrdd.data.products import WHY, revealing
 from bayes_mrdd.results.provenance import installed_versions
@@ -113,11 +114,11 @@ def summarise(kind: type, data: Any, /, **arguments: Any) -> Summaries:
         raise DataError(f"summarise takes SharpRD, FuzzyRD, Trial or TrialIV, not {kind!r}.")
     given, notes = with_defaults(kind, arguments), Notes()
     design = kind._ASSIGNMENT.DESIGN.read(given)
-    total = reduce_data(data, design, given, notes)
+    total = _reduce_data(data, design, given, notes)
     if total.cells is None:
         notes.warn(f"None of the {count(total.counts['rows'], 'row')} can be used.")
     sums, applied = replace(total, extents={}), {name: given.get(name) for name in APPLIED}
-    return Summaries(kind.__name__, essentials(design, given), sums, tuple(notes), applied)
+    return Summaries(kind.__name__, _essentials(design, given), sums, tuple(notes), applied)
 
 
 def combine(
@@ -163,7 +164,26 @@ def combine(
     return Summaries(first.study, first.design, merge(*tallies), unique, everywhere)
 
 
-def require_plain_sites(design: Design) -> None:
+def tally_of(data: Any, study: str, design: Design, arguments: Arguments, notes: Notes) -> Tally:
+    if is_partitioned(data):
+        return _reduce_data(data, design, arguments, notes)
+    _require_plain_sites(design)
+    if file := as_file(data):
+        file._allow_only("saved summaries")
+        if (data := container.read(file.path, only="summaries")) is None:
+            raise file._error("it is a saved result, and not data. Open it with mrdd.load.")
+    data._require_same(study, _essentials(design, arguments))
+    for name in APPLIED:
+        if arguments.get(name) and arguments[name] != data._applied.get(name):
+            raise NeedsRows(
+                f"{name}= needs the rows, and not all of these summaries were made with it. "
+                "Pass it to summarise, or leave it out here."
+            )
+    notes.extend(data.notes)
+    return data._tally
+
+
+def _require_plain_sites(design: Design) -> None:
     if design.cluster is not None:
         raise NeedsRows(
             "cluster= needs the rows in memory. Summaries keep sums for each arm of a site, so "
@@ -178,8 +198,8 @@ def require_plain_sites(design: Design) -> None:
         )
 
 
-def reduce_data(data: Any, design: Design, arguments: Arguments, notes: Notes) -> Tally:
-    require_plain_sites(design)
+def _reduce_data(data: Any, design: Design, arguments: Arguments, notes: Notes) -> Tally:
+    _require_plain_sites(design)
     if isinstance(design, RDDesign):
         fixed_widths(design)
     if is_partitioned(data):
@@ -194,7 +214,7 @@ def reduce_data(data: Any, design: Design, arguments: Arguments, notes: Notes) -
     return total
 
 
-def essentials(design: Design, arguments: Arguments) -> Arguments:
+def _essentials(design: Design, arguments: Arguments) -> Arguments:
     """The arguments that decide the sums, each in one spelling."""
     kept = {name: value for name, value in arguments.items() if name not in _FREE}
     if isinstance(design, RDDesign):
