@@ -9,11 +9,7 @@ import pandas as pd
 import preliz
 
 import bayes_mrdd as mrdd
-from bayes_mrdd.cli.analyse import trial
-from bayes_mrdd.designs.iv.simulate import noncompliance
-from bayes_mrdd.designs.latent.simulate import latent_rd
-from bayes_mrdd.designs.sharp.simulate import sharp_rd
-from bayes_mrdd.simulate.calibration import calibrate
+from bayes_mrdd.simulate import calibrate, latent_rd, noncompliance, sharp_rd, trial
 from bayes_mrdd.simulate.runner import simulate_study
 from benchmarks import measure
 

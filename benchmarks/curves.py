@@ -21,47 +21,47 @@ from benchmarks import measure
 from benchmarks.placebos import SAMPLER
 
 # Scores, outcomes and the true jump.
-StudyFacts = tuple[np.ndarray, np.ndarray, float]
+Sample = tuple[np.ndarray, np.ndarray, float]
 Rng = np.random.Generator
 
 
-def polynomials(below: list[float], above: list[float], rng: Rng) -> StudyFacts:
+def polynomials(below: list[float], above: list[float], rng: Rng) -> Sample:
     x = 2 * rng.beta(2, 4, 500) - 1
     mean = np.where(x < 0, polyval(x, below), polyval(x, above))
     return x, mean + rng.normal(0, 0.1295, 500), above[0] - below[0]
 
 
-def with_jump(x: np.ndarray, curve: np.ndarray, noise: np.ndarray | float, rng: Rng) -> StudyFacts:
+def with_jump(x: np.ndarray, curve: np.ndarray, noise: np.ndarray | float, rng: Rng) -> Sample:
     return x, curve + 0.3 * (x >= 0) + noise * rng.standard_normal(len(x)), 0.3
 
 
-def wave(rng: Rng) -> StudyFacts:
+def wave(rng: Rng) -> Sample:
     return with_jump(x := rng.uniform(-1, 1, 1000), 0.4 * np.sin(7 * x + 0.5), 0.3, rng)
 
 
-def kink(rng: Rng) -> StudyFacts:
+def kink(rng: Rng) -> Sample:
     return with_jump(x := rng.uniform(-1, 1, 1000), 0.5 * x + 2 * (x - 0.2).clip(0), 0.25, rng)
 
 
-def long_tail(rng: Rng) -> StudyFacts:
+def long_tail(rng: Rng) -> Sample:
     size = rng.lognormal(0, 1.2, 2000)
     return with_jump(size - 1, np.log1p(2 * size), 0.4, rng)
 
 
-def cusp(rng: Rng) -> StudyFacts:
+def cusp(rng: Rng) -> Sample:
     x = rng.normal(0, 0.5, 1000)
     return with_jump(x, np.sign(x) * (np.sqrt(np.abs(x) + 0.02) - 0.02**0.5), 0.2, rng)
 
 
-def faint_bend(rng: Rng) -> StudyFacts:
+def faint_bend(rng: Rng) -> Sample:
     return with_jump(x := rng.normal(-1, 1, 7800), 0.15 * np.tanh(2.5 * x), 0.4, rng)
 
 
-def noisy_cutoff(rng: Rng) -> StudyFacts:
+def noisy_cutoff(rng: Rng) -> Sample:
     return with_jump(x := rng.uniform(-1, 1, 2000), x + x**2, 0.2 + 0.4 * np.exp(-8 * x**2), rng)
 
 
-def heaps(rng: Rng) -> StudyFacts:
+def heaps(rng: Rng) -> Sample:
     """A third of the scores are rounded to a multiple of ten, by people who also score higher."""
     x, rounds = rng.integers(-50, 50, 5000), rng.random(5000) < 1 / 3
     x = np.where(rounds, 10 * np.round(x / 10), x)
@@ -82,7 +82,7 @@ STANDARD = {
     ),
     "quadratic": ([0, 0, 3], [0, 0, 4]),
 }
-DESIGNS: dict[str, Callable[[Rng], StudyFacts]] = {
+DESIGNS: dict[str, Callable[[Rng], Sample]] = {
     **{name: partial(polynomials, *sides) for name, sides in STANDARD.items()},
     **{x.__name__: x for x in (wave, kink, long_tail, cusp, faint_bend, noisy_cutoff, heaps)},
 }

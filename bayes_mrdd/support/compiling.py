@@ -37,7 +37,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if (dispatcher := _dispatcher(call)).signatures:
+        if (dispatcher := _dispatcher(call)).overloads:
             return dispatcher(*arguments)
         with no_collection():
             return dispatcher(*arguments)
