@@ -93,7 +93,7 @@ def _binomial(x: np.ndarray, treated: np.ndarray) -> Check:
     if ring.any():
         log_ratio = np.log(((ring & treated).sum() + 1) / ((ring & ~treated).sum() + 1))
         share = special.expit(log_ratio * distance[near].mean() / distance[ring].mean())
-    slack = _UNEVEN_WIDTHS * (len(np.unique(x[near])) <= _FEW_VALUES)
+    slack = _UNEVEN_WIDTHS if len(np.unique(x[near])) <= _FEW_VALUES else 0
     allowed = np.clip([share - slack, share + slack], 0, 1)
     p = stats.binomtest(k, n, np.clip(k / n, *allowed)).pvalue
     low, high = stats.binom.ppf([ALPHA / 2, 1 - ALPHA / 2], n, allowed)

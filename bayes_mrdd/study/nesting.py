@@ -135,7 +135,7 @@ def too_few_clusters(rows: Rows) -> str:
             f"Whole clusters were assigned: {treated:,} to treatment and {control:,} to control. "
             f"With under {FEW_CLUSTERS // 2} in an arm, however many rows they have, a Bayesian "
             f"fit leans on the prior for cluster_sd, and a classical one says little."
-        ) + _ALONE * (min(treated, control) == 1)
+        ) + (_ALONE if min(treated, control) == 1 else "")
     spare, alone = rows.spare_clusters, np.bincount(codes)[codes] == 1
     if alone[rows.treated].all() or alone[~rows.treated].all():
         # An arm of single people cannot show how clusters differ.

@@ -103,7 +103,7 @@ def latent_rd(
     values |= parameters
     for name, size in (("discrimination", items), ("easiness", sum(tops))):
         values[name] = np.full(size, values[name], float)
-    p, rule = Parameters(**values, tops=tuple(tops) * (max(tops) > 1)), read_rule(treated)
+    p, rule = Parameters(**values, tops=tuple(tops) if max(tops) > 1 else ()), read_rule(treated)
     cutoff = sum(tops) / 2 if cutoff is None else cutoff
 
     sizes = np.resize(np.array(site_size), sites)
