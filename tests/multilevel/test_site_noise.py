@@ -64,7 +64,7 @@ def check_against_a_dense_normal(study):
     for j, noise in enumerate(np.exp(logs(at[-4:]))):
         own = rows.sites.codes == j
         # Of the effects' SD of 0.5, a correlation of 0.6 gives 0.3 to the noise and leaves 0.4.
-        x, shift = rows.columns[own], 0.3 * (noise - noises.mean()) / noises.std()
+        x, shift = rows.predictors[own], 0.3 * (noise - noises.mean()) / noises.std()
         y = rows.outcome[own] - shift * x[:, 0]
         covariance = np.diag(np.where(x[:, 0], 1.2, 0.9) ** 2)
         if shock:

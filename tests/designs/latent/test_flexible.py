@@ -57,8 +57,10 @@ def test_lines_do_not_and_the_figure_shows_both():
 
 
 def test_the_two_stage_reference_agrees():
-    *_, study, fit = bent("mrd")
-    estimate = study.reference(**QUIET)
+    study = bent("mrd")[2]
+    # The delta method's SE of an outer quantile is 1.24 times the posterior's. With these draws,
+    # the limit of 1.3 is five Monte Carlo errors beyond that.
+    fit, estimate = study.fit(draws=4000, **QUIET), study.reference(**QUIET)
     assert (estimate.name, estimate.convergence.converged) == ("two_stage", True)
     for table in (
         lambda x: x.summary().drop(["share_negative", "effect_var"]),
