@@ -45,6 +45,14 @@ def evaluator(mixed):
     return lambda at: form.kernel(at, *form.data.values())
 
 
+def as_a_draw(form, at):
+    draw = {}
+    for name, variable in form.variables.items():
+        values = (at[form.places(name)] + 1) / 2 if variable.stretched else at[form.places(name)]
+        draw[name] = values[None] if variable.dims else values
+    return draw
+
+
 def check_against_a_dense_normal(study):
     mixed, rows = study._choose("firc3", "gaussian", None)._mixed, study._assignment.kept.rows
     shock = [0.6] * bool(study.n_clusters)
@@ -73,7 +81,7 @@ def check_against_a_dense_normal(study):
         k = linalg.null_space(np.ones((1, len(y))))
         expected += stats.multivariate_normal.logpdf((y - x @ at[:3]) @ k, cov=k.T @ covariance @ k)
     assert evaluate(at)[0] == pytest.approx(expected, rel=1e-9)
-    assert mixed.by_site(at[None]).sum() == pytest.approx(expected, rel=1e-9)
+    assert mixed.by_site(as_a_draw(mixed.form(), at)).sum() == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_site_whose_outcomes_agree_gets_a_floor_and_a_note():
