@@ -98,7 +98,8 @@ def _reopen(archive: Archive, data: Any, model: Any = None) -> Any:
     if not isinstance(result, Fit):
         return result._with_origin(study._origin(result.settings["options"]))
     spec, users = result._spec, result._is_users
-    chosen = study._choose(spec.name, spec.family, None if users else spec.priors, model)
+    priors = None if users else spec.priors
+    chosen = study._choose(spec.name, spec.family, priors, model, spec.site_effects)
     if model is not None and set(chosen.priors) != set(spec.priors):
         raise DataError(
             f"The fit's model had the variables {listing(spec.priors, None)}, and this has others."

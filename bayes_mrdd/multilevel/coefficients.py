@@ -66,7 +66,7 @@ def solve(sites: Sites, score: np.ndarray, d_factor: np.ndarray) -> tuple[np.nda
     The gradient in L of all but log det M is added to `d_factor`.
     """
     (q, n), factor = score.shape, sites.factor
-    v, u = np.zeros((q, n)), np.zeros((q, n))
+    v = np.zeros((q, n))
     # A second pass refines the first.
     for _ in range(2 if sites.log_det > _ILL_CONDITIONED * n else 1):
         error, step = np.zeros((q, n)), np.zeros((q, n))
@@ -87,6 +87,15 @@ def solve(sites: Sites, score: np.ndarray, d_factor: np.ndarray) -> tuple[np.nda
             for b in range(q):
                 for j in range(n):
                     score[a, j] -= sites.al[a, b, j] * step[b, j]
+    return v, coefficients(factor, v, score, d_factor)
+
+
+@inner
+def coefficients(
+    factor: np.ndarray, v: np.ndarray, score: np.ndarray, d_factor: np.ndarray
+) -> np.ndarray:
+    """u. `score` is ``s - Au``, and the gradient in L at this v is added to `d_factor`."""
+    (q, n), u = v.shape, np.zeros(v.shape)
     for a in range(q):
         for b in range(a + 1):
             weight, total = factor[a, b], 0.0
@@ -94,7 +103,30 @@ def solve(sites: Sites, score: np.ndarray, d_factor: np.ndarray) -> tuple[np.nda
                 u[a, j] += weight * v[b, j]
                 total += score[a, j] * v[b, j]
             d_factor[a, b] -= 2.0 * total
-    return v, u
+    return u
+
+
+@inner
+def move_first(
+    sites: Sites, shift: np.ndarray, variance: np.ndarray, v: np.ndarray, score: np.ndarray
+) -> None:
+    """Shift the mean of v's first entry, and give it this variance. The others follow it.
+
+    `v` and `score` are as `solve` leaves them. They and inverse(M) change in place.
+    """
+    (q, n), inverse = v.shape, sites.inverse
+    slope, change = np.zeros((q, n)), np.zeros(n)
+    for j in range(n):
+        change[j] = variance[j] - inverse[0, 0, j]
+    for a in range(q):
+        for j in range(n):
+            slope[a, j] = inverse[a, 0, j] / inverse[0, 0, j]
+            v[a, j] += slope[a, j] * shift[j]
+    for a in range(q):
+        for b in range(q):
+            for j in range(n):
+                score[a, j] -= sites.al[a, b, j] * slope[b, j] * shift[j]
+                inverse[a, b, j] += slope[a, j] * slope[b, j] * change[j]
 
 
 @inner

@@ -65,6 +65,8 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
     if name("effect_sd") in priors:
         raw = pm.Normal("site_effect_raw", dims=(*by_arm, "site"))
         normals = [raw[a] for a in range(n_arms)] if rows.arms else [raw]
+    if observations.flexible:
+        normals = [observations.flexible.in_pymc(normals[0])]
     if n_slopes:
         raw = pm.Normal("site_slope_raw", dims=("random_term", "site"))
         normals += [raw[a] for a in range(n_slopes)]

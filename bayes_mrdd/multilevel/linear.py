@@ -10,6 +10,8 @@ import numpy as np
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.terms import RANDOM_SLOPES
 from bayes_mrdd.multilevel.explicit import explicit_model
+from bayes_mrdd.multilevel.flexible_effects import SHAPE_PRIORS, FlexibleEffects
+from bayes_mrdd.multilevel.flexible_mixed import FlexibleMixed
 from bayes_mrdd.multilevel.mixed import LinearMixed
 from bayes_mrdd.multilevel.observations import InterceptMeans, LinearRows
 from bayes_mrdd.multilevel.priors import coefficient_priors, dims_of, those_with_entries
@@ -58,19 +60,21 @@ class Linear(Model):
         if self.site_noise:
             priors["log_noise_sd"] = spread(0.5)
             priors |= {LINK: Prior("LKJ", {"eta": 0.5})} if random else {}
+        priors |= SHAPE_PRIORS if self._flexible else {}
         return those_with_entries(priors, dims_of(regression.terms), regression.coords)
 
     def observations(self) -> LinearRows:
         rows = self.kept.rows
         if not self.random_intercepts:
-            return LinearRows(rows, self.outcome)
+            return LinearRows(rows, self.outcome, flexible=self._flexible)
         # The intercepts' means are moved from the fast model's centred columns to the rows'.
         designs = {
             "intercept": np.ones((len(rows.block_site), 1)),
             "moderator_effect": -rows.matrix(rows.terms.only("moderator")).mean(0, keepdims=True),
             "moderator_slope": rows.moderators.values[rows.block_site],
         }
-        return LinearRows(rows, self.outcome, InterceptMeans(rows.outcome.mean(), designs))
+        means = InterceptMeans(rows.outcome.mean(), designs)
+        return LinearRows(rows, self.outcome, means, flexible=self._flexible)
 
     def form(self) -> Form:
         return self._mixed.form()
@@ -99,7 +103,7 @@ class Linear(Model):
             completed |= variation(draws["effect"], draws["effect_sd"], rng, "arm")
             among = correlations(draws, len(terms.random))[:, : len(pair_labels(effect.labels))]
             completed["effect_correlation"] = ("arm_pair",), among
-        elif effect.random:
+        elif effect.random and not self._flexible:
             completed["new_site_effect"] = (), rng.normal(draws["effect"], draws["effect_sd"])
         completed["site_effect"] = site_effect
         if n_slopes := len(terms.only("controls").random):
@@ -116,9 +120,15 @@ class Linear(Model):
         return values + (self.kept.rows.log_jacobian() if "bend" in self.regression.terms else 0)
 
     @cached_property
+    def _flexible(self) -> FlexibleEffects | None:
+        return FlexibleEffects.of_rows(self.regression) if self.is_flexible else None
+
+    @cached_property
     def _mixed(self) -> LinearMixed:
         fixed = self.regression
         regression = fixed.with_random_intercepts() if self.random_intercepts else fixed
         if self.site_noise:
             return SiteVariances(regression, self.priors, fixed.residual_sd, fixed)
+        if self._flexible:
+            return FlexibleMixed(regression, self.priors, fixed.residual_sd, self._flexible)
         return LinearMixed(regression, self.priors, fixed.residual_sd)

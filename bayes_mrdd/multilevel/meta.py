@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
 
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.site_effects import SiteEffects
-from bayes_mrdd.multilevel import meta_kernel
+from bayes_mrdd.multilevel import flexible_kernel, meta_kernel
+from bayes_mrdd.multilevel.flexible_effects import SHAPE_PRIORS, FlexibleEffects
 from bayes_mrdd.multilevel.priors import those_with_entries
 from bayes_mrdd.sampling.draws import Draw, Draws, Values, side_by_side, vector
 from bayes_mrdd.sampling.explicit import add_priors, weighted
@@ -44,10 +46,11 @@ class Meta(Model):
         moderators = (self.regression or effects).moderators
         priors = {"effect": location(size), "effect_sd": spread(scale)}
         priors["moderator_effect"] = location(size / moderators.values.std(axis=0))
+        priors |= SHAPE_PRIORS if self.is_flexible else {}
         return those_with_entries(priors, _DIMS, {"moderator": moderators.names})
 
     def observations(self) -> ObservationModel:
-        return SiteRows(self.effects, self.outcome)
+        return SiteRows(self.effects, self.outcome, self._flexible)
 
     def form(self) -> Form:
         effects, priors, shared = self.effects, self.priors, self.effects.shared_error
@@ -64,12 +67,18 @@ class Meta(Model):
             form.add("shared_error", STANDARD, unit=1.0, dims=("pooled_slope",))
         form.add_variation()
         data = {"estimate": effects.estimate, "variance": effects.variance}
-        design = np.c_[effects.design, shared]
-        form.set_likelihood(meta_kernel.log_likelihood, design=design, **data)
+        data = {"design": np.c_[effects.design, shared]} | data
+        if flexible := self._flexible:
+            flexible.add_to(form, priors)
+            form.set_likelihood(flexible_kernel.of_estimates, log_se=flexible.log_se, **data)
+        else:
+            form.set_likelihood(meta_kernel.log_likelihood, **data)
         return form
 
     def fast(self) -> pm.Model:
-        """It needs no kernel, and so the estimates can be an observed variable."""
+        """Normal effects need no kernel, and so the estimates can be an observed variable."""
+        if self.is_flexible:
+            return super().fast()
         effects = self.effects
         with self.form().priors_in_pymc() as model:
             mean = self._expected(model)
@@ -88,8 +97,9 @@ class Meta(Model):
         coords = {"moderator": effects.moderators.names, "pooled_slope": range(shared.shape[1])}
         with with_coords(site=effects.sites, row=range(len(effects.sites)), **coords) as model:
             add_priors(self.priors, _DIMS)
-            departure = model["effect_sd"] * pm.Normal("site_effect_raw", dims="site")
-            effect = self._expected(model) + departure
+            raw = pm.Normal("site_effect_raw", dims="site")
+            departure = self._flexible.in_pymc(raw) if self._flexible else raw
+            effect = self._expected(model) + model["effect_sd"] * departure
             mean = pm.Deterministic("site_effect", effect, dims="site")
             if shared.size:
                 mean += weighted(shared, pm.Normal("shared_error", dims="pooled_slope"))
@@ -98,9 +108,12 @@ class Meta(Model):
         return model
 
     def complete(self, draws: Values, rng: np.random.Generator) -> Draws:
-        """Draw each site's true effect from its exact normal conditional."""
-        effects = self.effects
-        expected, residual = self._residuals(draws)
+        """Draw each site's true effect from its exact conditional."""
+        effects, (expected, residual) = self.effects, self._residuals(draws)
+        if flexible := self._flexible:
+            departures = flexible.draw(draws, *self._in_standard_errors(draws, residual), rng)
+            own = ("site",), expected + draws["effect_sd"][:, None] * departures
+            return flexible.variation(draws, rng) | {"site_effect": own}
         effect_var = draws["effect_sd"][:, None] ** 2
         reliability = effect_var / (effect_var + effects.variance)
         sd = np.sqrt(reliability * effects.variance)
@@ -111,8 +124,23 @@ class Meta(Model):
         }
 
     def site_log_likelihood(self, draws: Values) -> np.ndarray:
-        spread = np.sqrt(self.effects.variance + draws["effect_sd"][:, None] ** 2)
-        return stats.norm.logpdf(self._residuals(draws)[1], scale=spread)
+        variance, residual = self.effects.variance, self._residuals(draws)[1]
+        if flexible := self._flexible:
+            summed = flexible.log_likelihood(draws, *self._in_standard_errors(draws, residual))
+            return summed - np.log(2 * np.pi * variance) / 2
+        spread = np.sqrt(variance + draws["effect_sd"][:, None] ** 2)
+        return stats.norm.logpdf(residual, scale=spread)
+
+    @cached_property
+    def _flexible(self) -> FlexibleEffects | None:
+        effects = self.effects
+        return FlexibleEffects.of(effects.se, effects.design) if self.is_flexible else None
+
+    def _in_standard_errors(
+        self, draws: Values, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        se = np.sqrt(self.effects.variance)
+        return residual / se, draws["effect_sd"][:, None] / se
 
     def _expected(self, model: pm.Model) -> pt.TensorVariable:
         if not self.effects.moderators.names:
@@ -133,13 +161,18 @@ class SiteRows(ObservationModel):
 
     unit = "site"
 
-    def __init__(self, effects: SiteEffects, name: str) -> None:
-        self._effects, self._name = effects, name
+    def __init__(self, effects: SiteEffects, name: str, flexible: FlexibleEffects | None) -> None:
+        self._effects, self._name, self._flexible = effects, name, flexible
         self.observed, self.sites = {name: effects.estimate}, effects.sites
 
     def new_sites(self, draw: Draw, rng: np.random.Generator) -> Draw:
         expected = self._effects.design @ vector(draw, "effect", "moderator_effect")
-        return {**draw, "site_effect": rng.normal(expected, draw["effect_sd"])}
+        normals = rng.standard_normal(len(expected))
+        departures = self._flexible.departures(draw, normals) if self._flexible else normals
+        return {**draw, "site_effect": expected + draw["effect_sd"] * departures}
+
+    def with_estimands(self, draw: Draw) -> Draw:
+        return self._flexible.with_share(draw) if self._flexible else draw
 
     def distributions(self, draw: Draw, rng: np.random.Generator) -> dict[str, Distribution]:
         mean = draw["site_effect"] + self._effects.shared_error @ vector(draw, "shared_error")

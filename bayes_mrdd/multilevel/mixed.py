@@ -10,6 +10,7 @@ import numpy as np
 from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.multilevel import kernel, site_noise
+from bayes_mrdd.multilevel.cell_sums import Data, arrange
 from bayes_mrdd.sampling.draws import Draws, Values
 from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.priors import Prior, pair_labels
@@ -73,14 +74,14 @@ class LinearMixed:
 
     def draw(self, draws: Values, rng: np.random.Generator) -> Completed:
         """Each site's coefficients and any fixed intercept, from their exact conditional."""
-        parameters = self.form().parameters(draws)
+        parameters = self._parameters(draws)
         found = self._normals(len(parameters), rng)
         kernel.draw_sites(parameters, found.departures, found.intercepts, self._arranged(True))
         return found
 
     def by_site(self, draws: Values) -> np.ndarray:
         """(draws, sites): the log density of each site's rows, or of their contrasts."""
-        parameters = self.form().parameters(draws)
+        parameters = self._parameters(draws)
         return np.transpose([self._of(j, parameters) for j in range(self._n_sites)])
 
     @cached_property
@@ -91,11 +92,14 @@ class LinearMixed:
     def _n_sites(self) -> int:
         return self.cells.within.shape[1]
 
-    def _arranged(self, for_draws: bool = False) -> kernel.Data:
-        return kernel.arrange(self.cells, len(self.regression.terms.random), for_draws)
+    def _parameters(self, draws: Values) -> np.ndarray:
+        return self.form().parameters(draws)
+
+    def _arranged(self, for_draws: bool = False) -> Data:
+        return arrange(self.cells, len(self.regression.terms.random), for_draws)
 
     def _of(self, site: int, parameters: np.ndarray) -> list[float]:
-        data = kernel.arrange(self.cells.take(site), len(self.regression.terms.random))
+        data = arrange(self.cells.take(site), len(self.regression.terms.random))
         return [kernel.log_likelihood(row, *data)[0] for row in parameters]
 
     def _spread(self, role: str) -> float:

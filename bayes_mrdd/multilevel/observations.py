@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_mrdd.data.rows import Rows
 from bayes_mrdd.data.terms import RANDOM_SLOPES
+from bayes_mrdd.multilevel.flexible_effects import FlexibleEffects
 from bayes_mrdd.multilevel.priors import linked
 from bayes_mrdd.multilevel.site_noise import LINK, standardised
 from bayes_mrdd.sampling.draws import Draw, partials, vector
@@ -42,8 +43,9 @@ class LinearRows(ObservationModel):
         means: InterceptMeans | None = None,
         family: str = "gaussian",
         link_sd: float = 1.0,
+        flexible: FlexibleEffects | None = None,
     ) -> None:
-        self._link_sd = link_sd
+        self._link_sd, self.flexible = link_sd, flexible
         self.rows, self._outcome, self.means, self.family = rows, outcome, means, family
         self.observed = {outcome: rows.outcome.astype(int if family == "bernoulli" else float)}
         self.sites, self.contrasts = rows.sites.labels, means is None
@@ -60,7 +62,10 @@ class LinearRows(ObservationModel):
         sds = vector(draw, self._name("effect_sd"), "slope_sd", "intercept_sd")
         q = len(sds) - ("intercept_sd" in draw)
         factor = sds[:, None] * cholesky_factor(partials(draw), len(sds))
-        departures = factor[:, :q] @ rng.standard_normal((q, len(self.sites)))
+        standard = rng.standard_normal((q, len(self.sites)))
+        if self.flexible:
+            standard[0] = self.flexible.departures(draw, standard[0])
+        departures = factor[:, :q] @ standard
         effects, n_arms = self._expected(draw), self.rows.assignment.shape[1]
         effects = effects + (departures[:n_arms].reshape(effects.shape) if q else 0)
         fresh = {self._name("site_effect"): effects}
@@ -97,6 +102,9 @@ class LinearRows(ObservationModel):
         if self._intercepts(draw) is None:
             mean += self._integrated(draw, mean, scale, rng)
         return {self._outcome: Distribution(mean, scale, float(draw.get("nu", math.inf)))}
+
+    def with_estimands(self, draw: Draw) -> Draw:
+        return self.flexible.with_share(draw) if self.flexible else draw
 
     def lacks(self, check: str) -> str:
         several = self.rows.arms and check == "site_spread"

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mrdd.multilevel import kernel
+from bayes_mrdd.multilevel.cell_sums import Data
 from bayes_mrdd.multilevel.normal_effects import normal_effects, pull_back_effects
 from bayes_mrdd.support.compiling import compiled, inner
 
@@ -57,8 +58,8 @@ def noises(
 
 @compiled
 def divided(
-    noise: np.ndarray, shift: np.ndarray, within: np.ndarray, owner: np.ndarray, data: kernel.Data
-) -> tuple[np.ndarray, kernel.Data]:
+    noise: np.ndarray, shift: np.ndarray, within: np.ndarray, owner: np.ndarray, data: Data
+) -> tuple[np.ndarray, Data]:
     """`within` and the usual data, with each site's rows divided by its noise.
 
     First its `shift`, times the first column, is taken from its outcomes.
@@ -85,7 +86,7 @@ def divided(
                     pooled[r, a, b] += within[r, a, b, j]
                 for j in range(units if a < q else 0):
                     products[r, a, b, j] = within[r, a, b, j]
-    return within, kernel.Data(products, pooled, data.totals, means, data.places, data.form)
+    return within, Data(products, pooled, data.totals, means, data.places, data.form)
 
 
 @compiled
@@ -112,7 +113,7 @@ def log_likelihood(
     for j in range(n):
         s[j] = math.expm1(sd * t[j] - 0.5 * sd * sd) / math.sqrt(variance)
         shift[j] = effect_sd * rho * s[j]
-    within, data = divided(noise, shift, within, owner, kernel.Data(*usual))
+    within, data = divided(noise, shift, within, owner, Data(*usual))
     rows, d_shared = kernel.log_likelihood(shared, *data[:])
     squares, pull = kernel.site_gradients(shared, within, data)
 

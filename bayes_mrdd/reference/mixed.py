@@ -11,6 +11,7 @@ from scipy import optimize
 from bayes_mrdd.data.nested import INDEPENDENT, NestedProducts, Noise
 from bayes_mrdd.data.products import invert
 from bayes_mrdd.multilevel import kernel
+from bayes_mrdd.multilevel.cell_sums import arrange
 from bayes_mrdd.reference.polish import polish
 from bayes_mrdd.reference.solution import row_variances
 from bayes_mrdd.storage.records import saved
@@ -69,16 +70,16 @@ class MixedLikelihood:
         self.cells, self.restricted = _as_cells(gram), ml_products is None
         self._constant, self._ml_products, self._n_zero_mean = constant, ml_products, n_zero_mean
         self._residuals = _less_pooled_fit(self.cells, n_zero_mean)
-        self._data = kernel.arrange(self._residuals, n_random)
+        self._data = arrange(self._residuals, n_random)
         self._triangle = np.tril_indices(n_random)
         self._free_noise = np.array([self.cells.two_variances, self.cells.clustered])
         self._fixed = np.eye(self.cells.within.shape[2])[n_zero_mean:]
         if ml_products is not None:
-            self._uncentred = kernel.arrange(_as_cells(ml_products), n_random)
+            self._uncentred = arrange(_as_cells(ml_products), n_random)
 
     def weighted_products(self, at: Variances) -> np.ndarray:
         """Cross-products of the predictors and the outcome under generalised least squares."""
-        data = kernel.arrange(self.cells, self.n_random)
+        data = arrange(self.cells, self.n_random)
         return kernel.collapse(at.factor, *at.noise, self._fixed, *data)[1] @ self._fixed.T
 
     def variance(self, rss: float) -> float:

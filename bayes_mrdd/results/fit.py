@@ -221,6 +221,7 @@ class Fit(Result):
         if self._is_users:
             return "Your own PyMC model"
         family = "" if self._spec.family == "gaussian" else f", {self._spec.family}"
+        family += ", flexible site effects" if self._spec.site_effects == "flexible" else ""
         own = "".join(self.estimator.partition(OWN_PRIORS)[1:])
         return f"{super()._short_estimator}{family}{own}"
 

@@ -37,6 +37,8 @@ class Model(ABC):
     ----------
     own_priors
         The user's, in place of some of the defaults.
+    site_effects
+        Their distribution: "normal" or "flexible".
     site_noise
         Whether each site has a residual variance of its own.
     estimands
@@ -46,6 +48,7 @@ class Model(ABC):
     is_users: ClassVar[bool] = False
     name: str = ""
     family: str = "gaussian"
+    site_effects: str = "normal"
     description: str = ""
     outcome: str = "outcome"
     site_noise: bool = False
@@ -64,7 +67,11 @@ class Model(ABC):
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.name, self.family, self.priors)
+        return Spec(self.name, self.family, self.priors, self.site_effects)
+
+    @property
+    def is_flexible(self) -> bool:
+        return self.site_effects == "flexible"
 
     @property
     def noise(self) -> str:

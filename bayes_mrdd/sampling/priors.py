@@ -204,6 +204,7 @@ class Spec:
     name: str
     family: str
     priors: Priors
+    site_effects: str = "normal"
 
 
 def location(scale: Any, centre: float = 0.0) -> Prior:

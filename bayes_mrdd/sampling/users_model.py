@@ -51,6 +51,10 @@ class UsersModel(Model):
             )
         if like.own_priors:
             raise DataError("A model of your own has its priors in it, so leave out priors=.")
+        if like.is_flexible:
+            raise DataError(
+                "A model of your own has its site effects in it, so leave out site_effects=."
+            )
         shared: Any = {x.name: getattr(like, x.name) for x in fields(Model)}
         made = cls(model, like, **shared | {"description": "Bayesian: a PyMC model of your own"})
         made._check()

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mrdd.multilevel.flexible_effects import SHAPE_PRIORS
 from bayes_mrdd.results.checks import warn_of
 from bayes_mrdd.results.posterior import diagnose, sampler_checks
 from bayes_mrdd.results.style import BLUE, GREY, Figure, any_script, canvas, literal
+from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Spec
 from bayes_mrdd.sampling.settings import Settings, resolve_seed
 from bayes_mrdd.simulate.engine.cluster import Cluster
@@ -29,6 +31,7 @@ from bayes_mrdd.support.text import count
 _RANKS, _BINS = 100, 10
 _LEAST_A_BIN = 5
 _QUANTITIES = ("effect", "effect_sd", "logit_effect", "logit_effect_sd", "ate")
+_OF_FLEXIBLE = ("share_negative", *SHAPE_PRIORS)
 
 
 @saved("calibration", state="versions")
@@ -97,6 +100,7 @@ def calibrate(
     *,
     priors: Mapping[str, Any] | None = None,
     family: str = "gaussian",
+    site_effects: str = "normal",
     distort: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
     replicates: int | Iterable[int] = 200,
     seed: int = 0,
@@ -115,7 +119,7 @@ def calibrate(
     ----------
     study
         Its sites, scores, assignment and covariates are kept; its responses are simulated.
-    name, priors, family
+    name, priors, family, site_effects
         As in the study's `fit`.
     distort
         Changes each simulated frame before it is fitted, to see whether a fault would show.
@@ -139,7 +143,7 @@ def calibrate(
         )
     name = "2pl" if name is None and "2pl" in study._MENU.models else name
     check_count("draws", draws, _RANKS // 2)
-    model = study._choose(name, family, priors)
+    model = study._choose(name, family, priors, site_effects=site_effects)
     frame = assignment.kept.frame().reset_index(drop=True)
     spec = model.spec
     if model.observations().unit == "site" and study.n > study.n_sites:
@@ -179,20 +183,21 @@ class _Job:
     draws: int
 
     def __call__(self, replicate: Replicate) -> Callable[[str], Record]:
-        spec, rng = self.spec, np.random.default_rng(replicate.seed)
-        model = self.kind(self.frame, **self.arguments)._choose(spec.name, spec.family, spec.priors)
+        rng = np.random.default_rng(replicate.seed)
+        model = self._model(self.kind(self.frame, **self.arguments))
         frame, truth = model.simulate_from_priors(rng)
         study = self.kind(self.distort(frame) if self.distort else frame, **self.arguments)
 
         def rank(name: str) -> Record:
             # Not `fit`, which would check these priors against the simulated data's defaults.
             settings = Settings(resolve_seed(rng), self.draws, 500, 2, 1, None, False)
-            model = study._choose(name, spec.family, spec.priors)
+            model = self._model(study)
             study._plan(model)  # For its warnings.
             idata = model.sample(settings)
             warn_of(sampler_checks(idata, diagnose(idata)))
             ranks = {}
-            for quantity in filter(truth.__contains__, _QUANTITIES):
+            ranked = _QUANTITIES + (_OF_FLEXIBLE if model.is_flexible else ())
+            for quantity in filter(truth.__contains__, ranked):
                 true = np.ravel(truth[quantity])
                 values = idata["posterior"][quantity].values.reshape(-1, len(true))
                 thinned = values[np.arange(_RANKS - 1) * len(values) // (_RANKS - 1)]
@@ -201,6 +206,10 @@ class _Job:
             return {"ranks": ranks}
 
         return rank
+
+    def _model(self, study: Study) -> Model:
+        spec = self.spec
+        return study._choose(spec.name, spec.family, spec.priors, site_effects=spec.site_effects)
 
 
 @any_script

@@ -50,15 +50,17 @@ class Study(ABC, Generic[FitT]):
         self.n_sites = len(assignment.sizes)
         self.n_clusters = assignment.n_clusters
 
-    def priors(self, name: str | None = None, *, family: str = "gaussian") -> Priors:
+    def priors(
+        self, name: str | None = None, *, family: str = "gaussian", site_effects: str = "normal"
+    ) -> Priors:
         """The default priors of a model, with their numbers, in the outcome's units.
 
         Parameters
         ----------
-        name, family
+        name, family, site_effects
             As in `fit`.
         """
-        return self._choose(name, family, None).priors
+        return self._choose(name, family, None, site_effects=site_effects).priors
 
     def model(
         self,
@@ -66,13 +68,14 @@ class Study(ABC, Generic[FitT]):
         *,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
+        site_effects: str = "normal",
         explicit: bool = False,
     ) -> "pm.Model":
         """A PyMC model, to inspect, draw or extend. Pass it back as ``fit(model=...)``.
 
         Parameters
         ----------
-        name, priors, family
+        name, priors, family, site_effects
             As in `fit`.
         explicit
             False gives the model that `fit` samples, with the sites' own parameters integrated
@@ -80,7 +83,7 @@ class Study(ABC, Generic[FitT]):
             the predictors, `site_effect[site]` and an observed `outcome[row]`.
         """
         check_flag("explicit", explicit)
-        model = self._choose(name, family, priors)
+        model = self._choose(name, family, priors, site_effects=site_effects)
         return model.explicit() if explicit else model.fast()
 
     def rows(self) -> pd.DataFrame:
@@ -113,6 +116,7 @@ class Study(ABC, Generic[FitT]):
         *,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
+        site_effects: str = "normal",
         draws: int = 200,
         seed: Seed = None,
         progress: bool = True,
@@ -127,7 +131,7 @@ class Study(ABC, Generic[FitT]):
             The groups `prior`, `prior_predictive` and `observed_data`, for ArviZ.
         """
         check_count("draws", draws, 1)
-        model = self._choose(name, family, priors)
+        model = self._choose(name, family, priors, site_effects=site_effects)
         rng = model.random_stream(resolve_seed(seed), 2)
         drawn = model.draw_priors(draws, rng)
         return predictive_tree("prior", drawn, model.observations(), True, rng, progress)
@@ -138,6 +142,7 @@ class Study(ABC, Generic[FitT]):
         *,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
+        site_effects: str = "normal",
         seed: Seed = None,
         draws: int | None = None,
         tune: int = 500,
@@ -162,6 +167,9 @@ class Study(ABC, Generic[FitT]):
             The outcome's distribution: "gaussian"; or for `SharpRD` and `Trial`, "bernoulli"
             (logit), "student_t", or "two_part" for zeros and a long right tail. For `LatentRD`,
             "bernoulli" is a weighted linear probability model, and not a logit.
+        site_effects
+            Their distribution: "normal"; or for `SharpRD`, `Trial` and `SiteEstimates`, "flexible",
+            which may be skewed or heavy-tailed, and may depend on the sites' precision.
         seed
             An int or a NumPy Generator, to make the fit repeatable.
         draws, tune
@@ -186,10 +194,11 @@ class Study(ABC, Generic[FitT]):
         MrddWarning
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
             under 10 sites inform the effect, the model claims variation or precision that the
-            design alone does not support, your priors overrule the data, or an RD's lines miss a
-            bend that matters. The first three are a `SamplerWarning`.
+            design alone does not support, the sites' effects are not normal or go with their
+            precision, your priors overrule the data, or an RD's lines miss a bend that matters. The
+            first three are a `SamplerWarning`.
         """
-        chosen = self._choose(name, family, priors, model)
+        chosen = self._choose(name, family, priors, model, site_effects)
         check_flag("predictive", predictive)
         if not isinstance(log_likelihood, bool):
             check_choice("log_likelihood", log_likelihood, ["row", "site"])
@@ -198,7 +207,8 @@ class Study(ABC, Generic[FitT]):
         cores = available_cores() if cores is None else cores
         draws = self._MENU.default_draws(family, self._assignment) if draws is None else draws
         settings = Settings(resolve_seed(seed), draws, tune, chains, cores, target_accept, progress)
-        origin = self._origin({"name": chosen.name, "family": family, **vars(settings)}, chosen)
+        options = {"name": chosen.name, "family": family, "site_effects": site_effects}
+        origin = self._origin(options | vars(settings), chosen)
         fit = make_fit(self._plan, origin, chosen, settings, predictive, log_likelihood)
         return cast(FitT, fit)
 
@@ -209,14 +219,20 @@ class Study(ABC, Generic[FitT]):
         return html.block(html.paragraph(self._describe()), html.bullets("Notes", self.notes))
 
     def _choose(
-        self, name: str | None, family: str, priors: Mapping[str, Any] | None, model: Any = None
+        self,
+        name: str | None,
+        family: str,
+        priors: Mapping[str, Any] | None,
+        model: Any = None,
+        site_effects: str = "normal",
     ) -> Model:
         assignment = self._assignment
-        name, description = self._MENU.pick(name, family, assignment)
+        name, description = self._MENU.pick(name, family, site_effects, assignment)
         own = replace(
             self._model(name, family),
             name=name,
             family=family,
+            site_effects=site_effects,
             description=description,
             outcome=assignment.outcome,
             site_noise=assignment.site_noise,

@@ -8,6 +8,8 @@ from bayes_mrdd.sampling.priors import FAMILIES
 from bayes_mrdd.study.assignment import Assignment
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 
+SITE_EFFECTS = ("normal", "flexible")
+
 
 @dataclass(frozen=True)
 class Menu:
@@ -17,14 +19,18 @@ class Menu:
     pooled: str = ""
     families: tuple[str, ...] = ("gaussian",)
     draws: int = 1000
+    site_effects: tuple[str, ...] = ("normal",)
 
     @property
     def names(self) -> tuple[str, ...]:
         return *self.models, "pooled"
 
-    def pick(self, name: str | None, family: str, study: Assignment) -> tuple[str, str]:
+    def pick(
+        self, name: str | None, family: str, site_effects: str, study: Assignment
+    ) -> tuple[str, str]:
         """The model's name, and its description."""
         check_choice(f"family for {study.kind}", family, self.families)
+        check_choice(f"site_effects for {study.kind}", site_effects, self.site_effects)
         models = self.models if study.has_sites or not self.pooled else {"pooled": self.pooled}
         name = next(iter(models)) if name is None else name
         if isinstance(name, str) and name in self.models.keys() - models.keys():
@@ -46,9 +52,26 @@ class Menu:
                     f"{name if name == 'meta' else family!r}, make the study without it."
                 )
             words += "; a partly pooled residual variance for each site"
+        if site_effects == "flexible":
+            if obstacle := against_flexible_effects(name, family, study):
+                raise DataError(f"site_effects='flexible' {obstacle}")
+            words += "; site effects that may be skewed or heavy-tailed, and go with precision"
         return name, f"Bayesian {name}: {words}"
 
     def default_draws(self, family: str, study: Assignment) -> int:
         # Few sites give the effect long tails, which a chain visits seldom.
         units = len(study.sizes) if study.has_sites else study.n_clusters or study.n
         return 4000 if units < FEW_SITES and family == "gaussian" else self.draws
+
+
+def against_flexible_effects(name: str, family: str, study: Assignment) -> str:
+    """Why this model cannot have them, and what can; or nothing."""
+    obstacles = {
+        "needs sites. Name them with site=.": not study.has_sites,
+        "needs effects that vary, and 'ricc' has one. Use 'firc'.": name == "ricc",
+        f"does not work with family={family!r}. Use the Gaussian model.": family != "gaussian",
+        "does not work with separate_variances='site'. Choose one of the two.": study.site_noise,
+        "is for two arms. Keep the rows of one arm and the control.": len(study.by_arm) > 1,
+        "needs a design that tells the sites' effects from the clusters'.": study.confounded,
+    }
+    return next((words for words, stands in obstacles.items() if stands), "")

@@ -197,10 +197,17 @@ class LatentRD(Study[LatentFit]):
         note = "Effects by score, and their checks, assume that abilities are still normal."
         return Plan(LatentFit, facts.with_notes(note), context)
 
-    def _choose(self, name: str | None, family: str, priors: Any, model: Any = None) -> Model:
+    def _choose(
+        self,
+        name: str | None,
+        family: str,
+        priors: Any,
+        model: Any = None,
+        site_effects: str = "normal",
+    ) -> Model:
         if name is None and model is not None and "bend" not in getattr(model, "named_vars", ()):
             name = "2pl"
-        chosen = super()._choose(name, family, priors, model)
+        chosen = super()._choose(name, family, priors, model, site_effects)
         if family == "gaussian" or model is not None:
             return chosen
         words = f"{_MODELS['flexible']}; linear in the chance of a 1, whose variance follows it"

@@ -20,7 +20,7 @@ from bayes_mrdd.study.arguments import Labels, choose_options, open_columns, tid
 from bayes_mrdd.study.assignment import Assignment
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.facts import facts_of, warn_of_few_sites
-from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.study.menu import SITE_EFFECTS, Menu
 from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import count, listing
@@ -63,7 +63,7 @@ class SiteEstimates(Study[Fit]):
         If the data cannot be used; the message says why.
     """
 
-    _MENU = Menu({"meta": META})
+    _MENU = Menu({"meta": META}, site_effects=SITE_EFFECTS)
 
     def __init__(
         self,

@@ -32,7 +32,7 @@ from bayes_mrdd.study.assignment import ByCutoff
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.facts import facts_of, warn_of_few_sites, with_limits_of
 from bayes_mrdd.study.identification import check_arms, check_regression, note_thin_sites
-from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.study.menu import SITE_EFFECTS, Menu
 from bayes_mrdd.support.errors import DataError, check_choice, needs_sites
 from bayes_mrdd.support.text import MOST_NAMED, count, listing
 
@@ -144,7 +144,10 @@ class SharpRD(Study[Fit]):
     Litschwartz, S. and Miratrix, L. (2021). EdWorkingPaper 21-422.
     """
 
-    _ASSIGNMENT, _MENU = ByCutoff, Menu(_MODELS, _POOLED, tuple(FAMILIES))
+    _ASSIGNMENT, _MENU = (
+        ByCutoff,
+        Menu(_MODELS, _POOLED, tuple(FAMILIES), site_effects=SITE_EFFECTS),
+    )
     _assignment: ByCutoff
 
     def __init__(

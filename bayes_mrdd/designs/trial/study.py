@@ -21,7 +21,7 @@ from bayes_mrdd.study.arguments import Labels, choose_options, tidy
 from bayes_mrdd.study.assignment import ByLottery
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.fitting import Plan
-from bayes_mrdd.study.menu import Menu
+from bayes_mrdd.study.menu import SITE_EFFECTS, Menu
 from bayes_mrdd.support.errors import check_choice, check_level
 
 _MODELS = {
@@ -113,7 +113,10 @@ class Trial(Study[Fit]):
     Effectiveness.
     """
 
-    _ASSIGNMENT, _MENU = ByLottery, Menu(_MODELS, POOLED, tuple(FAMILIES))
+    _ASSIGNMENT, _MENU = (
+        ByLottery,
+        Menu(_MODELS, POOLED, tuple(FAMILIES), site_effects=SITE_EFFECTS),
+    )
     _assignment: ByLottery
 
     def __init__(
