@@ -37,12 +37,13 @@ def sharp(
     vcov: Annotated[str | None, o.estimator("With llr: cr2, cr1, cluster, hc2 or nn.")] = None,
     kernel: Annotated[str | None, o.estimator("With --reference llr, such as triangular.")] = None,
     family: o.Family = None,
+    site_effects: o.SiteEffects = None,
 ) -> None:
     """Analyse a sharp regression discontinuity, from one row a unit."""
     variances = "site" if site_variances else separate_variances
     study = columns.study(mrdd.SharpRD, source, **rule.arguments, separate_variances=variances)
     classical = given(method=method, interval=interval, vcov=vcov, kernel=kernel)
-    show(run_estimator(study, model, reference, sampling, classical, family), output)
+    show(run_estimator(study, model, reference, sampling, classical, family, site_effects), output)
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ def trial(
     method: o.Method = None,
     interval: o.Interval = None,
     family: o.Family = None,
+    site_effects: o.SiteEffects = None,
 ) -> None:
     """Analyse a trial of people or whole clusters, from one row a person."""
     variances = "site" if site_variances else True
@@ -130,21 +132,24 @@ def trial(
         mrdd.Trial, source, assigned=assigned, control=control, block=block, **more
     )
     classical = given(singletons=singletons, method=method, interval=interval)
-    others = sampling.by, output.by_site, output.standardised, output.effects, reference == "all"
+    others = sampling.by, output.of_one_result, reference == "all"
     if contrast and (any(others) or control is None or contrast.count(",") != 1):
         raise DataError(
             "--contrast is written like small,aide. It needs --control, and cannot be used with "
-            "--by, --sites, --standardised, --effects or --reference all."
+            "--by, --sites, --ranks, --predict, --standardised, --effects or --reference all."
         )
     if reference != "all":
-        result = run_estimator(study, model, reference, sampling, classical, family)
+        result = run_estimator(study, model, reference, sampling, classical, family, site_effects)
         show(result, output, table=partial(_contrast, result, contrast, output.level))
         return
     files = {"report": output.report, "save": output.save, "effects": output.effects}
     bayesian = {"model": model, "family": family, "draws": sampling.draws, "tune": sampling.tune}
     flags = {"sites": output.by_site or None, "standardised": output.standardised or None}
-    if unused := given(by=sampling.by, **flags, **files, **bayesian) | classical:
-        raise DataError(f"--{next(iter(unused))} cannot be used with --reference all.")
+    if (
+        unused := given(by=sampling.by, **flags, **files, **bayesian, site_effects=site_effects)
+        | classical
+    ):
+        raise DataError(f"{_flag(unused)} cannot be used with --reference all.")
     from bayes_mrdd.cli.output import show_estimators
 
     show_estimators(study(), output)
@@ -168,13 +173,18 @@ def meta(
     reference: Annotated[str | None, o.estimator("Classical: meta.")] = None,
     method: o.Method = None,
     interval: o.Interval = None,
+    site_effects: o.SiteEffects = None,
 ) -> None:
     """Pool estimates that were made elsewhere, from one row a site."""
     study = source.study(
         mrdd.SiteEstimates, estimate=estimate, se=se, site=site, moderators=moderator
     )
     classical = given(method=method, interval=interval)
-    show(run_estimator(study, model, reference, sampling, classical), output)
+    show(run_estimator(study, model, reference, sampling, classical, None, site_effects), output)
+
+
+def _flag(options: dict[str, Any]) -> str:
+    return f"--{next(iter(options)).replace('_', '-')}"
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -194,15 +204,17 @@ def run_estimator(
     sampling: Sampling,
     classical: dict[str, Any],
     family: str | None = None,
+    site_effects: str | None = None,
 ) -> Any:
     """Fit or estimate. An option of the other kind is refused, so that none is ignored."""
     result: Any
     seed, bayesian = sampling.seed, given(family=family, draws=sampling.draws, tune=sampling.tune)
+    bayesian |= given(site_effects=site_effects)
     both = sampling.by and model and "outcomes" not in study.keywords
     if reference is not None and not both and (unused := given(model=model, **bayesian)):
-        raise DataError(f"--{next(iter(unused))} cannot be used with --reference.")
+        raise DataError(f"{_flag(unused)} cannot be used with --reference.")
     if reference is None and classical:
-        raise DataError(f"--{next(iter(classical)).replace('_', '-')} needs --reference.")
+        raise DataError(f"{_flag(classical)} needs --reference.")
     options = {k: v for k, v in (bayesian | classical).items() if k != "seed"}
     if "outcomes" in study.keywords:
         asked = given(by=sampling.by, model=model, reference=reference, adjust=sampling.adjust)

@@ -149,6 +149,12 @@ class Output:
     by_site: Annotated[bool, o.output("Print each site's effect, not the summary.", "--sites")] = (
         False
     )
+    ranks: Annotated[bool, o.output("Print each site's rank and q-value.", "--ranks")] = False
+    predict: Annotated[Path | None, o.output("Print the effect in each site of this file.")] = None
+    site_correlation: Annotated[
+        bool,
+        o.output("Print how the outcomes' effects correlate across sites.", "--site-correlation"),
+    ] = False
     standardised: Annotated[bool, o.output("Give effects in SDs.", "--standardised")] = False
     effects: Annotated[
         str | None, o.output("Print the effect at each level of this moderator.")
@@ -165,16 +171,14 @@ class Output:
 
     def __post_init__(self) -> None:
         check_level(self.level)
-        if self.standardised and self.by_site:
-            raise DataError("--standardised cannot be used with --sites.")
-        if self.effects and (self.standardised or self.by_site):
-            raise DataError("--effects cannot be used with --standardised or --sites.")
+        if len(self.tables) > 1:
+            raise DataError(f"{self.tables[0]} cannot be used with {self.tables[1]}.")
         to_file = self.export and self.export.suffix.lower() != ".csv"
         if self.digits is not None:
             check_count("--digits", self.digits, 0)
             if not (to_file if self.export else self.form in ("markdown", "latex")):
                 raise DataError("--digits is for --export to any file but CSV, markdown and latex.")
-        if self.details and (self.form != "table" or self.of_one_result):
+        if self.details and (self.form != "table" or self.tables):
             raise DataError(
                 "--details is for the printed result, and not for another table or format."
             )
@@ -184,8 +188,21 @@ class Output:
             form_of(self.export)
 
     @property
+    def tables(self) -> list[str]:
+        """The flags in use that print another table than the summary."""
+        flags = {
+            "--effects": self.effects,
+            "--standardised": self.standardised,
+            "--sites": self.by_site,
+            "--ranks": self.ranks,
+            "--predict": self.predict,
+            "--site-correlation": self.site_correlation,
+        }
+        return [flag for flag, used in flags.items() if used]
+
+    @property
     def of_one_result(self) -> bool:
-        return bool(self.by_site or self.standardised or self.effects)
+        return bool(self.tables) and not self.site_correlation
 
     def check_paths(self, source: Path) -> None:
         targets = [writable(path) for path in (self.export, self.report, self.save) if path]
@@ -208,15 +225,12 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = kind(**{field: given.pop(field) for field in fields})
         if "source" in groups:
             given["output"].check_paths(given["source"].file)
-            site = getattr(given.get("columns"), "site", given.get("site"))
-            if given["output"].by_site and not site:
-                raise DataError("--sites needs --site.")
-            if given["output"].by_site and given["sampling"].by:
-                raise DataError("--sites cannot be used with --by.")
+            _check_for_sites(given)
             if len(getattr(given.get("columns"), "outcome", given.get("outcome", ()))) > 1:
                 _check_for_impacts(given)
-            elif given["sampling"].adjust:
-                raise DataError("--adjust needs more than one --outcome.")
+            elif given["sampling"].adjust or given["output"].site_correlation:
+                flag = "--adjust" if given["sampling"].adjust else "--site-correlation"
+                raise DataError(f"{flag} needs more than one --outcome.")
             moderators = getattr(given.get("columns"), "moderator", None) or []
             if given["output"].effects not in (None, *([] if given["sampling"].by else moderators)):
                 raise DataError(
@@ -229,10 +243,23 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def _check_for_sites(given: dict[str, Any]) -> None:
+    output, site = given["output"], getattr(given.get("columns"), "site", given.get("site"))
+    for flag in {*output.tables} - {"--effects", "--standardised"}:
+        if not site:
+            raise DataError(f"{flag} needs --site.")
+        if given["sampling"].by and not output.site_correlation:
+            raise DataError(f"{flag} cannot be used with --by.")
+        if given.get("reference") and (output.ranks or output.predict):
+            raise DataError(f"{flag} needs a Bayesian fit, so leave out --reference.")
+    if output.predict and not output.predict.is_file():
+        raise DataError(f"--predict must name a file of sites, and there is no '{output.predict}'.")
+
+
 def _check_for_impacts(given: dict[str, Any]) -> None:
     others = given.get("contrast"), given.get("curve"), given.get("reference") == "all"
     if given["output"].of_one_result or any(others):
         raise DataError(
-            "--sites, --standardised, --effects, --contrast, --curve and --reference all are for "
-            "one --outcome."
+            "--sites, --ranks, --predict, --standardised, --effects, --contrast, --curve and "
+            "--reference all are for one --outcome."
         )

@@ -33,9 +33,9 @@ def latent(
     curve: Annotated[bool, o.output("Print only the effect by score.", "--curve")] = False,
 ) -> None:
     """Analyse a cutoff on a test score, and extrapolate the effect, from one row a person."""
-    others = {"sites": output.by_site, "by": sampling.by, "standardised": output.standardised}
-    for flag in filter(others.get, others if curve else []):
-        raise DataError(f"--curve cannot be used with --{flag}.")
+    others = [*output.tables, *(["--by"] if sampling.by else [])]
+    if curve and others:
+        raise DataError(f"--curve cannot be used with {others[0]}.")
     study = source.study(
         mrdd.LatentRD,
         outcomes=outcome,
@@ -62,7 +62,7 @@ def latent(
         return result.ate(level=output.level) if curve else None
 
     show(result, output, table=check_and_choose)
-    if output.form == "table" and not (curve or output.by_site or output.standardised):
+    if output.form == "table" and not (curve or output.tables):
         from bayes_mrdd.results import display
 
         print(f"\nMean effect by score\n{display.table(result.ate(level=output.level))}")

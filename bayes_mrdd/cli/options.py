@@ -44,6 +44,7 @@ SiteVariances = Annotated[bool, design("Give each site a residual variance too."
 Family = Annotated[
     str | None, estimator("Bayesian: gaussian (default), bernoulli, student_t, two_part.")
 ]
+SiteEffects = Annotated[str | None, estimator("Bayesian: normal (default) or flexible.")]
 Method = Annotated[str | None, estimator("With --reference: reml, ml or, for meta, dl.")]
 Interval = Annotated[str | None, estimator("With --reference: q, q_profile, profile or wald.")]
 Seed = Annotated[int | None, estimator("Makes the result repeatable.", "N")]

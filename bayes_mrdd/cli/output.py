@@ -16,7 +16,7 @@ from bayes_mrdd.results.base import Result
 from bayes_mrdd.results.export import as_frame, as_text, export
 from bayes_mrdd.results.impacts import Impacts
 from bayes_mrdd.results.subgroups import Subgroups
-from bayes_mrdd.support.text import bullets
+from bayes_mrdd.support.text import bullets, paragraph
 
 
 def show(
@@ -43,6 +43,12 @@ def _print(result: Any, output: Output, table: pd.DataFrame | None) -> pd.DataFr
     form, level = output.form, output.level
     if output.by_site:
         table = result.sites(level, robust=result.name == "moments")
+    if output.ranks or output.site_correlation:
+        table = result.ranks(level) if output.ranks else result.site_correlation(level)
+        say("\n".join(map(paragraph, table.attrs["notes"])))
+        table = table.rename_axis(columns=None)
+    if output.predict:
+        table = result.predict(output.predict, level)
     if output.effects:
         table = result.effects(output.effects, level=level)
     if output.standardised:

@@ -59,6 +59,8 @@ def _gaussian() -> None:
     rows = mrdd.simulate.sharp_rd(sites=20, seed=1)
     mrdd.SharpRD(rows, **_RD).reference("firc2")
     _fit(mrdd.SharpRD(rows, **_RD), "meta")
+    for name in ("firc2", "meta"):
+        _fit(mrdd.SharpRD(rows, **_RD), name, site_effects="flexible")
     _fit(mrdd.SharpRD(rows, **_RD, separate_variances="site"))
     mrdd.SharpRD(mrdd.simulate.sharp_rd(sites=1000, effect_sd=0.3, seed=1), **_RD).fit(
         seed=1, **_SHORT

@@ -19,7 +19,7 @@ class Moderator:
     """How a user's column became some `columns`: less their `centre`, and over their `unit`.
 
     `levels` are its categories, the baseline first; or for a number its values if they are few,
-    and otherwise its quartiles.
+    and otherwise its quartiles. `by_site` has the coded values of one that describes sites.
     """
 
     name: Any
@@ -28,6 +28,7 @@ class Moderator:
     centre: np.ndarray
     unit: np.ndarray
     of_people: bool
+    by_site: np.ndarray | None = None
 
     @property
     def is_number(self) -> bool:
@@ -39,6 +40,13 @@ class Moderator:
             return (np.array(levels, float)[:, None] - self.centre) / self.unit
         dummies = np.eye(len(self.levels))[[self.levels.index(x) for x in levels], 1:]
         return (dummies - self.centre) / self.unit
+
+
+def site_columns(described: Sequence[Moderator], n_sites: int) -> Predictors:
+    """Those of the moderators that describe sites."""
+    values = (x.by_site for x in described if x.by_site is not None)
+    names = tuple(name for x in described if not x.of_people for name in x.columns)
+    return Predictors(np.hstack([np.empty((n_sites, 0)), *values]), names)
 
 
 @dataclass(frozen=True)

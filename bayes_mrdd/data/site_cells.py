@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mrdd.data.deviations import Deviations
+from bayes_mrdd.data.moderators import Moderator
 from bayes_mrdd.data.nested import NestedProducts
 from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.regression import Regression
@@ -39,10 +40,10 @@ class SiteCells:
     terms: Terms
     moderators: Predictors
     takeup_gaps: np.ndarray
+    described: tuple[Moderator, ...] = ()
 
     has_sites, clusters, confounded = True, None, False
     given_weights = weights = arms = people = None
-    described = ()
 
     @property
     def as_given(self) -> "SiteCells":

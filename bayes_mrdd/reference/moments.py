@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,15 @@ class Moments:
     solution: Solution
     sites: pd.DataFrame
     design_based: DesignBased
+    errors: "UnitErrors"
+
+
+class UnitErrors(NamedTuple):
+    """Each cluster's or row's part in its site's error, and that site; and each site's df."""
+
+    values: np.ndarray
+    site: np.ndarray
+    df: np.ndarray
 
 
 def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
@@ -97,7 +107,8 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     # The pooled slopes have used up some of the residuals' freedom.
     spare = max(len(site) - len(rows.block_sizes) - len(own.random) * len(design), 1)
     inflation = spare / max(spare - len(slopes), 1)
-    jumps, variance = lines.jumps(residual), inflation * lines.variances(residual)
+    errors = UnitErrors(math.sqrt(inflation) * lines.errors(residual), lines.unit_site, lines.df)
+    jumps, variance = lines.jumps(residual), np.bincount(errors.site, errors.values**2)
     variance[variance * lines.weight < 1e-20 * np.mean(residual**2)] = 0
     doses, dose_variance = lines.jumps(dose), lines.variances(dose)
     doses[np.abs(doses) < 1e-9 * np.abs(doses).max()] = 0
@@ -116,7 +127,7 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     raw = {"robust_raw": effects + jumps * per_dose, "robust_se": variance**0.5 * abs(per_dose)}
     sites = pd.DataFrame(raw | {"weight": weights}, rows.sites.labels)[used]
     if rows.confounded or not _can_test(design[tested], doses[tested]):
-        return Moments(solution, sites, design_based)
+        return Moments(solution, sites, design_based, errors)
 
     shares = largest_shares(lines.contributions(residual), lines.unit_site)
     parts = (x[tested] for x in (jumps, variance, dose_variance, lines.df, lines.damping, shares))
@@ -129,7 +140,7 @@ def fit_moments(rows: Rows, shared_slopes: bool = False) -> Moments:
     design_based = replace(
         design_based, effect_sd=sd, test=test, n_tested=int(tested.sum()), unevenness=uneven
     )
-    return Moments(solution, sites, design_based)
+    return Moments(solution, sites, design_based, errors)
 
 
 def _one_effect(

@@ -74,19 +74,23 @@ class WithinSiteFits:
         return np.square([self.rows.intercept_column(), *self.slopes, self.assignment]).sum(axis=0)
 
     def variances(self, net: np.ndarray) -> np.ndarray:
-        """Of the jumps: HC2, or CR2 by cluster; NaN where the site has no residuals.
+        """Of the jumps: HC2, or CR2 by cluster; NaN where the site has no residuals."""
+        return self._by_site(self.errors(net) ** 2)
+
+    def errors(self, net: np.ndarray) -> np.ndarray:
+        """Each unit's part in the error of its site's jump, scaled for `variances`.
 
         A unit that is alone in its arm has none. It counts as being as noisy as the site's others,
         times the ratio of the arms' noise in the whole study.
         """
         residual = self.residuals(net) / self._roots
-        squares, seen = self._by_unit(self._adjusted * residual) ** 2, self._own_traces[0]
+        errors, seen = self._by_unit(self._adjusted * residual), self._own_traces[0]
         arm = 1 * (self._by_unit(self.rows.treated - 0.5) > 0)
-        noise, shown = (np.bincount(arm, x, 2) for x in (squares, seen))
+        noise, shown = (np.bincount(arm, x, 2) for x in (errors**2, seen))
         noise = (noise / shown if shown.min() > 1e-8 and noise.all() else np.ones(2))[arm]
         whole = self._by_site(noise * self._by_unit(self._plain**2))
         part = np.where(self._by_site(seen) > 1e-8, self._by_site(noise * seen), np.nan)
-        return self._by_site(squares) * whole / part * reciprocal(self.weight)
+        return errors * np.sqrt(whole / part * reciprocal(self.weight))[self.unit_site]
 
     def contributions(self, net: np.ndarray) -> np.ndarray:
         """What each unit adds to its site's jump, up to a factor for each site."""

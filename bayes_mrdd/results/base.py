@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bayes_mrdd.results.checks import Check, failures
 from bayes_mrdd.results.display import COLUMNS, DOUBTS
 from bayes_mrdd.results.impact import ClassicalTest, ControlGroup, impact_rows, with_layout
 from bayes_mrdd.results.moderation import Moderation
+from bayes_mrdd.results.own_sites import constrained_bayes
 from bayes_mrdd.results.plots import Plots
 from bayes_mrdd.results.provenance import Archive, Origin, StudyFacts, installed_versions
 from bayes_mrdd.results.quantities import in_sds, quantity_of
@@ -140,7 +141,9 @@ class Result(ABC):
         table = table.droplevel(1) if len(rows) == 1 else table
         return with_layout(table, [self], facts.labels, level, effect_size)
 
-    def sites(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
+    def sites(
+        self, level: float = 0.95, *, robust: bool = False, constrained: bool = False
+    ) -> pd.DataFrame:
         """Each site's effect, indexed by the site's label.
 
         Parameters
@@ -150,6 +153,9 @@ class Result(ABC):
         robust
             Whether to add the parts of ``reference("moments")``: `robust_raw`, the site's estimate
             there; `robust_se`, from its own residuals; and its `weight` in that mean.
+        constrained
+            Whether a fit adds the column `constrained`: its estimates, stretched until they are as
+            spread out as the true effects (Louis 1984). Use these for a histogram or a map.
 
         Returns
         -------
@@ -159,7 +165,9 @@ class Result(ABC):
         """
         check_level(level)
         self._facts.require_sites("A table or figure of sites")
-        return self._with_estimates(self._site_effects(level), robust)
+        return self._with_estimates(
+            self._site_effects(level), robust, self._constrained(constrained)
+        )
 
     def effects(
         self, by: Any, *, at: Iterable[float] | None = None, level: float = 0.95
@@ -186,10 +194,7 @@ class Result(ABC):
         """
         check_level(level)
         if not self._facts.described:
-            raise DataError(
-                "effects needs a SharpRD, FuzzyRD, Trial or TrialIV that was made from rows, with "
-                "moderators=."
-            )
+            raise DataError("effects needs a study that was made with moderators=.")
         return self._moderation.table(by, at, level)
 
     def describe(self, level: float = 0.95) -> str:
@@ -288,11 +293,11 @@ class Result(ABC):
 
     def _in_brief(self, level: float) -> str:
         summary, dropped = self.summary(level), brief.dropped(self._other_notes())
-        findings = paragraph(" ".join(self._findings(summary, level)))
+        findings = paragraph(" ".join(self._lead(summary, level) + self._findings(summary, level)))
         return blocks(
             bullets(DOUBTS, self._doubts()),
             paragraph(f"{self._short_estimator}. {self._facts.description}"),
-            display.table(brief.main_rows(summary)),
+            display.table(self._main_rows(summary)),
             f"{findings}\n{paragraph(dropped)}".strip(),
         )
 
@@ -308,8 +313,8 @@ class Result(ABC):
         return html.block(
             html.bullets(DOUBTS, self._doubts()),
             f"<p>{heading} {html.text(self._facts.description)}</p>",
-            html.table(display.cells(brief.main_rows(summary))),
-            html.paragraph(" ".join(self._findings(summary, 0.95))),
+            html.table(display.cells(self._main_rows(summary))),
+            html.paragraph(" ".join(self._lead(summary, 0.95) + self._findings(summary, 0.95))),
             html.paragraph(brief.dropped(self._other_notes())),
             html.folded("The full result, and the notes", "".join(details)),
         )
@@ -335,7 +340,9 @@ class Result(ABC):
         doubts = self._doubts()
         return tuple(note for note in self.notes if note not in doubts)
 
-    def _with_estimates(self, shrunken: pd.DataFrame, robust: bool, **raw: Any) -> pd.DataFrame:
+    def _with_estimates(
+        self, shrunken: pd.DataFrame, robust: bool, constrained: dict[str, np.ndarray], **raw: Any
+    ) -> pd.DataFrame:
         check_flag("robust", robust)
         sites = self._facts.sites
         if robust and "weight" not in sites:
@@ -343,7 +350,18 @@ class Result(ABC):
             raise DataError(f"This result has no robust estimates for its sites. {why}")
         estimates = {name: shrunken[name].to_numpy() for name in COLUMNS}
         own, of_moments = sites[["n", "raw", "raw_se"]], sites.drop(columns=["n", "raw", "raw_se"])
-        return own.assign(**raw, **estimates, **(of_moments if robust else {}))
+        return own.assign(**raw, **estimates, **constrained, **(of_moments if robust else {}))
+
+    def _constrained(self, asked: bool, **part: Any) -> dict[str, np.ndarray]:
+        """That column of `sites`, if it was asked for."""
+        check_flag("constrained", asked)
+        if asked and not hasattr(self, "idata"):
+            raise DataError("constrained=True needs a Bayesian fit.")
+        return (
+            {"constrained": constrained_bayes(cast(Any, self)._one(**part)._varying())}
+            if asked
+            else {}
+        )
 
     def _first_checks(self) -> list[Check]:
         return self._computation_checks()
@@ -359,6 +377,13 @@ class Result(ABC):
             *display.variation(rows, level, facts, self._tested_where),
             *display.of_clusters(rows, level),
         ]
+
+    def _lead(self, summary: pd.DataFrame, level: float) -> list[str]:
+        """Any sentence on the study's own sites, where those are too few to stand for others."""
+        return []
+
+    def _main_rows(self, summary: pd.DataFrame) -> pd.DataFrame:
+        return brief.main_rows(summary, own_sites=bool(self._lead(summary, 0.95)))
 
     def _findings(self, summary: pd.DataFrame, level: float) -> list[str]:
         """The few sentences of `_meaning` that every reader wants."""

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mrdd.reference.meta import verdict_on_variation
-from bayes_mrdd.results.display import COLUMNS
+from bayes_mrdd.results.display import COLUMNS, with_interval
 from bayes_mrdd.support.text import count, listing
 
 _MAIN = r"(effect|ate|moderator_effect|effect_sd|combined_sd|new_site_effect|compliance)(\[|$)"
@@ -15,8 +15,19 @@ _MAIN = r"(effect|ate|moderator_effect|effect_sd|combined_sd|new_site_effect|com
 _DROPPED = re.compile(r"(?:Dropped|\w+(?: \w)? leaves out) (\d.*?)(?: \([^()]*:|:|, |\.$)")
 
 
-def main_rows(summary: pd.DataFrame) -> pd.DataFrame:
-    return summary.loc[summary.index.str.match(_MAIN), COLUMNS]
+def main_rows(summary: pd.DataFrame, own_sites: bool = False) -> pd.DataFrame:
+    patterns = [r"fp_site(\[|$)", r"fp_person(\[|$)", _MAIN] if own_sites else [_MAIN]
+    return pd.concat([summary.loc[summary.index.str.match(x), COLUMNS] for x in patterns])
+
+
+def on_own_sites(summary: pd.DataFrame, level: float, n_sites: int) -> str:
+    few = f"With only {n_sites} sites, the firmest result is the mean effect in those sites"
+    if "fp_site" not in summary.index:
+        return f"{few}: fp_site."
+    # A latent RD's sites have effects over all their scores.
+    scores = ", over all scores" if "ate" in summary.index else ""
+    found = with_interval(summary.loc["fp_site"], level)
+    return f"{few}{scores}: {found}. What follows is for all sites like them."
 
 
 def dropped(notes: Iterable[str]) -> str:

@@ -22,7 +22,8 @@ OWN_DIGITS = {
     "weight": "{:.4f}",
     "n_sites": "{:,.0f}",
     "outcome_sd": "{:.4g}",
-    "p": "{:.3f}",
+    "rank": "{:,.1f}",
+    **dict.fromkeys(("p", "prob_best", "prob_positive", "q_value", "error_correlation"), "{:.3f}"),
 }
 
 
@@ -39,10 +40,12 @@ def cells(summary: pd.DataFrame) -> pd.DataFrame:
             return row[column]
         if math.isnan(row[column]):
             return "-"
-        if column in ("observed", "chosen"):
+        if column in ("observed", "chosen", "outside"):
             return "yes" if row[column] else "no"
         if column in OWN_DIGITS:
             return OWN_DIGITS[column].format(row[column])
+        if "rank" in row:
+            return f"{row[column]:,.0f}"
         if str(quantity).startswith("share_negative"):
             return f"{row[column]:.3f}"
         return _rounded(row, column, _precision(row))

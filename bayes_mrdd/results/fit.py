@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mrdd.results import leave_out, own_priors, posterior
+from bayes_mrdd.reference.sandwich import FEW_SITES
+from bayes_mrdd.results import brief, leave_out, own_priors, posterior
 from bayes_mrdd.results.base import Result, saved_result
 from bayes_mrdd.results.checks import ALPHA, Check, Checks, at_any_level, skipped, testing_at
 from bayes_mrdd.results.impact import ClassicalTest
 from bayes_mrdd.results.moderation import OF_PEOPLE, Moderation, moderation_of
 from bayes_mrdd.results.predictions import Predictions
 from bayes_mrdd.results.provenance import Archive, Origin, StudyFacts
+from bayes_mrdd.results.site_questions import SiteQuestions
 from bayes_mrdd.sampling.compat import let_arviz_read_trees
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.priors import Priors, Spec
@@ -34,7 +36,7 @@ FIT_STATE = "_predictive_checks _diagnostics"
 
 
 @saved_result("fit", FIT_STATE)
-class Fit(Result):
+class Fit(SiteQuestions, Result):
     """A posterior, from a study's `fit`.
 
     Attributes
@@ -283,6 +285,19 @@ class Fit(Result):
     ) -> dict[str, tuple["xr.DataTree", StudyFacts]]:
         """The draws and the facts of each arm against the control. A sole arm has no name."""
         return {"": (idata, facts)}
+
+    def _with_draws(
+        self, draws: "xr.Dataset", facts: StudyFacts, priors: Priors | None = None
+    ) -> "Fit":
+        """A plain fit of one arm or one kind of take-up."""
+        idata, priors = xr.DataTree.from_dict({"posterior": draws}), priors or Priors({})
+        part = Fit(self.name, self.estimator, facts, idata, priors, self._spec, self._sampler)
+        part._diagnostics = pd.DataFrame()
+        return part
+
+    def _lead(self, summary: pd.DataFrame, level: float) -> list[str]:
+        few = self.n_sites < FEW_SITES and {"fp_site", "effect_sd"} <= {*self.idata["posterior"]}
+        return [brief.on_own_sites(summary, level, self.n_sites)] if few else []
 
     def _site_effects(self, level: float) -> pd.DataFrame:
         return posterior.describe_draws(self._draws("site_effect"), level)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayes_mrdd.results.display import DOUBTS
 from bayes_mrdd.results.impact import hedges_unit, impact_rows, with_layout
 from bayes_mrdd.results.layout import lay_out
 from bayes_mrdd.results.provenance import SubgroupArchive
+from bayes_mrdd.results.site_correlation import Pairs, site_correlations
 from bayes_mrdd.results.style import Axes, Figure
 from bayes_mrdd.results.subgroup_figure import impact_plot
 from bayes_mrdd.results.subgroups import Subgroups
@@ -73,8 +75,10 @@ class Impacts(Mapping[Any, Any]):
         doubts: tuple[str, ...],
         losses: Mapping[Cell, pd.DataFrame],
         randomised: Mapping[Cell, tuple[float, ...]],
+        pairs: Pairs | Callable[[], Pairs],
         baseline: Callable[..., pd.DataFrame] | None = None,
     ) -> None:
+        self._given_pairs = pairs
         self._results, self._plan, self._baseline = dict(results), plan, baseline
         self._own_notes, self._own_doubts = notes, doubts
         self._losses, self._randomised, self.seed = losses, randomised, plan.seed
@@ -153,6 +157,27 @@ class Impacts(Mapping[Any, Any]):
         analysed = outcome is not None
         return self._baseline(columns, outcome if analysed else next(iter(self)), analysed)
 
+    def site_correlation(self, level: float = 0.95) -> pd.DataFrame:
+        """The correlation, across sites, of the true effects on each two outcomes.
+
+        The same people and clusters give both estimates, so their errors correlate too. A Bayesian
+        bivariate meta-analysis of the sites' own estimates takes that out.
+
+        Parameters
+        ----------
+        level
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the `first` and the `second` outcome, and then by any arm and subgroup. It
+            has the correlation's `estimate`, `se`, `lower`, `upper` and `prob_positive`; the
+            `error_correlation` of the sampling errors; and the `n_sites` that have both estimates.
+        """
+        check_level(level)
+        return _in_given_order(site_correlations(self._pairs, self._by, level, self.seed))
+
     def attrition(self) -> pd.DataFrame:
         """Who was lost at each step, by arm. A row counts at the first step that loses it.
 
@@ -195,7 +220,7 @@ class Impacts(Mapping[Any, Any]):
         rest = self._plan, self._own_notes, self._own_doubts, self._losses, self._randomised
         first = next(iter(self._cells.values()))
         facts = {"result": "impacts", "settings": first.settings, "versions": first.versions}
-        container.write(path, ImpactArchive(archives, rest), facts)
+        container.write(path, ImpactArchive(archives, (*rest, self._pairs)), facts)
 
     def describe(self, level: float = 0.95) -> str:
         """Any reasons for doubt, and the table with its notes, as text."""
@@ -210,6 +235,11 @@ class Impacts(Mapping[Any, Any]):
             as_html(lay_out(self.summary())),
             html.paragraph(self._on_losses()),
         )
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        """They are found when they are first needed, and then saved."""
+        return self._given_pairs() if callable(self._given_pairs) else self._given_pairs
 
     def _on_losses(self) -> str:
         rest = f".attrition() counts who was lost, and .notes has {count(len(self.notes), 'note')}."

@@ -16,6 +16,7 @@ from bayes_mrdd.results import rd_figures
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.figures import effect_sd_plot, effects_plot, forest_plot, influence_plot
 from bayes_mrdd.results.rd_figures import Fitted, RDPicture
+from bayes_mrdd.results.site_figures import distribution_plot, funnel_plot, ranks_plot
 from bayes_mrdd.results.site_pictures import SitePictures, panels_plot
 from bayes_mrdd.results.style import Axes, Figure, local_label
 from bayes_mrdd.sampling.draws import side_by_side
@@ -122,6 +123,52 @@ class Plots:
         draws, prior = self._fit._draws("effect_sd"), self._fit.priors.get("effect_sd")
         return effect_sd_plot(draws.ravel(), prior, level, self._facts.outcome_label, ax)
 
+    def distribution(
+        self,
+        *,
+        arm: Any = None,
+        takeup: str | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """A fit's histogram of the true effects in its sites, with a band.
+
+        Beside it are those of the raw estimates, which are too spread out, and of the partially
+        pooled ones, which are too close together. Of several arms or kinds of take-up, name one.
+        """
+        check_level(level)
+        part = self._fit._one(arm, takeup)
+        draws, raw = part._varying(), part._facts.sites["raw"].to_numpy()
+        return distribution_plot(draws, raw, level, self._outcome_of(arm, takeup), ax)
+
+    def ranks(
+        self,
+        *,
+        best: str = "largest",
+        arm: Any = None,
+        takeup: str | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The table of a fit's `ranks`: each site's expected rank, with its interval."""
+        table = self._labelled(self._fit._one(arm, takeup).ranks(level, best=best))
+        return ranks_plot(table, level, self._outcome_of(arm, takeup), ax)
+
+    def funnel(self, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """Each site's raw estimate against its standard error.
+
+        A lopsided funnel shows effects that go with precision, or else publication bias.
+        """
+        self._facts.require_sites("A funnel plot")
+        sites = self._facts.sites[["raw", "raw_se"]].dropna()
+        rows = self._result.summary(level)["estimate"]
+        if sites.empty or "effect" not in rows:
+            raise DataError(
+                "A funnel plot needs one raw estimate a site, and this result has none."
+            )
+        sd = np.nan if self._facts.moderators else rows.get("effect_sd", np.nan)
+        return funnel_plot(sites, rows["effect"], sd, level, self._facts.outcome_label, ax)
+
     def influence(self, *, ax: Axes | None = None) -> Figure:
         """How far the mean effect and the cross-site SD move when each site is left out."""
         table = self._fit.influence()
@@ -130,6 +177,10 @@ class Plots:
         return influence_plot(
             self._labelled(shifts.iloc[:, :2]), rough, self._facts.outcome_label, ax
         )
+
+    def _outcome_of(self, arm: Any, takeup: str | None) -> str | None:
+        outcome, part = self._facts.outcome_label, self._facts.label(takeup) if arm is None else arm
+        return outcome if part is None else f"{outcome} ({part})"
 
     def _labelled(self, sites: pd.DataFrame) -> pd.DataFrame:
         return sites.rename_axis([self._facts.label(sites.index.name)])

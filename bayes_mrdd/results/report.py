@@ -34,7 +34,9 @@ _TECHNICAL = {
     "itt": "Each site's ITT effect against its compliance",
     "extrapolation": "What the effect by score rests on",
     "effect_sd": "The posterior and the prior of the cross-site SD",
+    "distribution": "The distribution of the sites' effects",
 }
+_BY_ARM = ("effect_sd", "forest", "distribution")
 _APPENDIX = "Technical appendix"
 
 # pyplot's interactive mode is one flag for all threads.
@@ -265,7 +267,7 @@ def _figures(result: Any, captions: Mapping[str, str], level: float) -> Iterable
     several = getattr(result, "takeup", ())
     for name, caption in captions.items():
         choices = [{"takeup": x} for x in several] if len(several) > 1 and name != "rd" else [{}]
-        choices = _arms(result) if name in ("effect_sd", "forest") and _arms(result)[0] else choices
+        choices = _arms(result) if name in _BY_ARM and _arms(result)[0] else choices
         for choice in choices if hasattr(result.plot, name) else []:
             draw = partial(getattr(result.plot, name), level=level, **choice)
             yield figure(draw, ": ".join([caption, *map(str, choice.values())]))

@@ -194,6 +194,14 @@ class Model(ABC):
         return frame, observations.with_estimands(draw)
 
 
+def sample_form(form: Form, settings: Settings, rng: np.random.Generator) -> xr.DataTree:
+    """For a model that is no study's, and has nothing to complete."""
+    draws, statistics, _ = _until_none_diverges(
+        sampler(form, form.in_pymc, settings), settings, rng
+    )
+    return _tree(form.coords, draws, statistics, {})
+
+
 def _until_none_diverges(
     run: Sampler, settings: Settings, rng: np.random.Generator
 ) -> tuple[Draws, Values, float]:

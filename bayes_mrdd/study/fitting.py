@@ -4,14 +4,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bayes_mrdd.results.checks import of_arm, warn_of
+import pandas as pd
+
+from bayes_mrdd.multilevel.linear import Linear
+from bayes_mrdd.multilevel.meta import Meta
+from bayes_mrdd.results.checks import Check, of_arm, warn_of
+from bayes_mrdd.results.effect_checks import effect_checks
 from bayes_mrdd.results.fit import OWN_PRIORS, Fit
 from bayes_mrdd.results.moderation import add_people_effects
 from bayes_mrdd.results.own_priors import against_defaults
+from bayes_mrdd.results.own_sites import add_own_sites
 from bayes_mrdd.results.predictions import Predictions
 from bayes_mrdd.results.provenance import Origin, StudyFacts
 from bayes_mrdd.sampling.model import Model
 from bayes_mrdd.sampling.settings import Settings
+from bayes_mrdd.study.menu import against_flexible_effects
 from bayes_mrdd.study.robust import compare_with_design
 from bayes_mrdd.support.errors import DataError, listening, warn
 
@@ -36,6 +43,9 @@ def make_fit(
         (kind, facts, context), idata = plan(model), model.sample(settings)
     claims = [against_defaults(model, idata, settings)] if model.changed_priors else []
     facts = facts.with_notes(*model.notes)
+    selected, sizes = origin.kept.selected, origin.assignment.sizes
+    people = pd.Series(getattr(selected, "populations", sizes), sizes.index)
+    add_own_sites(idata, people.reindex(facts.sites.index).to_numpy(float))
     add_people_effects(idata, by_arm := kind._by_arm(idata, facts, context))
     for arm, (draws, own_facts) in by_arm.items():
         if robust := origin.assignment.by_arm[arm].robust(bool(facts.moderators)):
@@ -44,6 +54,7 @@ def make_fit(
                 model, draws, sds, own_facts, robust, origin.remedies
             )
             claims, facts = claims + [of_arm(x, arm) for x in found], facts.with_notes(*notes)
+        claims += [of_arm(x, arm) for x in _of_normal_effects(model, origin, own_facts, arm)]
     claims += () if model.is_users else origin.assignment.shape_checks
     try:
         Predictions(model, idata, settings.progress).add_groups(predictive, log_likelihood)
@@ -65,3 +76,16 @@ def make_fit(
     )
     warn_of(fit._first_checks())
     return fit
+
+
+def _of_normal_effects(model: Model, origin: Origin, facts: StudyFacts, arm: str) -> list[Check]:
+    """The checks of a model that flexible site effects could replace."""
+    study = origin.assignment.by_arm[arm]
+    if not isinstance(model, Linear | Meta) or model.is_flexible:
+        return []
+    if against_flexible_effects(model.name, model.family, study):
+        return []
+    selected = origin.kept.selected
+    design = selected.moderators.design[selected.sites.labels.get_indexer(facts.sites.index)]
+    where = " on the rows of that arm and the control" if arm else ""
+    return effect_checks(facts, design, f"Use fit(site_effects='flexible'){where}.")

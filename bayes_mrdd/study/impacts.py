@@ -18,6 +18,7 @@ from bayes_mrdd.sampling.settings import Seed, resolve_seed
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.baseline import baseline
 from bayes_mrdd.study.batch import Batch, analyses_of, different_columns
+from bayes_mrdd.study.paired_outcomes import paired_outcomes
 from bayes_mrdd.support.errors import DataError, Notes, check_choice, check_count, check_flag
 from bayes_mrdd.support.progress import Progress
 from bayes_mrdd.support.text import listing
@@ -105,8 +106,8 @@ def impacts(
     redrawn = _randomised(found, randomisations, seed, say, batch.notes) if randomisations else {}
     plan = ImpactPlan(adjust, domain_of, effect_size, randomisations, seed)
     notes, of_baseline = tuple(batch.notes), partial(baseline, batch, data)
-    doubts = tuple(batch.notes.doubts)
-    return Impacts(found, plan, notes, doubts, _complete(found, say), redrawn, of_baseline)
+    doubts, pairs = tuple(batch.notes.doubts), partial(paired_outcomes, found)
+    return Impacts(found, plan, notes, doubts, _complete(found, say), redrawn, pairs, of_baseline)
 
 
 def _domain_of_each(outcomes: tuple[Any, ...], domains: Any) -> dict[Any, str]:

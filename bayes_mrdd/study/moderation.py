@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mrdd.data.limits import check_width
-from bayes_mrdd.data.moderators import Moderator, PersonModerators
+from bayes_mrdd.data.moderators import Moderator, PersonModerators, site_columns
 from bayes_mrdd.data.predictors import Predictor, Predictors, encode
 from bayes_mrdd.data.products import centre_cells, invert_what_varies
 from bayes_mrdd.data.rows import Rows
@@ -32,30 +32,31 @@ def moderated(rows: Rows, columns: Mapping[Any, Predictor], notes: Notes) -> Row
     if not columns:
         return rows
     site, first = rows.sites.codes, np.unique(rows.sites.codes, return_index=True)[1]
-    described, of_sites, of_people = [], [rows.moderators.values], [np.empty((len(site), 0))]
+    described, of_people = [], [np.empty((len(site), 0))]
     for name, column in columns.items():
         kept = column[rows.places]
-        varies = bool((kept != kept[first][site]).any())
-        used = np.arange(len(site)) if varies else first
-        coded = encode({name: kept}, used, notes)
-        levels, values = _levels(kept[used]), coded.values
-        if varies:
-            _check_within(name, coded, rows, notes)
-            centres = _site_centres(values, rows)
-            centre = np.average(centres, axis=0, weights=rows.populations)
-            unit = _units(values, departures := values - centres[site])
-            of_people.append(departures / unit)
-        else:
-            centre, unit = values.mean(axis=0), np.ones(len(coded.names))
-            of_sites.append(values - centre)
-        described.append(Moderator(name, coded.names, levels, centre, unit, varies))
-    names = [
-        tuple(x for m in described if m.of_people == k for x in m.columns) for k in (False, True)
-    ]
-    check_width(len(rows.covariates.names) + sum(map(len, names)), len(rows.sites.labels))
-    people = _people(Predictors(np.hstack(of_people), names[1]), rows) if names[1] else None
-    moderators = Predictors(np.hstack(of_sites), names[0])
+        if (kept == kept[first][site]).all():
+            described.append(of_sites(name, kept[first], notes))
+            continue
+        coded = encode({name: kept}, np.arange(len(site)), notes)
+        _check_within(name, coded, rows, notes)
+        centres = _site_centres(coded.values, rows)
+        centre = np.average(centres, axis=0, weights=rows.populations)
+        unit = _units(coded.values, departures := coded.values - centres[site])
+        of_people.append(departures / unit)
+        described.append(Moderator(name, coded.names, _levels(kept), centre, unit, True))
+    names = tuple(name for x in described if x.of_people for name in x.columns)
+    moderators = site_columns(described, len(first))
+    check_width(len(rows.covariates.names) + len(moderators.names) + len(names), len(first))
+    people = _people(Predictors(np.hstack(of_people), names), rows) if names else None
     return replace(rows, moderators=moderators, people=people, described=tuple(described))
+
+
+def of_sites(name: Any, column: Predictor, notes: Notes) -> Moderator:
+    """From one value a site."""
+    coded = encode({name: column}, np.arange(len(column)), notes)
+    centre, unit = coded.values.mean(axis=0), np.ones(len(coded.names))
+    return Moderator(name, coded.names, _levels(column), centre, unit, False, coded.values - centre)
 
 
 def _levels(column: Predictor) -> tuple[Any, ...]:

@@ -108,6 +108,10 @@ def compare_with_design(
         return checks, notes
     # With take-up, the design alone gives the effect for the average complier.
     effects, advice = draws.get("complier_effect", draws["effect"]).values, remedies.noise
+    if model.is_flexible:
+        # The design-based mean leans toward precise sites, and this model's does not.
+        lean = facts.sites["weight"].to_numpy() - 1 / len(facts.sites)
+        effects = effects + draws["site_effect"].values @ lean
     effect_var = float((draws["effect_sd"] ** 2).mean()) if "effect_sd" in draws else 0.0
     if any(name.endswith("effect") for name in model.changed_priors):
         reason = "Your own prior on the effect may rightly add precision; see the check 'priors'."

@@ -86,7 +86,12 @@ class IVResult(Result):
         return self._context.anderson_rubin.intervals(level)
 
     def sites(
-        self, level: float = 0.95, takeup: str | None = None, *, robust: bool = False
+        self,
+        level: float = 0.95,
+        takeup: str | None = None,
+        *,
+        robust: bool = False,
+        constrained: bool = False,
     ) -> pd.DataFrame:
         """Each site's effect of take-up, indexed by the site's label.
 
@@ -100,6 +105,8 @@ class IVResult(Result):
         robust
             Whether to add `robust_raw`, `robust_se` and `weight`, the parts of
             ``reference("moments")``.
+        constrained
+            As in any fit's `sites`.
 
         Returns
         -------
@@ -110,7 +117,10 @@ class IVResult(Result):
         check_level(level)
         self._facts.require_sites("A table or figure of sites")
         if takeup is None and len(self.takeup) > 1:
-            tables = {name: self.sites(level, name, robust=robust) for name in self.takeup}
+            tables = {
+                name: self.sites(level, name, robust=robust, constrained=constrained)
+                for name in self.takeup
+            }
             return pd.concat(tables, names=["takeup"])
         k, own, sites = self._which(takeup), self._context.own, self._facts.sites
         rows = self._context.data.sites.get_indexer(sites.index)
@@ -118,6 +128,7 @@ class IVResult(Result):
         return self._with_estimates(
             shrunken,
             robust,
+            self._constrained(constrained, takeup=takeup),
             raw_itt=itt[rows],
             raw_itt_se=itt_se[rows],
             raw_compliance=own.jumps[rows, k],
@@ -224,6 +235,15 @@ class IVFit(IVResult, Fit):
             Which kind of take-up, if there are several.
         """
         return self._share_above(self._of_takeup("effect_sd", self._which(takeup)), size)
+
+    def _parts(self, arm: Any, takeup: str | None) -> tuple[str, dict[str, Fit]]:
+        super()._parts(arm, None)
+        names = self.takeup if takeup is None else [self.takeup[self._which(takeup)]]
+        if len(self.takeup) == 1:
+            return "", {"": self}
+        draws = self.idata["posterior"].to_dataset()
+        parts = {x: self._with_draws(draws.sel(takeup=x, drop=True), self._facts) for x in names}
+        return "takeup", parts
 
     def _takeup_site_effects(self, k: int, level: float) -> pd.DataFrame:
         return describe_draws(self._of_takeup("site_effect", k), level)

@@ -8,7 +8,8 @@ import numpy as np
 from bayes_mrdd.data.columns import MissingCodes, complete_rows, find_gaps
 from bayes_mrdd.data.kept import Kept
 from bayes_mrdd.data.limits import LARGEST_VALUE
-from bayes_mrdd.data.predictors import Predictors, encode
+from bayes_mrdd.data.moderators import Moderator, site_columns
+from bayes_mrdd.data.predictors import Predictors
 from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.data.sites import Sites, note_lost_sites, require_two_sites
 from bayes_mrdd.multilevel.meta import Meta
@@ -21,6 +22,7 @@ from bayes_mrdd.study.assignment import Assignment
 from bayes_mrdd.study.base import Study
 from bayes_mrdd.study.facts import facts_of, warn_of_few_sites
 from bayes_mrdd.study.menu import SITE_EFFECTS, Menu
+from bayes_mrdd.study.moderation import of_sites
 from bayes_mrdd.study.pooling import META, META_OPTIONS, meta_estimate
 from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import count, listing
@@ -31,6 +33,11 @@ class _Estimates(NamedTuple):
     sites: Sites
     sizes: np.ndarray
     places: np.ndarray
+    described: tuple[Moderator, ...]
+
+    @property
+    def moderators(self) -> Predictors:
+        return self.effects.moderators
 
     def by_role(self) -> tuple[dict[str, Any], list[Predictors]]:
         effects = self.effects
@@ -110,14 +117,15 @@ class SiteEstimates(Study[Fit]):
                 "would take all the weight. Correct it or leave the site out."
             )
 
+        described = tuple(of_sites(name, x[rows], notes) for name, x in predictors.items())
         self._effects = SiteEffects(
             estimate=estimates[rows],
             variance=errors[rows] ** 2,
             shared_error=np.empty((len(rows), 0)),
             sites=sites.labels,
-            moderators=encode(predictors, rows, notes).centred(),
+            moderators=site_columns(described, len(rows)),
         )
-        selected = _Estimates(self._effects, sites, np.full(len(rows), np.nan), rows)
+        selected = _Estimates(self._effects, sites, np.full(len(rows), np.nan), rows, described)
         kept = Kept(selected, columns.taken, columns.index)
         super().__init__(Assignment(type(self).__name__, arguments, kept, notes))
 

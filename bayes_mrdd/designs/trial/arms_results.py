@@ -77,6 +77,10 @@ class ArmsPlots(Plots):
         """A fit's posterior of the cross-site SD, against its prior."""
         return self._of(arm, "effect_sd", level=level, ax=ax)
 
+    def funnel(self, *, arm: Any = None, level: float = 0.95, ax: Axes | None = None) -> Figure:
+        """Each site's raw estimate against its standard error."""
+        return self._of(arm, "funnel", level=level, ax=ax)
+
     def effects(
         self,
         by: Any,
@@ -154,16 +158,24 @@ class ArmsResult(Result):
         renamed = {"effect_sd": "combined_sd"} if self._facts.confounded else {}
         return table.rename(renamed).rename_axis("quantity")
 
-    def sites(self, level: float = 0.95, arm: Any = None, *, robust: bool = False) -> pd.DataFrame:
+    def sites(
+        self,
+        level: float = 0.95,
+        arm: Any = None,
+        *,
+        robust: bool = False,
+        constrained: bool = False,
+    ) -> pd.DataFrame:
         """Each site's effect, as for two arms. Without `arm`, the index is (arm, site).
 
         A site's `n` is its rows in that arm and the control, or 0 if it lacks either.
         """
         if arm is None:
-            return pd.concat(
-                {x: self.sites(level, x, robust=robust) for x in self.arms}, names=["arm"]
-            )
-        return self._part(self._which(arm)).sites(level, robust=robust)
+            each = {
+                x: self.sites(level, x, robust=robust, constrained=constrained) for x in self.arms
+            }
+            return pd.concat(each, names=["arm"])
+        return self._part(self._which(arm)).sites(level, robust=robust, constrained=constrained)
 
     def effects(
         self, by: Any, *, arm: Any = None, at: Iterable[float] | None = None, level: float = 0.95
@@ -253,9 +265,11 @@ class ArmsFit(ArmsResult, Fit):
         idata, facts = self._by_arm(self.idata, self._facts, self._context)[arm]
         sd = self.priors.get("effect_sd")
         priors = Priors({"effect_sd": sd.entry(self.arms.index(arm))} if sd else {})
-        part = Fit(self.name, self.estimator, facts, idata, priors, self._spec, self._sampler)
-        part._diagnostics = pd.DataFrame()
-        return part
+        return self._with_draws(idata["posterior"].to_dataset(), facts, priors)
+
+    def _parts(self, arm: Any, takeup: str | None) -> tuple[str, dict[str, Fit]]:
+        super()._parts(None, takeup)
+        return "arm", {x: self._part(x) for x in (self.arms if arm is None else [self._which(arm)])}
 
     def _contrast(self, pair: Pair, level: float) -> pd.DataFrame:
         posterior = self.idata["posterior"]

@@ -1,19 +1,15 @@
-"""The four means of the effect that each Bayesian model of a multisite trial reports."""
+"""The two means of the effect in a population of sites, which a trial's fits report."""
 
 import numpy as np
 
 from bayes_mrdd.sampling.draws import Draws, Values, values_of
 
 
-def four_estimands(
+def population_means(
     sizes: np.ndarray, moderators: np.ndarray, draws: Values, rng: np.random.Generator
 ) -> Draws:
     """The `sizes` and the `moderators` are the sites'."""
-    estimands = {}
-    if "site_effect" in draws:
-        estimands["fp_person"] = np.average(draws["site_effect"], axis=1, weights=sizes)
-        estimands["fp_site"] = draws["site_effect"].mean(axis=1)
-    estimands |= dict.fromkeys(("sp_person", "sp_site"), draws["effect"])
+    estimands = dict.fromkeys(("sp_person", "sp_site"), draws["effect"])
     if draws.get("moderator_effect", np.empty(0)).shape[1:] == moderators.shape[1:]:
         # The population's mix of moderators is known only from these sites: Rubin's (1981)
         # Bayesian bootstrap.
@@ -29,8 +25,8 @@ def estimands_by_arm(
 ) -> Draws:
     n_arms, found = draws["effect"].shape[1], []
     for k in range(n_arms):
-        own = {name: draws[name][:, k] for name in ("effect", "site_effect")}
+        own = {"effect": draws["effect"][:, k]}
         if moderators.size:
             own["moderator_effect"] = draws["moderator_effect"][:, k::n_arms]
-        found.append(values_of(four_estimands(sizes, moderators, own, rng)))
+        found.append(values_of(population_means(sizes, moderators, own, rng)))
     return {name: (("arm",), np.column_stack([x[name] for x in found])) for name in found[0]}

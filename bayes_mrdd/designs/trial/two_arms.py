@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_mrdd.data.site_effects import SiteEffects
 from bayes_mrdd.designs.trial import checks
-from bayes_mrdd.designs.trial.estimands import four_estimands
+from bayes_mrdd.designs.trial.estimands import population_means
 from bayes_mrdd.designs.trial.reference import ESTIMATORS, RANDOM, TrialFits
 from bayes_mrdd.designs.trial.results import ESTIMANDS, TrialEstimate, TrialFit
 from bayes_mrdd.multilevel.family_data import FamilyRegression, check_outcome
@@ -48,7 +48,7 @@ class TwoArms:
     def model(self, name: str, family: str) -> Model:
         fits, study = self.fits, self.study
         sites = fits.rows.populations, fits.rows.moderators.values
-        estimands = partial(four_estimands, *sites) if study.has_sites else None
+        estimands = partial(population_means, *sites) if study.has_sites else None
         fits.refuse(name)
         if name == "rirc" and fits.rows.people:
             raise DataError("'rirc' takes no moderators that describe people. Use 'firc'.")

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mrdd.data import sites as site_labels
 from bayes_mrdd.data.cells import Cells
@@ -12,7 +13,8 @@ from bayes_mrdd.data.columns import note_incomplete
 from bayes_mrdd.data.files.read import is_partitioned, kind_of
 from bayes_mrdd.data.files.source import as_file
 from bayes_mrdd.data.kept import Kept
-from bayes_mrdd.data.predictors import Predictors, constant_column, note_baseline, varying_moderator
+from bayes_mrdd.data.moderators import Moderator, site_columns
+from bayes_mrdd.data.predictors import Predictor, constant_column, note_baseline, varying_moderator
 from bayes_mrdd.data.rows import study_terms
 from bayes_mrdd.data.site_cells import SUMMED, SiteCells
 from bayes_mrdd.data.sites import Sites, in_both_arms, note_lost_sites, require_two_sites
@@ -20,6 +22,7 @@ from bayes_mrdd.data.trend import NO_TREND, Trend
 from bayes_mrdd.data.window import Scores
 from bayes_mrdd.study.arguments import Arguments
 from bayes_mrdd.study.cutoff import note_unchecked
+from bayes_mrdd.study.moderation import of_sites
 from bayes_mrdd.study.rd_design import RDDesign, note_donut, note_outside
 from bayes_mrdd.study.rowless.summaries import Summaries, tally_of
 from bayes_mrdd.study.rowless.tally import Design, Tally
@@ -86,8 +89,9 @@ def _arrange(
     total: Tally,
     notes: Notes,
 ) -> SiteCells:
-    covariates = _predictors(cells, "covariate", design.covariates, notes)
-    moderators, takeup = _moderators(cells, design, notes), tuple(map(str, design.takeup))
+    covariates = _covariates(cells, design.covariates, notes)
+    described, takeup = _moderators(cells, design, notes), tuple(map(str, design.takeup))
+    moderators = site_columns(described, len(cells.sites.labels))
     terms, place = study_terms(trend, tuple(covariates), moderators, takeup), cells.columns.index
     stored = {
         "slope": [place(("slope", name, None)) for name in trend.terms.labels],
@@ -108,21 +112,20 @@ def _arrange(
     gram[cell] = cells.products.gram[:, at][:, :, at] * np.outer(scale, scale)
     units = Sites(site, cells.sites.labels), Sites(np.arange(shape[1]), blocks.labels)
     gaps = np.array([np.nan if x is None else np.ptp(x) for x in total.doses])
-    return SiteCells(counts, means, gram, *units, trend, terms, moderators, gaps)
+    return SiteCells(counts, means, gram, *units, trend, terms, moderators, gaps, described)
 
 
-def _predictors(cells: Cells, role: str, names: Iterable[Hashable], notes: Notes) -> dict[str, int]:
+def _covariates(cells: Cells, names: Iterable[Hashable], notes: Notes) -> dict[str, int]:
     """Each column's place, with a dummy for each category in use but the first."""
     mean, gram, places = cells.products.mean, cells.products.gram, {}
     for name in names:
-        levels = {key[2]: i for i, key in enumerate(cells.columns) if key[:2] == (role, name)}
+        levels = _levels(cells, "covariate", name)
         if None in levels:
             at = places[str(name)] = levels[None]
             if np.ptp(mean[:, at]) == 0 and not gram[:, at, at].any():
                 raise constant_column(name, mean[0, at])
             continue
-        used = [level for level, at in levels.items() if mean[:, at].any()]
-        baseline, *others = sorted(used, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+        baseline, *others = levels
         if not others:
             raise constant_column(name, baseline)
         note_baseline(name, baseline, notes)
@@ -130,7 +133,7 @@ def _predictors(cells: Cells, role: str, names: Iterable[Hashable], notes: Notes
     return places
 
 
-def _moderators(cells: Cells, design: Design, notes: Notes) -> Predictors:
+def _moderators(cells: Cells, design: Design, notes: Notes) -> tuple[Moderator, ...]:
     site, products = cells.sites.codes, cells.products
     by_site = np.zeros((len(cells.sites.labels), len(cells.columns)))
     by_site[site] = products.mean
@@ -138,10 +141,25 @@ def _moderators(cells: Cells, design: Design, notes: Notes) -> Predictors:
     for at, (role, name, _) in enumerate(cells.columns):
         if role == "moderator" and varies[:, at].any():
             raise varying_moderator(name, cells.sites.take(varies[:, at]).labels)
-    places = _predictors(cells, "moderator", design.moderators, notes)
-    values, names = by_site[:, list(places.values())], tuple(places)
+    columns: dict[Hashable, Predictor] = {}
+    for name in design.moderators:
+        levels = _levels(cells, "moderator", name)
+        values = by_site[:, list(levels.values())]
+        numeric = None in levels
+        columns[name] = (
+            values[:, 0]
+            if numeric
+            else pd.Categorical.from_codes(values.argmax(axis=1), pd.Index(list(levels)))
+        )
     if getattr(design, "size_moderator", False):
-        if np.ptp(n := np.bincount(site, products.n)) == 0:
-            raise constant_column(SIZE, n[0])
-        values, names = np.column_stack([values, n]), (*names, SIZE)
-    return Predictors(values - values.mean(axis=0), names)
+        columns[SIZE] = np.bincount(site, products.n)
+    return tuple(of_sites(name, column, notes) for name, column in columns.items())
+
+
+def _levels(cells: Cells, role: str, name: Hashable) -> dict[Any, int]:
+    """The place of each category in use, in order. A number has the one level None."""
+    levels = {key[2]: i for i, key in enumerate(cells.columns) if key[:2] == (role, name)}
+    used = [x for x, at in levels.items() if x is None or cells.products.mean[:, at].any()]
+    return {
+        x: levels[x] for x in sorted(used, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+    }
