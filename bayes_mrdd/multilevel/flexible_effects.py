@@ -18,7 +18,12 @@ from bayes_mrdd.sampling.form import Form
 from bayes_mrdd.sampling.lazy import pm
 from bayes_mrdd.sampling.priors import STANDARD, Prior
 
-_PRIOR_SDS = {"effect_skew": 0.6, "effect_tail": 0.35, "mean_se_slope": 1.0, "spread_se_slope": 0.5}
+_PRIOR_SDS = {
+    "effect_skew": 0.6,
+    "effect_tail": 0.35,
+    "mean_se_slope": 1.0,
+    "spread_se_slope": 0.75,
+}
 SHAPE_PRIORS = {x: Prior("Normal", {"mu": 0.0, "sigma": sd}) for x, sd in _PRIOR_SDS.items()}
 # These sites' mean log SE is not that of all sites like them. This is the standardised difference.
 MEAN_SE = "mean_se_raw"
