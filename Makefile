@@ -45,7 +45,7 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	for name in sharp_rd clusters robust_cost curve_speed whole_script iv trial arms impacts \
-			latent_rd large_data many_sites workers; do \
+			flexible_speed latent_rd large_data many_sites workers; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 evidence: $(VENV)/installed
@@ -53,7 +53,7 @@ evidence: $(VENV)/installed
 	for name in evidence calibration cluster_coverage six_designs variation misfit placebos \
 			iv_coverage option_c latent_coverage latent_flexible latent_placebos curves \
 			curves_held_out curves_by_site curves_fuzzy curve_placebos weights comparisons \
-			false_findings; do \
+			false_findings site_effects held_out_sites site_correlation; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/installed: pyproject.toml

@@ -1,7 +1,10 @@
 """Simulation-based calibration of each family of models, and of the same with a wrong likelihood.
 
-Run `python -m benchmarks.calibration`. The studies are small, so that priors and sampler matter.
+Run `python -m benchmarks.calibration [WORD]`, which picks the models that have WORD in their label.
+The studies are small, so that priors and sampler matter.
 """
+
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -26,6 +29,7 @@ LATENT_PRIORS = {
     ["ate", "within_slope", "between_slope", "effect_within_slope", "effect_between_slope"],
     preliz.Normal(0, 0.5),
 )
+FLEXIBLE = {"site_effects": "flexible", "replicates": 500}
 
 
 def template(generator, **arguments):
@@ -43,9 +47,11 @@ def models() -> dict[str, dict]:
     randomised, amounts = template(trial, site_size=30), {"site_size": 60, "continuous": True}
     sites = pd.DataFrame({"site": range(20), "se": np.linspace(0.1, 0.4, 20)}).assign(b=0.2)
     binary = template(sharp_rd, site_size=60, binary=True)
+    pooled = mrdd.SiteEstimates(sites, estimate="b", se="se", site="site")
+    rooms = {"site_size": 60, "clusters": 6, "cluster_sd": 0.2, "assign": "clusters"}
     return {
         "sharp RD, firc2": {"study": template(sharp_rd, site_size=60), "replicates": 1000},
-        "meta": {"study": mrdd.SiteEstimates(sites, estimate="b", se="se", site="site")},
+        "meta": {"study": pooled},
         "trial, firc": {"study": randomised, "replicates": 1000},
         "trial, rirc": {"study": randomised, "name": "rirc"},
         "fuzzy RD, independent": {"study": template(noncompliance, design="rd", **amounts)},
@@ -54,6 +60,9 @@ def models() -> dict[str, dict]:
         "Student-t trial, firc": {"study": randomised, "family": "student_t"},
         "latent MRD": latent("mrd"),
         "latent HRD": latent("hrd"),
+        "flexible RD, firc2": {"study": template(sharp_rd, site_size=60), **FLEXIBLE},
+        "flexible trial of classrooms": {"study": template(trial, **rooms), **FLEXIBLE},
+        "flexible meta": {"study": pooled, **FLEXIBLE},
     }
 
 
@@ -62,7 +71,7 @@ def overconfident(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([frame.assign(site=frame["site"].astype(int) + 100 * i) for i in range(4)])
 
 
-def main() -> None:
+def main(word: str = "") -> None:
     measure.heading("Calibration")
     cases, found = models(), {}
     for label in ("sharp RD, firc2", "meta"):
@@ -71,9 +80,12 @@ def main() -> None:
             "replicates": 100,
         }
     for label, arguments in cases.items():
+        if word not in label:
+            continue
         found[label] = calibrate(**arguments, folder=measure.KEPT)
         print(f"\n{label}\n{found[label]}", flush=True)
-    draw(found)
+    if not word:
+        draw({label: x for label, x in found.items() if "flexible" not in label})
 
 
 def draw(found: dict[str, mrdd.simulate.Calibration]) -> None:
@@ -85,4 +97,4 @@ def draw(found: dict[str, mrdd.simulate.Calibration]) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

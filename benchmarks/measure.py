@@ -70,7 +70,7 @@ def report(what: str, value: float, detail: str, *, least: float = 0, most: floa
 
 def real_data(name: str) -> pd.DataFrame:
     """One of `mrdd.datasets`, or a file that the project does not redistribute."""
-    if not name.endswith(".csv"):
+    if ".csv" not in name:
         return getattr(mrdd.datasets, name)()
     folder = Path(os.environ.get("BAYES_MRDD_STUDIES", _ROOT.parent / "shared"))
     return pd.read_csv(folder / "data" / name)

@@ -17,7 +17,7 @@ import pandas as pd
 import bayes_mrdd as mrdd
 from benchmarks import measure
 
-SITES, MEAN, SD, REPLICATES = 150, 0.15, 0.2, 200
+SITES, MEAN, SD, SEEDS = 150, 0.15, 0.2, range(200, 400)
 SAMPLER: dict[str, Any] = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "progress": False}
 Rng = np.random.Generator
 # With a mean of 0 and an SD of 1, given the sites' standardised log sizes. The priors were chosen
@@ -83,7 +83,7 @@ def replicate(design: str, distribution: str, seed: int) -> list[dict[str, Any]]
     return rows
 
 
-def main(distributions: list[str], seeds: range = range(REPLICATES)) -> None:
+def main(distributions: list[str], seeds: range = SEEDS) -> None:
     measure.heading("The distribution of site effects")
     with ProcessPoolExecutor(2) as pool:
         for distribution in distributions or DISTRIBUTIONS:
@@ -91,7 +91,7 @@ def main(distributions: list[str], seeds: range = range(REPLICATES)) -> None:
             found = pd.DataFrame([row for run in runs for rows in run for row in rows])
             table = found.groupby(["distribution", "design", "model"], sort=False).mean()
             table["wrong"] /= table["sure"]
-            print(table.T.round(3).to_string(), flush=True)
+            print(table.T.round(4).to_string(), flush=True)
 
 
 if __name__ == "__main__":

@@ -133,12 +133,12 @@ def assert_same_posterior(first, second):
         assert np.all(error < 0.15 * a.std(axis=(-2, -1))), "too few draws to tell"
 
 
-def assert_compiled_density_is_pymcs(study, name=None, family="gaussian", priors=None):
+def assert_compiled_density_is_pymcs(study, name=None, family="gaussian", priors=None, **more):
     """The density, and the variables that follow from a position. Returns the compiled model."""
     from bayes_mrdd.sampling.graphs import draws_of
     from bayes_mrdd.sampling.native import compile_form
 
-    chosen = study._choose(name, family, priors)
+    chosen = study._choose(name, family, priors, **more)
     form, model = chosen.form(), chosen.fast()
     native = compile_form(form)
     position = np.random.default_rng(1).normal(0, 0.3, native.size)

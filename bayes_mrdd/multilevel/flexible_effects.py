@@ -22,7 +22,7 @@ _PRIOR_SDS = {
     "effect_skew": 0.6,
     "effect_tail": 0.35,
     "mean_se_slope": 1.0,
-    "spread_se_slope": 0.75,
+    "spread_se_slope": 0.6,
 }
 SHAPE_PRIORS = {x: Prior("Normal", {"mu": 0.0, "sigma": sd}) for x, sd in _PRIOR_SDS.items()}
 # These sites' mean log SE is not that of all sites like them. This is the standardised difference.
@@ -90,8 +90,9 @@ class FlexibleEffects:
         found = {
             "new_site_effect": effect + sd * (centre[like] + shape.spread[like] * own),
             "share_negative": self._share_negative(draws, shape),
-            "effect_se_correlation": shape.slope[:, 0] * self.log_se[0].std(),
         }
+        if (spread := self.log_se[0].std()) > 1e-6:
+            found["effect_se_correlation"] = shape.slope[:, 0] * spread
         return {name: ((), x) for name, x in found.items()}
 
     def with_share(self, draw: Draw) -> Draw:

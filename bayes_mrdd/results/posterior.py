@@ -44,7 +44,11 @@ def describe_draws(draws: np.ndarray, level: float) -> pd.DataFrame:
 
 def summarise(idata: "xr.DataTree", level: float) -> pd.DataFrame:
     shared = _shared(idata)
-    draws = scalars(idata, (name for name, x in QUANTITIES.items() if x.in_fits and name in shared))
+    names = [name for name, x in QUANTITIES.items() if x.in_fits and name in shared]
+    if "sp_site" not in names:
+        # Only a trial's four estimands stand together. Elsewhere these sites' own rows come last.
+        names.sort(key=lambda name: name.startswith("fp_"))
+    draws = scalars(idata, names)
     return describe_draws(np.stack(list(draws.values()), axis=-1), level).set_axis(list(draws))
 
 

@@ -43,7 +43,6 @@ QUANTITIES = {
     "effect_var": Quantity("the cross-site variance", 2, True),
     "new_site_effect": Quantity("the effect in a new site", 1, True),
     "share_negative": Quantity("the share of sites with a negative effect", 0, True),
-    "fp_effect_sd": Quantity("the SD of the effects in this study's sites", 1, True),
     "effect_skew": Quantity("the skew of the sites' effects; 0 if they are symmetric"),
     "effect_tail": Quantity("the weight of their tails; 0 if they are normal"),
     "effect_se_correlation": Quantity("the correlation of a site's effect and its log SE"),
@@ -71,6 +70,7 @@ QUANTITIES = {
     "chance::logit_effect_sd": Quantity("the cross-site SD of that log odds ratio", 0, True),
     "amount::log_effect": Quantity("the mean effect on the log amount"),
     "amount::log_effect_sd": Quantity("the cross-site SD of that effect", 0, True),
+    "fp_effect_sd": Quantity("the SD of the effects in this study's sites", 1, True),
 }
 
 

@@ -295,3 +295,18 @@ def test_a_terminal_gets_the_short_result_unless_details_are_asked_for(run, monk
     assert run(f"{command} --details")[1] == piped
     short = run(command)[1]
     assert ("effect_sd" in short, "sigma" in short, "sigma" in piped) == (True, False, True)
+
+
+def test_ranks_predictions_and_flexible_effects(run, frame):
+    command = "trial rows.csv --outcome outcome --assigned a --site site --seed 1 --draws 300"
+    frame.eval("a = score < 0").eval("other = outcome + age / 4").to_csv("rows.csv", index=False)
+    code, out, err = run(f"{command} --site-effects flexible --ranks")
+    assert (code, "q_value" in out, "of the 15 ranks" in " ".join(err.split())) == (0, True, True)
+    frame.groupby("site")["size"].first()[:2].to_csv("new.csv")
+    code, out, _ = run(f"{command} --moderator size --predict new.csv --format json")
+    assert (code, len(json.loads(out)["rows"])) == (0, 2)
+    code, out, _ = run(f"{command} --outcome other --site-correlation --format csv")
+    assert (code, out.splitlines()[1][:14]) == (0, "outcome,other,")
+    for flags in ("--ranks --sites", "--ranks --by age", "--site-correlation", "--predict no.csv"):
+        code, _, err = run(f"{command} {flags}")
+        assert (code, flags.split()[0] in err) == (2, True)

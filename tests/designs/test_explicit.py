@@ -59,7 +59,7 @@ def estimates():
     return mrdd.SiteEstimates(sites, estimate="raw", se="raw_se", site="site", moderators="size")
 
 
-# Each is a study, a model's name and a family.
+# Each is a study, a model's name and a family; or "skewed" for flexible site effects.
 FORMS = {
     "firc2": (lambda: sharp(RD, order=2, separate_variances=True, **BOTH), "firc2", "gaussian"),
     "firc3": (lambda: sharp(RD), "firc3", "gaussian"),
@@ -145,6 +145,10 @@ FORMS = {
         "independent",
         "gaussian",
     ),
+    "skewed classrooms": (lambda: sharp(ROOMS, cluster="cluster", **BOTH), "firc3", "skewed"),
+    "skewed rirc": (lambda: trial_study(TRIAL), "rirc", "skewed"),
+    "skewed and weighted": (lambda: trial_study(WEIGHTED, **OF_PEOPLE), "firc", "skewed"),
+    "skewed estimates": (estimates, "meta", "skewed"),
     "one mrd": (lambda: latent("mrd", site=None), "2pl", "gaussian"),
     "estimates": (estimates, "meta", "gaussian"),
     "mrd": (lambda: latent("mrd", covariates="age", score_effect=True), "2pl", "gaussian"),
@@ -157,11 +161,12 @@ FORMS = {
 # One of each kind: each kernel, family and model of the noise. `make test-long` samples the rest.
 SAMPLED = ("firc2", "uneven", "rirc", "site noise", "meta of an RD", "fuzzy classrooms")
 SAMPLED += ("bernoulli trial", "student RD", "two parts", "hrd", "flexible", "weighted arms")
+SAMPLED += ("skewed classrooms",)
 
 
 def made(form):
     study, name, family = FORMS[form]
-    return study(), name, {"family": family}
+    return study(), name, {"site_effects": "flexible"} if family == "skewed" else {"family": family}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -192,6 +197,7 @@ def test_explicit_and_fast_models_agree(form, tmp_path):
     study, name, family = made(form)
     options = {"seed": 1, "progress": False, **family}
     fast, model = study.fit(name, **options), study.model(name, explicit=True, **family)
+    options.pop("site_effects", None)
     # With longer steps, a chain now and then diverges and sticks where a cross-site SD is large.
     theirs = study.fit(name, model=model, draws=1500, target_accept=0.98, **options)
     ours, own = fast.idata.posterior, theirs.idata.posterior

@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 from bayes_mrdd.data.nested import reduce_nested
 from bayes_mrdd.multilevel import kernel
+from bayes_mrdd.multilevel.cell_sums import arrange
 from tests.sweeps import SCALES, SEEDS, SIZES, assert_gradient
 
 SITE, PREDICTORS = np.array([0, 1, 1, 2]), 6
@@ -86,7 +87,7 @@ class Problem:
         return -(constant + 2 * np.log(sd).sum() + np.log(diagonal[:-1]).sum() + diagonal[-1]) / 2
 
     def kernel(self):
-        return kernel.log_likelihood(self.parameters, *kernel.arrange(self.cells, self.q))
+        return kernel.log_likelihood(self.parameters, *arrange(self.cells, self.q))
 
 
 @each_q
@@ -129,7 +130,7 @@ def test_coefficients_and_intercepts_have_their_exact_conditional(q, by_arm, clu
     # A draw is linear in its noise, so unit vectors give its covariance exactly.
     noise = np.eye(3 * q + 5, 3 * q + 4, -1)
     u, intercepts = noise[:, : 3 * q].reshape(len(noise), q, 3).copy(), noise[:, 3 * q :].copy()
-    data = kernel.arrange(problem.cells, q, for_draws=True)
+    data = arrange(problem.cells, q, for_draws=True)
     kernel.draw_sites(np.tile(problem.parameters, (len(noise), 1)), u, intercepts, data)
     draws = np.hstack([u.mT.reshape(len(noise), -1), intercepts])
     moves = draws[1:] - draws[0]

@@ -63,7 +63,7 @@ def test_noise_that_is_largest_where_it_counts_is_false_precision():
 
 def test_a_sound_fit_has_no_doubts():
     fit = sharp(simulated()).fit(**QUIET)
-    assert [check.verdict for check in fit._claims] == ["pass"] * 3
+    assert [check.verdict for check in fit._claims] == ["pass"] * 5
     assert words(fit).startswith("Bayesian firc2")
     assert "Effects vary between sites (robust test" in words(fit)
 

@@ -164,7 +164,8 @@ def test_influence_agrees_with_a_refit_where_site_variables_are_sampled(model):
 def test_a_wild_site_is_named_by_its_pareto_k_and_its_influence():
     frame = simulated(effect_sd=0.05)
     frame["outcome"] += 4 * (frame["site"] == 6) * (frame["score"] < 0)
-    fit = sharp(frame).fit("firc1", **QUIET)
+    with pytest.warns(mrdd.MrddWarning, match="effects are skewed toward large values"):
+        fit = sharp(frame).fit("firc1", **QUIET)
     with pytest.warns(mrdd.MrddWarning, match=r"Pareto k is above 0.70 for 1 site \(6\)"):
         fit.loo()
     assert fit.influence()["effect_sd_shift"].idxmin() == 6

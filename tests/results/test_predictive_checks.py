@@ -52,9 +52,9 @@ def test_a_planted_fault_is_found(name):
 @pytest.mark.parametrize(
     ("fit", "n_checks"),
     [
-        (rd, 12),
-        (lambda: rd(slope_sd=0.4), 12),
-        (lambda: rd(name="meta"), 7),
+        (rd, 14),
+        (lambda: rd(slope_sd=0.4), 14),
+        (lambda: rd(name="meta"), 9),
         (lambda: iv_study(noncompliant("rd", continuous=True)).fit(**QUIET), 14),
         (lambda: trial_study(noncompliant(effect_sd=0, compliance_sd=0)).fit("ricc", **QUIET), 8),
     ],

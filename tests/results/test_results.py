@@ -9,7 +9,8 @@ ROWS = ["effect", "effect_sd", "effect_var", "new_site_effect", "share_negative"
 
 def test_fits_and_estimates_read_alike(house, house_fit):
     estimate = house.reference("firc2")
-    assert list(house_fit.summary().index) == list(estimate.summary().index) == ROWS
+    assert list(estimate.summary().index) == ROWS
+    assert list(house_fit.summary().index) == [*ROWS, "fp_person", "fp_site", "fp_effect_sd"]
     assert list(estimate.summary()) == COLUMNS
     assert list(house_fit.summary()) == [*COLUMNS, "r_hat", "ess_bulk", "ess_tail"]
     assert list(house_fit.sites()) == list(estimate.sites()) == ["n", "raw", "raw_se", *COLUMNS]

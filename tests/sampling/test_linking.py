@@ -17,11 +17,12 @@ if sys.argv[1] == "usual":
     linking.AS_WHOLE.pop("pipeline_class")
 import numba
 from bayes_mrdd.multilevel import kernel
+from bayes_mrdd.multilevel.cell_sums import arrange
 from bayes_mrdd.support.compiling import OPTIONS
 from tests.support import sharp, simulated
 
 rows = sharp(simulated(sites=8), covariates="age")._assignment.kept.rows
-data = kernel.arrange(rows.regression().observed, 2)
+data = arrange(rows.regression().observed, 2)
 # Wrapped anew, so that no stored machine code answers.
 density = numba.njit(**OPTIONS)(lambda x, *data: kernel.log_likelihood(x, *data))
 value, gradient = density(np.linspace(0.2, 0.7, len(rows.terms.columns("predictors")) + 4), *data)

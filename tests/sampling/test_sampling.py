@@ -13,6 +13,7 @@ import xarray as xr
 
 import bayes_mrdd as mrdd
 from tests.support import (
+    allowing,
     assert_compiled_density_is_pymcs,
     assert_same_posterior,
     has_note,
@@ -113,6 +114,8 @@ def test_units_do_not_matter(frame, name, scale, shift):
         assert_same_posterior(found[variable] / scale, expected[variable])
 
 
+# The check of precision uses no draws, and these data are one of its 1% of false alarms.
+@allowing("Effects are smaller in the less precise sites .p = 0.009")
 @pytest.mark.parametrize("name", ["firc2", "meta"])
 def test_a_large_study_with_covariates_and_moderators_agrees_with_reml(name):
     frame = mrdd.simulate.sharp_rd(effect_sd=0.3, slope_sd=0.2, seed=1)

@@ -47,6 +47,7 @@ SMOOTH = RD | {"bandwidth": None}
 ARMS = ROWS.assign(assigned=ROWS["assigned"] * (1 + ROWS.index % 2), w=1 + ROWS.index % 3)
 OF_PEOPLE = {"moderators": ["effect", "size"], "weights": "w"}
 WITH_ROWS = ("sharp_llr", "site_noise_fit", "two_part_fit", "smooth_fit", "smooth_fuzzy_fit")
+WITH_ROWS += ("skewed_fit",)
 
 
 def sharp():
@@ -68,6 +69,7 @@ KINDS = {
     ),
     "mediators_c": lambda: mrdd.TrialIV(ROWS, **TRIAL, takeup=["takeup", "hours"]).reference(),
     "trial_fit": lambda: mrdd.Trial(ROWS, **TRIAL).fit(**SHORT),
+    "skewed_fit": lambda: sharp().fit(site_effects="flexible", **SHORT),
     "site_noise_fit": lambda: mrdd.Trial(ROWS, **TRIAL, separate_variances="site").fit(**SHORT),
     "two_part_fit": lambda: mrdd.Trial(COSTS, **TRIAL, covariates="effect").fit(
         family="two_part", **SHORT

@@ -71,8 +71,10 @@ def test_where_size_and_effect_are_related_firc_says_so_and_the_moderator_mends_
         "fp_person": frame["true_effect"].mean(),
         "fp_site": frame.groupby("site")["true_effect"].first().mean(),
     }
-    with pytest.warns(mrdd.MrddWarning, match="differ by more than chance"):
+    with pytest.warns(mrdd.MrddWarning, match="differ by more than chance|less precise sites"):
         plain = trial_study(frame).fit(**QUIET)
+    assert has_note(plain, "differ by more than chance")
+    assert has_note(plain, "smaller in the less precise sites", "site_effects='flexible'")
     fit = trial_study(frame, size_moderator=True).fit(**QUIET)
     assert has_note(plain, "related to their size")
     assert not has_note(fit, "related to their size")
