@@ -48,6 +48,8 @@ def models() -> dict[str, dict]:
     sites = pd.DataFrame({"site": range(20), "se": np.linspace(0.1, 0.4, 20)}).assign(b=0.2)
     binary = template(sharp_rd, site_size=60, binary=True)
     pooled = mrdd.SiteEstimates(sites, estimate="b", se="se", site="site")
+    rows = trial(sites=20, site_size=60, effect={"a": 0.2, "b": 0.2}, seed=1)
+    arms = mrdd.Trial(rows, outcome="outcome", assigned="assigned", control="control", site="site")
     rooms = {"site_size": 60, "clusters": 6, "cluster_sd": 0.2, "assign": "clusters"}
     return {
         "sharp RD, firc2": {"study": template(sharp_rd, site_size=60), "replicates": 1000},
@@ -62,6 +64,7 @@ def models() -> dict[str, dict]:
         "latent HRD": latent("hrd"),
         "flexible RD, firc2": {"study": template(sharp_rd, site_size=60), **FLEXIBLE},
         "flexible trial of classrooms": {"study": template(trial, **rooms), **FLEXIBLE},
+        "flexible trial of arms": {"study": arms, **FLEXIBLE},
         "flexible meta": {"study": pooled, **FLEXIBLE},
     }
 

@@ -65,8 +65,8 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
     if name("effect_sd") in priors:
         raw = pm.Normal("site_effect_raw", dims=(*by_arm, "site"))
         normals = [raw[a] for a in range(n_arms)] if rows.arms else [raw]
-    if observations.flexible:
-        normals = [observations.flexible.in_pymc(normals[0])]
+    if (flexible := observations.flexible) and not rows.arms:
+        normals = [flexible.in_pymc(normals[0])]
     if n_slopes:
         raw = pm.Normal("site_slope_raw", dims=("random_term", "site"))
         normals += [raw[a] for a in range(n_slopes)]
@@ -74,6 +74,9 @@ def linear_predictor(observations: LinearRows, priors: Priors, inputs: Inputs) -
     if (n_varying := len(normals) + ("intercept_sd" in priors)) > 1:
         partials = partial_correlations(priors["correlation"], n_varying, constant=True)
     departures, noise = correlate(normals, partials), None
+    if flexible and rows.arms:
+        shaped = flexible.in_pymc(pt.stack(departures))
+        departures = [shaped[a] for a in range(n_arms)]
     if "log_noise_sd" in priors:
         logs = model["log_noise_sd"] * pm.Normal("site_noise_raw", dims="site")
         noise = pm.Deterministic("site_noise", pt.exp(logs), dims="site")

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,10 @@ _WIDEST = 4.0
 
 @dataclass(frozen=True)
 class FlexibleEffects:
-    """`log_se` is as in `sinh_arcsinh.py`."""
+    """`log_se` is as in `sinh_arcsinh.py`. With several arms, each has a shape."""
 
     log_se: np.ndarray
+    dims: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, se: np.ndarray, design: np.ndarray) -> "FlexibleEffects":
@@ -50,23 +51,24 @@ class FlexibleEffects:
         """With SEs from the design alone. A site with one arm counts as the least precise."""
         squares = regression.squares("effect")
         se = np.maximum(squares, squares[regression.two_sided].min()) ** -0.5
-        return cls.of(se, regression.moderators.design)
+        (effect,) = regression.terms.only("effect")
+        return replace(cls.of(se, regression.moderators.design), dims=effect.dims)
 
     def add_to(self, form: Form, priors: Mapping[str, Prior]) -> None:
         for name, sd in _PRIOR_SDS.items():
-            form.add(name, priors[name], unit=sd / 2)
-        form.add(MEAN_SE, STANDARD, unit=1.0)
-        del form.derived["share_negative"]
+            form.add(name, priors[name], unit=sd / 2, dims=self.dims)
+        form.add(MEAN_SE, STANDARD, unit=1.0, dims=self.dims)
+        form.derived.pop("share_negative", None)
 
     def departures(self, values: Any, normals: Any) -> Any:
-        """Of the study's sites, in cross-site SDs. `values` is a draw or a PyMC model."""
+        """Of the study's sites, in cross-site SDs. `values` are draws, or a PyMC model."""
         shape = _Shape(values, self.log_se)
-        error = values[MEAN_SE] * self.log_se[2]
+        error = values[MEAN_SE][..., None] * self.log_se[2]
         return shape.slope * (self.log_se[0] + error) + shape.spread * shape.standard(normals)
 
     def in_pymc(self, normals: Any) -> Any:
         """The `departures`, in the explicit model in context."""
-        pm.Normal(MEAN_SE)
+        pm.Normal(MEAN_SE, dims=self.dims or None)
         return self.departures(pm.modelcontext(None), normals)
 
     def draw(
@@ -83,17 +85,28 @@ class FlexibleEffects:
 
     def variation(self, draws: Values, rng: np.random.Generator) -> Draws:
         """The summary's rows. A new site's precision is that of any of the study's sites."""
-        shape, effect, sd = _Shape(draws, self.log_se), draws["effect"], draws["effect_sd"]
-        centre, n = shape.slope * self.log_se[0], len(effect)
-        like = np.arange(n), rng.integers(self.log_se.shape[1], size=n)
-        own = shape.standard(rng.standard_normal((n, 1)))[:, 0]
+        shape, effect, log_se = _Shape(draws, self.log_se), draws["effect"], self.log_se[0]
+        like = rng.integers(len(log_se), size=(*effect.shape, 1))
+        own = shape.standard(rng.standard_normal(like.shape))
+        new = shape.slope * log_se[like] + np.take_along_axis(shape.spread, like, -1) * own
         found = {
-            "new_site_effect": effect + sd * (centre[like] + shape.spread[like] * own),
+            "new_site_effect": effect + draws["effect_sd"] * new[..., 0],
             "share_negative": self._share_negative(draws, shape),
         }
-        if (spread := self.log_se[0].std()) > 1e-6:
-            found["effect_se_correlation"] = shape.slope[:, 0] * spread
-        return {name: ((), x) for name, x in found.items()}
+        if log_se.std() > 1e-6:
+            found["effect_se_correlation"] = shape.slope[..., 0] * log_se.std()
+        return {name: (self.dims, x) for name, x in found.items()}
+
+    def correlations(self, draws: Values, factor: np.ndarray) -> np.ndarray:
+        """Of each two arms' effects, from the Cholesky `factor` of their normals' (Mehler 1866)."""
+        shape, (a, b) = _Shape(draws, self.log_se), np.tril_indices(factor.shape[-1], -1)
+        z, orders = np.linspace(-8, 8, 161), np.arange(1, 13)
+        hermite = special.eval_hermitenorm(orders, z[:, None]) / np.sqrt(special.factorial(orders))
+        terms = shape.standard(z) * special.softmax(-(z**2) / 2) @ hermite
+        normal = (factor @ factor.mT)[:, a, b, None]
+        own = (terms[:, a] * terms[:, b] * normal**orders).sum(axis=-1)
+        by_precision = (shape.slope[:, a] * shape.slope[:, b])[..., 0] * self.log_se[0].var()
+        return by_precision + own * (shape.spread[:, a] * shape.spread[:, b]).mean(axis=-1)
 
     def with_share(self, draw: Draw) -> Draw:
         return {**draw, "share_negative": self._share_negative(draw, _Shape(draw, self.log_se))}

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.terms import RANDOM_SLOPES
 from bayes_mrdd.multilevel.explicit import explicit_model
+from bayes_mrdd.multilevel.flexible_arms import FlexibleArms
 from bayes_mrdd.multilevel.flexible_effects import SHAPE_PRIORS, FlexibleEffects
 from bayes_mrdd.multilevel.flexible_mixed import FlexibleMixed
 from bayes_mrdd.multilevel.mixed import LinearMixed
@@ -100,9 +101,9 @@ class Linear(Model):
         if effect.random:
             expected += departures[:, :n_arms]
         if effect.dim:
-            completed |= variation(draws["effect"], draws["effect_sd"], rng, "arm")
+            normal = variation(draws["effect"], draws["effect_sd"], rng, "arm")
             among = correlations(draws, len(terms.random))[:, : len(pair_labels(effect.labels))]
-            completed["effect_correlation"] = ("arm_pair",), among
+            completed = normal | {"effect_correlation": (("arm_pair",), among)} | completed
         elif effect.random and not self._flexible:
             completed["new_site_effect"] = (), rng.normal(draws["effect"], draws["effect_sd"])
         completed["site_effect"] = site_effect
@@ -130,5 +131,6 @@ class Linear(Model):
         if self.site_noise:
             return SiteVariances(regression, self.priors, fixed.residual_sd, fixed)
         if self._flexible:
-            return FlexibleMixed(regression, self.priors, fixed.residual_sd, self._flexible)
+            kind = FlexibleArms if fixed.n_arms > 1 else FlexibleMixed
+            return kind(regression, self.priors, fixed.residual_sd, self._flexible)
         return LinearMixed(regression, self.priors, fixed.residual_sd)

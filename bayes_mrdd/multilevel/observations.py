@@ -63,9 +63,11 @@ class LinearRows(ObservationModel):
         q = len(sds) - ("intercept_sd" in draw)
         factor = sds[:, None] * cholesky_factor(partials(draw), len(sds))
         standard = rng.standard_normal((q, len(self.sites)))
-        if self.flexible:
+        if self.flexible and not self.rows.arms:
             standard[0] = self.flexible.departures(draw, standard[0])
         departures = factor[:, :q] @ standard
+        if self.flexible and self.rows.arms:
+            departures = sds[:, None] * self.flexible.departures(draw, departures / sds[:, None])
         effects, n_arms = self._expected(draw), self.rows.assignment.shape[1]
         effects = effects + (departures[:n_arms].reshape(effects.shape) if q else 0)
         fresh = {self._name("site_effect"): effects}

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_mrdd.data.regression import Regression
 from bayes_mrdd.data.terms import Terms
+from bayes_mrdd.multilevel.flexible_effects import SHAPE_PRIORS
 from bayes_mrdd.sampling.priors import Prior, Priors, location, penalised
 
 
@@ -19,7 +20,8 @@ def linked(quantity: str, family: str) -> str:
 
 def dims_of(terms: Terms, family: str = "gaussian") -> dict[str, tuple[str, ...]]:
     """Of each variable that is a vector."""
-    by_arm = {term.sd_name: term.dims for term in terms.only("effect") if term.dim}
+    effects = (term for term in terms.only("effect") if term.dim)
+    by_arm = {name: term.dims for term in effects for name in (term.sd_name, *SHAPE_PRIORS)}
     return {
         **{linked(term.name, family): term.dims for term in terms if term.dim},
         **by_arm,

@@ -115,8 +115,41 @@ def sum_out(
             found[2, j] = (sums[grid.SQUARE + k] / total - square(mean)) * square(scale)
             gradient[0] += sums[grid.D_SKEW + k] / total
             gradient[1] += sums[grid.D_TAIL + k] / total
-    _pull_back(shape, log_se, placed, seen, precision, found, gradient)
+    d_centre, d_log_spread = np.zeros(n), np.zeros(n)
+    for j in range(n):
+        d_centre[j] = precision[j] * (seen[j] - precision[j] * found[1, j])
+        own = found[1, j] - placed.centre[j]
+        d_log_spread[j] = d_centre[j] * own - square(precision[j]) * found[2, j]
+    _pull_back(shape, log_se, placed, d_centre, d_log_spread, gradient)
     return found, gradient
+
+
+@inner
+def from_normals(shape: np.ndarray, log_se: np.ndarray, z: np.ndarray, found: np.ndarray) -> None:
+    """For a model that samples z. Write v, its slope in g's angle, and that angle, as (3, sites)."""
+    placed, power = _place(shape, log_se), math.exp(shape[1])
+    for j in range(len(z)):
+        angle = (np.log(z[j] + math.sqrt(z[j] * z[j] + 1)) + shape[0]) * power
+        up, scale = math.exp(angle), placed.spread[j] / placed.sd
+        found[0, j] = placed.centre[j] + scale * ((up - 1 / up) / 2 - placed.mean)
+        found[1, j], found[2, j] = scale * (up + 1 / up) / 2, angle
+
+
+@inner
+def pull_back_normals(
+    shape: np.ndarray, log_se: np.ndarray, z: np.ndarray, found: np.ndarray, d_v: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in z and in `shape`, from what `from_normals` found and the gradient in v."""
+    placed, power, gradient = _place(shape, log_se), math.exp(shape[1]), np.zeros(N_SHAPE)
+    d_z, d_log_spread = np.zeros(len(z)), np.zeros(len(z))
+    for j in range(len(z)):
+        d_angle = d_v[j] * found[1, j]
+        d_z[j] = d_angle * power / math.sqrt(z[j] * z[j] + 1)
+        d_log_spread[j] = d_v[j] * (found[0, j] - placed.centre[j])
+        gradient[0] += d_angle * power
+        gradient[1] += d_angle * found[2, j]
+    _pull_back(shape, log_se, placed, d_v, d_log_spread, gradient)
+    return d_z, gradient
 
 
 @inner
@@ -124,25 +157,21 @@ def _pull_back(
     shape: np.ndarray,
     log_se: np.ndarray,
     placed: _Placed,
-    seen: np.ndarray,
-    precision: np.ndarray,
-    found: np.ndarray,
+    d_centre: np.ndarray,
+    d_log_spread: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
     """Add the part of the gradient that passes through `_place`."""
     d_mean = d_sd = d_norm = d_slope = d_growth = d_error = by_slope = by_growth = 0.0
-    for j in range(len(seen)):
-        d_centre = precision[j] * (seen[j] - precision[j] * found[1, j])
-        own = found[1, j] - placed.centre[j]
-        d_log_spread = d_centre * own - square(precision[j]) * found[2, j]
-        d_slope += d_centre * (log_se[0, j] + shape[4] * log_se[2, j])
-        d_growth += d_log_spread * log_se[1, j]
-        d_error += d_centre * log_se[2, j]
-        d_mean, d_sd = d_mean - d_centre * placed.spread[j], d_sd - d_log_spread
-        d_norm -= d_centre * placed.centre[j] + d_log_spread
+    for j in range(len(d_centre)):
+        d_slope += d_centre[j] * (log_se[0, j] + shape[4] * log_se[2, j])
+        d_growth += d_log_spread[j] * log_se[1, j]
+        d_error += d_centre[j] * log_se[2, j]
+        d_mean, d_sd = d_mean - d_centre[j] * placed.spread[j], d_sd - d_log_spread[j]
+        d_norm -= d_centre[j] * placed.centre[j] + d_log_spread[j]
         by_slope += square(log_se[0, j])
         by_growth += square(placed.spread[j]) * log_se[1, j]
-    d_norm /= len(seen)
+    d_norm /= len(d_centre)
     for k in range(2):
         gradient[k] += (d_mean * placed.d_moments[0, k] + d_sd * placed.d_moments[1, k]) / placed.sd
     gradient[2] = (d_slope + d_norm * by_slope * shape[2] / placed.norm) / placed.norm

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,6 @@ from bayes_mrdd.results.quantities import in_sds, quantity_of
 from bayes_mrdd.results.report import render
 from bayes_mrdd.storage import container
 from bayes_mrdd.storage.records import Class, saved
-from bayes_mrdd.support import html
 from bayes_mrdd.support.errors import DataError, NeedsRows, check_flag, check_level
 from bayes_mrdd.support.files import PathLike, replacing
 from bayes_mrdd.support.text import blocks, bullets, paragraph
@@ -292,32 +291,10 @@ class Result(ABC):
         return f"{self._in_brief(0.95)}\n{brief.where_the_rest_is(self.notes)}"
 
     def _in_brief(self, level: float) -> str:
-        summary, dropped = self.summary(level), brief.dropped(self._other_notes())
-        findings = paragraph(" ".join(self._lead(summary, level) + self._findings(summary, level)))
-        return blocks(
-            bullets(DOUBTS, self._doubts()),
-            paragraph(f"{self._short_estimator}. {self._facts.description}"),
-            display.table(self._main_rows(summary)),
-            f"{findings}\n{paragraph(dropped)}".strip(),
-        )
+        return brief.as_text(self, level)
 
     def _repr_html_(self) -> str:
-        summary = self.summary()
-        details = (
-            html.paragraph(f"{self.estimator}."),
-            html.table(display.cells(summary)),
-            html.paragraph(" ".join(self._meaning(summary, 0.95))),
-            *(html.bullets(heading, items) for heading, items in self._lists().items()),
-        )
-        heading = html.element("b", f"{self._short_estimator}.")
-        return html.block(
-            html.bullets(DOUBTS, self._doubts()),
-            f"<p>{heading} {html.text(self._facts.description)}</p>",
-            html.table(display.cells(self._main_rows(summary))),
-            html.paragraph(" ".join(self._lead(summary, 0.95) + self._findings(summary, 0.95))),
-            html.paragraph(brief.dropped(self._other_notes())),
-            html.folded("The full result, and the notes", "".join(details)),
-        )
+        return brief.as_html(self)
 
     @property
     def _short_estimator(self) -> str:
@@ -355,13 +332,11 @@ class Result(ABC):
     def _constrained(self, asked: bool, **part: Any) -> dict[str, np.ndarray]:
         """That column of `sites`, if it was asked for."""
         check_flag("constrained", asked)
-        if asked and not hasattr(self, "idata"):
-            raise DataError("constrained=True needs a Bayesian fit.")
-        return (
-            {"constrained": constrained_bayes(cast(Any, self)._one(**part)._varying())}
-            if asked
-            else {}
-        )
+        return {"constrained": constrained_bayes(self._one(**part)._varying())} if asked else {}
+
+    def _one(self, arm: Any = None, takeup: str | None = None) -> Any:
+        """A fit of one arm or kind of take-up."""
+        raise DataError("This is found from a posterior's draws, so it needs a Bayesian fit.")
 
     def _first_checks(self) -> list[Check]:
         return self._computation_checks()
@@ -381,9 +356,6 @@ class Result(ABC):
     def _lead(self, summary: pd.DataFrame, level: float) -> list[str]:
         """Any sentence on the study's own sites, where those are too few to stand for others."""
         return []
-
-    def _main_rows(self, summary: pd.DataFrame) -> pd.DataFrame:
-        return brief.main_rows(summary, own_sites=bool(self._lead(summary, 0.95)))
 
     def _findings(self, summary: pd.DataFrame, level: float) -> list[str]:
         """The few sentences of `_meaning` that every reader wants."""

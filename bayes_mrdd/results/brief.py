@@ -1,4 +1,4 @@
-"""The parts of a printed result, which is short. `describe` and `notes` have the rest."""
+"""A printed result, which is short. `describe` and `notes` have the rest."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,12 +7,49 @@ from typing import Any
 import pandas as pd
 
 from bayes_mrdd.reference.meta import verdict_on_variation
-from bayes_mrdd.results.display import COLUMNS, with_interval
-from bayes_mrdd.support.text import count, listing
+from bayes_mrdd.results import display
+from bayes_mrdd.results.display import COLUMNS, DOUBTS, with_interval
+from bayes_mrdd.support import html
+from bayes_mrdd.support.text import blocks, bullets, count, listing, paragraph
 
 _MAIN = r"(effect|ate|moderator_effect|effect_sd|combined_sd|new_site_effect|compliance)(\[|$)"
 # Files of every format hold their losses as these sentences. The names that follow are cut.
 _DROPPED = re.compile(r"(?:Dropped|\w+(?: \w)? leaves out) (\d.*?)(?: \([^()]*:|:|, |\.$)")
+
+
+def as_text(result: Any, level: float) -> str:
+    rows, findings = _main_parts(result, result.summary(level), level)
+    return blocks(
+        bullets(DOUBTS, result._doubts()),
+        paragraph(f"{result._short_estimator}. {result._facts.description}"),
+        display.table(rows),
+        f"{paragraph(findings)}\n{paragraph(dropped(result._other_notes()))}".strip(),
+    )
+
+
+def as_html(result: Any) -> str:
+    """With the full result folded beneath it."""
+    rows, findings = _main_parts(result, summary := result.summary(), 0.95)
+    details = (
+        html.paragraph(f"{result.estimator}."),
+        html.table(display.cells(summary)),
+        html.paragraph(" ".join(result._meaning(summary, 0.95))),
+        *(html.bullets(heading, items) for heading, items in result._lists().items()),
+    )
+    heading = html.element("b", f"{result._short_estimator}.")
+    return html.block(
+        html.bullets(DOUBTS, result._doubts()),
+        f"<p>{heading} {html.text(result._facts.description)}</p>",
+        html.table(display.cells(rows)),
+        html.paragraph(findings),
+        html.paragraph(dropped(result._other_notes())),
+        html.folded("The full result, and the notes", "".join(details)),
+    )
+
+
+def _main_parts(result: Any, summary: pd.DataFrame, level: float) -> tuple[pd.DataFrame, str]:
+    lead = result._lead(summary, level)
+    return main_rows(summary, bool(lead)), " ".join(lead + result._findings(summary, level))
 
 
 def main_rows(summary: pd.DataFrame, own_sites: bool = False) -> pd.DataFrame:

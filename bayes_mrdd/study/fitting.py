@@ -87,5 +87,6 @@ def _of_normal_effects(model: Model, origin: Origin, facts: StudyFacts, arm: str
         return []
     selected = origin.kept.selected
     design = selected.moderators.design[selected.sites.labels.get_indexer(facts.sites.index)]
-    where = " on the rows of that arm and the control" if arm else ""
+    in_pairs = against_flexible_effects(model.name, model.family, origin.assignment)
+    where = " on the rows of that arm and the control" if in_pairs else ""
     return effect_checks(facts, design, f"Use fit(site_effects='flexible'){where}.")

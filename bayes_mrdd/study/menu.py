@@ -71,7 +71,9 @@ def against_flexible_effects(name: str, family: str, study: Assignment) -> str:
         "needs effects that vary, and 'ricc' has one. Use 'firc'.": name == "ricc",
         f"does not work with family={family!r}. Use the Gaussian model.": family != "gaussian",
         "does not work with separate_variances='site'. Choose one of the two.": study.site_noise,
-        "is for two arms. Keep the rows of one arm and the control.": len(study.by_arm) > 1,
+        "with moderators of people is for two arms. Keep one arm and the control.": (
+            len(study.by_arm) > 1 and bool(study.kept.selected.people)
+        ),
         "needs a design that tells the sites' effects from the clusters'.": study.confounded,
     }
     return next((words for words, stands in obstacles.items() if stands), "")

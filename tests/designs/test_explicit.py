@@ -148,6 +148,7 @@ FORMS = {
     "skewed classrooms": (lambda: sharp(ROOMS, cluster="cluster", **BOTH), "firc3", "skewed"),
     "skewed rirc": (lambda: trial_study(TRIAL), "rirc", "skewed"),
     "skewed and weighted": (lambda: trial_study(WEIGHTED, **OF_PEOPLE), "firc", "skewed"),
+    "skewed arms": (lambda: trial_study(ARMS, control=0, moderators="size"), "firc", "skewed"),
     "skewed estimates": (estimates, "meta", "skewed"),
     "one mrd": (lambda: latent("mrd", site=None), "2pl", "gaussian"),
     "estimates": (estimates, "meta", "gaussian"),

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
-from bayes_mrdd.multilevel import flexible_kernel, sinh_arcsinh
+from bayes_mrdd.multilevel import flexible_arms, flexible_kernel, sinh_arcsinh
 from bayes_mrdd.multilevel.cell_sums import arrange
 from bayes_mrdd.multilevel.flexible_effects import MEAN_SE, SHAPE_PRIORS, FlexibleEffects
 from tests.multilevel.test_kernel import SITE, Problem
@@ -107,3 +107,48 @@ def test_new_sites_have_the_stated_mean_sd_and_share():
     new = found["new_site_effect"][1]
     assert (new.mean(), new.std()) == pytest.approx((1, 2), abs=0.06)
     assert found["share_negative"][1][0] == pytest.approx((new < 0).mean(), abs=0.008)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("by_arm", "clustered"), [(False, False), (True, True)])
+def test_arms_against_a_dense_normal_given_the_effects(by_arm, clustered):
+    problem, log_se, rng = (
+        Problem(3, by_arm, clustered),
+        flexible(3).log_se,
+        np.random.default_rng(1),
+    )
+    shapes, z = rng.normal(0, 0.4, (5, 3)), rng.normal(size=(3, 3))
+    (residual, sd, loadings), root = (
+        problem.parts(problem.parameters),
+        problem.root(problem.parameters),
+    )
+    sds = np.linalg.norm(root, axis=1)
+    for a, normals in enumerate(root / sds[:, None] @ z):
+        v = np.array(
+            [
+                np.interp(x, Z, own)
+                for x, own in zip(normals, departures(shapes[:, a], log_se), strict=True)
+            ]
+        )
+        residual = residual - sds[a] * problem.rows[:, a] * v[SITE[problem.block]]
+    contrasts, rooms = linalg.null_space(np.eye(4)[problem.block].T), loadings[:, 9:]
+    variance = contrasts.T @ (np.diag(sd**2) + rooms @ rooms.T) @ contrasts
+
+    def density(parameters):
+        return flexible_arms.log_likelihood(parameters, log_se, *arrange(problem.cells, 3))
+
+    value, gradient = density(at := np.r_[problem.parameters, shapes.ravel(), z.ravel()])
+    assert value == pytest.approx(
+        stats.multivariate_normal.logpdf(residual @ contrasts, cov=variance), abs=1e-3
+    )
+    np.testing.assert_allclose(gradient, slopes(density, at), rtol=1e-5, atol=1e-5)
+
+
+def test_the_arms_correlation_is_that_of_their_effects():
+    effects, factor = flexible(400), np.array([[[1, 0], [0.8, 0.6]]])
+    draws = dict(
+        zip([*SHAPE_PRIORS, MEAN_SE], np.c_[SHAPE, [-0.5, 0, 1, 0.2, 0]][:, None], strict=True)
+    )
+    made = effects.departures(draws, factor @ np.random.default_rng(1).normal(size=(500, 2, 400)))
+    expected = np.corrcoef(made[:, 0].ravel(), made[:, 1].ravel())[0, 1]
+    assert effects.correlations(draws, factor).item() == pytest.approx(expected, abs=0.01)

@@ -168,6 +168,7 @@ def test_pymc_is_shown_the_density_that_is_sampled():
 
 
 @allowing("The model's mean", sampler=True)
+@pytest.mark.slow
 def test_it_works_with_smooth_curves_one_sided_sites_and_sums():
     frame = simulated(bend=0.6).query("site > 0 or score < 0")
     fit = sharp(frame, bandwidth=None).fit(draws=200, **FLEXIBLE)
@@ -189,7 +190,13 @@ def test_it_works_with_smooth_curves_one_sided_sites_and_sums():
         (lambda: trial_study(TRIAL), {"family": "student_t"}, "family='student_t'"),
         (lambda: trial_study(TRIAL, site=None), {}, "needs sites"),
         (lambda: trial_study(TRIAL, separate_variances="site"), {}, "separate_variances='site'"),
-        (lambda: trial_study(TRIAL.assign(assigned=TRIAL.index % 3), control=0), {}, "two arms"),
+        (
+            lambda: trial_study(
+                TRIAL.assign(assigned=TRIAL.index % 3), control=0, moderators="age"
+            ),
+            {},
+            "two arms",
+        ),
         (lambda: iv_study(TRIAL), {}, "site_effects for TrialIV"),
         (lambda: trial_study(TRIAL), {"site_effects": "skewed"}, "'normal', 'flexible'"),
     ],
@@ -199,11 +206,23 @@ def test_what_it_does_not_work_with_is_refused_by_name(make, options, cause):
         make().fit(**FLEXIBLE | options)
 
 
-@allowing("For .*The model", "For 'a'.*heavier tails .*p = 0.008")  # The second is by chance.
-def test_with_arms_each_has_the_checks():
+@allowing("For .*The model", "For 'a'.*heavier tails .*p = 0.008", sampler=True)  # By chance.
+@pytest.mark.slow
+def test_with_arms_each_has_the_checks_and_a_shape(tmp_path):
     frame = mrdd.simulate.trial(sites=60, effect={"a": 0.2, "b": 0.2}, site_size=200, seed=1)
     frame["outcome"] += 2 * (frame["assigned"] == "b") * (frame["site"] % 12 == 0)
     with pytest.warns(mrdd.MrddWarning, match="For 'b': The sites' effects are skewed"):
         fit = trial_study(frame, control="control").fit(**QUIET)
-    assert has_note(fit, "on the rows of that arm and the control")
     assert not has_note(fit, "For 'a'", "skewed")
+    fit = trial_study(frame, control="control").fit(draws=2000, **FLEXIBLE)
+    found = fit.summary()
+    assert found.loc["effect_skew[b]", "lower"] > 0 > found.loc["effect_skew[a]", "lower"] - 0.2
+    apart = fit.sites(arm="b")["estimate"] - fit.sites(arm="a")["estimate"]
+    assert fit.contrast("b", "a").loc["effect_sd", "estimate"] == pytest.approx(
+        apart.std(), rel=0.3
+    )
+    fit.report(tmp_path / "report.html")
+    fit.save(tmp_path / "fit.nc")
+    assert repr(mrdd.load(tmp_path / "fit.nc", data=frame)) == repr(fit)
+    with pytest.raises(mrdd.DataError, match="Use by='row'"):
+        fit.loo()
