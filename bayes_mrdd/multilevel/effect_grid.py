@@ -45,11 +45,12 @@ def exp(x: float) -> float:
 @inner
 def _asinh(x: float) -> float:
     """Likewise. It only places the grids."""
-    root = math.sqrt(math.sqrt(math.sqrt(math.sqrt(abs(x) + math.sqrt(x * x + 1)))))
+    root = math.sqrt(abs(x) + math.sqrt(x * x + 1))
+    root = math.sqrt(math.sqrt(math.sqrt(math.sqrt(root))))
     u = (root - 1) / (root + 1)
     s = u * u
     series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * (1 / 11)))))
-    return math.copysign(32 * u * series, x)
+    return math.copysign(64 * u * series, x)
 
 
 @inner

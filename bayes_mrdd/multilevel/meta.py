@@ -55,6 +55,8 @@ class Meta(Model):
     def form(self) -> Form:
         effects, priors, shared = self.effects, self.priors, self.effects.shared_error
         moderators, unit = effects.moderators, float(np.median(effects.se))
+        # A shape that starts far too narrow grows a long tail, and is slow to give it up.
+        unit = max(unit, effects.estimate.std()) if self.is_flexible else unit
         slopes = range(shared.shape[1])
         form = Form(site=effects.sites, moderator=moderators.names, pooled_slope=slopes)
         form.add("effect_sd", priors["effect_sd"], unit=unit)

@@ -282,6 +282,10 @@ class Result(ABC):
     def _classical_test(self) -> ClassicalTest:
         return self._test_classically()
 
+    def _facts_of(self, arm: str) -> StudyFacts:
+        """A sole arm has no name."""
+        return self._facts
+
     @property
     def _sizes_by_effect(self) -> pd.Series:
         """The rows behind each mean effect. The index says what there are several of."""

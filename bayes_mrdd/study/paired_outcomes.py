@@ -28,10 +28,9 @@ def paired_outcomes(results: Mapping[Any, Subgroups]) -> Pairs:
     each: dict[tuple[str, Any], dict[Any, _Outcome | str]] = {}
     for outcome, groups in results.items():
         for label, result in groups.items():
-            facts = getattr(getattr(result, "_context", None), "facts", {"": result._facts})
             for arm, study in result._source.assignment.by_arm.items():
                 try:
-                    found: _Outcome | str = _outcome(study, facts[arm].sites)
+                    found: _Outcome | str = _outcome(study, result._facts_of(arm).sites)
                 except DataError as cause:
                     found = str(cause)
                 each.setdefault((arm, label), {})[outcome] = found

@@ -87,6 +87,16 @@ def test_many_labs_2_taus(experiment, tau):
     assert found == pytest.approx(tau, abs=1e-4)
 
 
+@pytest.mark.slow
+def test_sites_that_are_known_almost_exactly():
+    rng = np.random.default_rng(1)
+    effects = rng.exponential(size=100)
+    fit = estimates(effects, rng.lognormal(-7, 0.5, 100), rng).fit(draws=2000, **FLEXIBLE)
+    found = fit.summary()
+    assert found.loc["fp_effect_sd", "estimate"] == pytest.approx(effects.std(ddof=1), abs=1e-3)
+    assert found.loc["effect_sd", "lower"] < effects.std() < found.loc["effect_sd", "upper"]
+
+
 def test_the_checks_seldom_warn_of_normal_effects():
     rng, warned = np.random.default_rng(1), []
     for n in [12, 30, 150] * 100:

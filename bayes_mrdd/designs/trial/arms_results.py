@@ -191,6 +191,9 @@ class ArmsResult(Result):
         stacked.attrs = {"joint_p": {x: table.attrs["joint_p"] for x, table in tables.items()}}
         return stacked
 
+    def _facts_of(self, arm: str) -> StudyFacts:
+        return self._context.facts[arm]
+
     @property
     def _sizes_by_effect(self) -> pd.Series:
         return pd.Series({arm: x.n for arm, x in self._context.facts.items()}).rename_axis("arm")
