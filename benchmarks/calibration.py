@@ -29,7 +29,7 @@ LATENT_PRIORS = {
     ["ate", "within_slope", "between_slope", "effect_within_slope", "effect_between_slope"],
     preliz.Normal(0, 0.5),
 )
-FLEXIBLE = {"site_effects": "flexible", "replicates": 500}
+FLEXIBLE = {"site_effects": "flexible", "replicates": 300}
 
 
 def template(generator, **arguments):

@@ -126,7 +126,7 @@ def sum_out(
 
 @inner
 def from_normals(shape: np.ndarray, log_se: np.ndarray, z: np.ndarray, found: np.ndarray) -> None:
-    """For a model that samples z. Write v, its slope in g's angle, and that angle, as (3, sites)."""
+    """Where z is sampled: write v, its slope in the angle of g, and that angle, as (3, sites)."""
     placed, power = _place(shape, log_se), math.exp(shape[1])
     for j in range(len(z)):
         angle = (np.log(z[j] + math.sqrt(z[j] * z[j] + 1)) + shape[0]) * power

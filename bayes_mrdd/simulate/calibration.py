@@ -201,7 +201,9 @@ class _Job:
                 true = np.ravel(truth[quantity])
                 values = idata["posterior"][quantity].values.reshape(-1, len(true))
                 thinned = values[np.arange(_RANKS - 1) * len(values) // (_RANKS - 1)]
-                for i, below in enumerate((thinned < true).sum(axis=0).tolist()):
+                # A share can be exactly 0 or 1. Ties fall on either side at random.
+                ties = rng.integers((thinned == true).sum(axis=0) + 1)
+                for i, below in enumerate(((thinned < true).sum(axis=0) + ties).tolist()):
                     ranks[quantity if len(true) == 1 else f"{quantity}[{i}]"] = below
             return {"ranks": ranks}
 
