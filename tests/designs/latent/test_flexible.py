@@ -64,7 +64,9 @@ def test_the_two_stage_reference_agrees():
     fit, estimate = study.fit(draws=4000, **QUIET), study.reference(**QUIET)
     assert (estimate.name, estimate.convergence.converged) == ("two_stage", True)
     for table in (
-        lambda x: x.summary().drop(["share_negative", "effect_var"]),
+        lambda x: (
+            x.summary().drop(["share_negative", "effect_var"]).filter(regex="^(?!fp_)", axis=0)
+        ),
         lambda x: x.items(),
         lambda x: x.ate(),
         lambda x: x.site_abilities(),

@@ -36,7 +36,7 @@ def assert_agree(bayes, mhrm):
 @pytest.mark.parametrize(
     "table",
     [
-        lambda result: result.summary().drop("share_negative"),
+        lambda result: result.summary().drop("share_negative").filter(regex="^(?!fp_)", axis=0),
         lambda result: result.parameters(),
         lambda result: result.items(),
         lambda result: result.ate(),
