@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mrdd as mrdd
-from tests.support import assert_same_posterior, has_note, study_file, trial_study
+from tests.support import allowing, assert_same_posterior, has_note, study_file, trial_study
 
 QUIET = {"seed": 1, "progress": False}
 ESTIMANDS = ["fp_person", "fp_site", "sp_person", "sp_site"]
@@ -65,6 +65,8 @@ def test_a_large_study_agrees_with_reml(name, block):
         assert fit.summary().loc["sp_site", "se"] > 1.3 * fit.summary().loc["effect", "se"]
 
 
+# Here effects are linear in log size, and the checks see some of what a line in size leaves.
+@allowing("The sites' effects have heavier tails")
 def test_where_size_and_effect_are_related_firc_says_so_and_the_moderator_mends_it():
     frame = simulated(sites=150, site_size=40, size_spread=0.9, size_correlation=0.8)
     true = {
