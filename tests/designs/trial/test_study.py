@@ -66,7 +66,7 @@ def test_a_large_study_agrees_with_reml(name, block):
 
 
 # Here effects are linear in log size, and the checks see some of what a line in size leaves.
-@allowing("The sites' effects have heavier tails")
+@allowing("The sites' effects have heavier tails", "Effects are smaller in the less precise")
 def test_where_size_and_effect_are_related_firc_says_so_and_the_moderator_mends_it():
     frame = simulated(sites=150, site_size=40, size_spread=0.9, size_correlation=0.8)
     true = {
