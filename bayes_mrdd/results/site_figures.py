@@ -35,7 +35,9 @@ def distribution_plot(
     each = np.array([shares(draw) for draw in draws])
     lower, upper = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
     band: Any = {"color": BLUE, "alpha": 0.2, "lw": 0, "label": f"{100 * level:g}% band"}
-    ax.stairs(each.mean(axis=0), edges, color=BLUE, lw=2, label="True effects", zorder=3)
+    ax.stairs(
+        each.mean(axis=0), edges, color=BLUE, lw=2, label="True effects (posterior)", zorder=3
+    )
     ax.stairs(upper, edges, baseline=lower, fill=True, **band)
     ax.stairs(shares(means), edges, color=ORANGE, label="Partially pooled estimates")
     if len(raw):

@@ -226,7 +226,7 @@ def test_with_arms_each_has_the_checks_and_a_shape(tmp_path):
     assert not has_note(fit, "For 'a'", "skewed")
     fit = trial_study(frame, control="control").fit(draws=2000, **FLEXIBLE)
     found = fit.summary()
-    assert found.loc["effect_skew[b]", "lower"] > 0 > found.loc["effect_skew[a]", "lower"] - 0.2
+    assert found.loc["effect_skew[b]", "lower"] > 0 > found.loc["effect_skew[a]", "lower"]
     apart = fit.sites(arm="b")["estimate"] - fit.sites(arm="a")["estimate"]
     assert fit.contrast("b", "a").loc["effect_sd", "estimate"] == pytest.approx(
         apart.std(), rel=0.3
