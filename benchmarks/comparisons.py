@@ -88,10 +88,27 @@ def replicate(case: str, seed: int) -> dict[str, float]:
     return found
 
 
+def assigned_clusters(gap_sd: float, seed: int) -> dict[str, bool]:
+    """40 schools are assigned whole, and each has its own gap between two groups."""
+    rng, school = np.random.default_rng([2027, seed]), np.repeat(np.arange(SITES), 80)
+    group, (level, gap) = rng.integers(2, size=len(school)), rng.normal(size=(2, SITES))[:, school]
+    outcome = 0.3 * level + gap_sd * gap * (group - 0.5) + rng.normal(size=len(school))
+    data = pd.DataFrame({"y": outcome, "offer": school % 2, "school": school, "group": group})
+    study = mrdd.Trial(data, outcome="y", assigned="offer", cluster="school", moderators="group")
+    fit = study.fit(seed=seed, **SAMPLER)
+    rows = (result.effects("group").iloc[2] for result in (fit, study.reference()))
+    bayes, robust = (row["lower"] <= 0 <= row["upper"] for row in rows)
+    warns = any("too certain" in note for note in fit.notes)
+    return {"fit": bayes, "reference": robust, "warns": warns, "quiet miss": not (bayes or warns)}
+
+
 def main(cases: list[str]) -> None:
     measure.heading("Coverage of a difference, in %. The rest are false rejections")
     warnings.simplefilter("ignore", mrdd.MrddWarning)
-    for case in cases or CASES:
+    for gap_sd in (0, 0.15, 0.3, 0.6) if "clusters" in cases or not cases else ():
+        shares = 100 * pd.DataFrame(assigned_clusters(gap_sd, seed) for seed in range(200)).mean()
+        print(f"clusters, gaps with SD {gap_sd}: {shares.round(1).to_dict()}", flush=True)
+    for case in (x for x in cases or CASES if x != "clusters"):
         means = pd.DataFrame(replicate(case, seed) for seed in range(CASES[case][2])).mean()
         detail = f"{case}, {CASES[case][2]} data sets: {means.round(1).to_dict()}"
         measure.report("The fit's coverage", means["fit"], detail, least=93)

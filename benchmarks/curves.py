@@ -135,8 +135,8 @@ def replicate(design: Callable[[Rng], Sample], seed: int) -> pd.DataFrame:
     limits["RDHonest"] = honest["conf.low"], honest["conf.high"]
     lower, upper = pd.DataFrame(limits).to_numpy(float)
     covers = 100 * ((lower <= truth) & (truth <= upper))
-    noted = any("still sharper bend" in note for note in study.notes)
-    columns = {"coverage": covers, "length": upper - lower, "sharp bend noted": 100 * noted}
+    noted = any("still sharper curvature" in note for note in study.notes)
+    columns = {"coverage": covers, "length": upper - lower, "sharp curvature noted": 100 * noted}
     return pd.DataFrame(columns, list(limits))
 
 

@@ -72,7 +72,7 @@ def lines(seed: int, effect_sd: float, bend: float, bandwidth: Any) -> dict[str,
     study = mrdd.SharpRD(simulate(seed, effect_sd, bend=bend), bandwidth=bandwidth, **DESIGN)
     fit = study.fit(seed=seed, **SAMPLER)
     found = judge(fit, effect_sd)
-    warned = 100 * any(note.startswith("The outcome bends") for note in fit.notes)
+    warned = 100 * any(note.startswith("The outcome is curved") for note in fit.notes)
     effect = fit.summary().loc["effect"]
     return found | {
         "warned": warned,

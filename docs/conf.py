@@ -31,7 +31,12 @@ html_math_renderer = "mathml"
 html_show_copyright = False
 html_sidebars = {page: [] for page in ("getting-started", "glossary")}
 html_theme_options = {
-    "secondary_sidebar_items": {"*": ["page-toc"], "api/*": ["page-toc"], "course/*": []}
+    "secondary_sidebar_items": {
+        "*": ["page-toc"],
+        "api/*": ["page-toc"],
+        "course/*": [],
+        "reanalyses/*": [],
+    }
 }
 html_theme_options |= {
     "navigation_with_keys": False,

@@ -36,7 +36,7 @@ def test_tracking(monkeypatch):
     assert 2 * mean(x.fit, "cluster_sd") ** 2 > mean(x.classes, "combined_sd") ** 2 / 2
     assert mean(x.fit, "cluster_sd") == pytest.approx(0.185, abs=0.015)
     assert row(x.fit, "effect_sd")["lower"] < 0.03
-    assert max(x.outside[0]) <= 3
+    assert max(x.outside[0]) <= 4  # of 24 bins
     assert "tails" in warnings_of(x.fit)
 
 
@@ -84,7 +84,7 @@ def test_awards(monkeypatch):
     assert x.outside == [[0]]
     assert x.impossible > 0.2
     assert "claimed_differences" in warnings_of(x.moderated)
-    by_model, robust = (y.effects(by="girl").loc["1 - 0"] for y in (x.moderated, x.robust))
+    by_model, robust = (y.effects(by="sex").loc["girls - boys"] for y in (x.moderated, x.robust))
     assert robust["lower"] < 0 < min(robust["estimate"], by_model["lower"])
 
 

@@ -108,11 +108,13 @@ class Rule:
     cutoff: o.Cutoff
     treated: o.Treated
     bandwidth: Annotated[
-        str | None, o.design("For lines: a number, BELOW:ABOVE, inf, cv or mse.", "WIDTH")
+        str | None,
+        o.design("For local linear regression: a number, BELOW:ABOVE, inf, cv or mse.", "WIDTH"),
     ] = None
     treatment: o.Treatment = None
     order: Annotated[
-        str | None, o.design("By default smooth, or with a bandwidth 1 (lines).", "smooth|1|2")
+        str | None,
+        o.design("By default smooth, or with a bandwidth 1 (local linear).", "smooth|1|2"),
     ] = None
     separate_slopes: Annotated[bool, o.design("Let slopes differ by side.", None)] = True
     donut: Annotated[float, o.design("Drop rows closer than this to the cutoff.", "WIDTH")] = 0

@@ -120,7 +120,8 @@ class Extrapolator(ABC):
         lines = self.line_loadings(scores)
         loadings = np.zeros((len(scores), len(self._gram) - 1))
         loadings[:, self._of_effect] = lines
-        loadings[:, self._in_effect] = self.spline.with_line(scores) - lines @ self._overlap
+        if times:
+            loadings[:, self._in_effect] = self.spline.with_line(scores) - lines @ self._overlap
         loadings = loadings if shares is None else shares[None] @ loadings
         if times:
             is_curve = np.array([self._priors[name].log_sd > 0 for name in self._curve])

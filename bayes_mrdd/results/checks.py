@@ -102,7 +102,19 @@ class Check:
         title = f"{self.name}: {self.verdict}"
         if self._kind == "attrition":
             return attrition_plot(self.numbers["estimate"], title, ax)
-        return check_plot(self.numbers, self.label, title, self.level, ax)
+        return check_plot(*self._in_users_words(), title, self.level, ax)
+
+    def _in_users_words(self) -> tuple[pd.DataFrame, str]:
+        """A column's name may end the label, begin the index's name, or be a covariate's row."""
+        numbers, label = self.numbers, self.label
+        words = numbers.attrs.get("column_labels", {})
+        if last := max((x for x in words if label.endswith(f" {x}")), key=len, default=None):
+            label = label.removesuffix(last) + words[last]
+        if numbers.index.name == "covariate":
+            numbers = numbers.rename(words)
+        elif (score := str(numbers.index.name).removesuffix(" minus the cutoff")) in words:
+            numbers = numbers.rename_axis(numbers.index.name.replace(score, words[score], 1))
+        return numbers, label
 
     def __repr__(self) -> str:
         numbers = "" if self.numbers.empty else repr(self.numbers)
@@ -157,3 +169,11 @@ class Checks(Mapping[str, Check]):
 
     def _repr_html_(self) -> str:
         return html.block(html.table(self.table, "left"))
+
+
+def labelled(checks: Iterable[Check], labels: Mapping[Any, str]) -> Checks:
+    """Their figures use the user's labels. Their tables and messages keep the columns' names."""
+    copies = [replace(check, numbers=check.numbers.copy()) for check in checks]
+    for check in copies if labels else ():
+        check.numbers.attrs["column_labels"] = {str(k): text for k, text in labels.items()}
+    return Checks(copies)

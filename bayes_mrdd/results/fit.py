@@ -12,7 +12,15 @@ import pandas as pd
 from bayes_mrdd.reference.sandwich import FEW_SITES
 from bayes_mrdd.results import brief, leave_out, own_priors, posterior
 from bayes_mrdd.results.base import Result, saved_result
-from bayes_mrdd.results.checks import ALPHA, Check, Checks, at_any_level, skipped, testing_at
+from bayes_mrdd.results.checks import (
+    ALPHA,
+    Check,
+    Checks,
+    at_any_level,
+    labelled,
+    skipped,
+    testing_at,
+)
 from bayes_mrdd.results.impact import ClassicalTest
 from bayes_mrdd.results.moderation import OF_PEOPLE, Moderation, moderation_of
 from bayes_mrdd.results.predictions import Predictions
@@ -91,7 +99,7 @@ class Fit(SiteQuestions, Result):
                 predictive = self._predictive_checks
             except DataError as cause:
                 predictive = [skipped("predictive", str(cause))]
-        return Checks([*self._first_checks(), *predictive])
+        return labelled([*self._first_checks(), *predictive], self._facts.labels)
 
     def posterior_predictive(
         self, draws: int = 200, *, new_sites: bool = False, seed: Seed = None

@@ -222,15 +222,15 @@ def weights_plot(rows: Rows, labels: RDLabels, ax: Axes | None) -> Figure:
 def smoothness_plot(table: pd.DataFrame, label: str, level: float, ax: Axes | None) -> Figure:
     """`table` has estimates and their limits, by the multiple of the roughness."""
     figure, ax = canvas(ax, height=4)
-    for part, colour, name in ((table, BLUE, None), (table.loc[[1]], ORANGE, "As chosen")):
+    for part, colour in ((table, BLUE), (table.loc[[1]], ORANGE)):
         ax.vlines(part.index, part["lower"], part["upper"], color=colour)
-        ax.plot(part.index, part["estimate"], "o", color=colour, label=name)
+        ax.plot(part.index, part["estimate"], "o", color=colour)
+    ax.annotate("As chosen", (1.1, table["estimate"].loc[1]), va="center", color=ORANGE)
     ax.set_xscale("log")
     ax.set_xticks(table.index, [f"{x:g}" if x >= 1 else f"1/{1 / x:g}" for x in table.index])
     ax.minorticks_off()
     ax.set_xlabel("Multiple of the curve's roughness: from nearly straight to nearly free")
     ax.set_title(f"{literal(label)}, with {100 * level:g}% intervals", fontsize=11)
-    ax.legend(frameon=False)
     return figure
 
 

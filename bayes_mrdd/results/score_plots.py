@@ -24,6 +24,13 @@ from bayes_mrdd.support.lazy import plt
 # The share of the height that the scores' histogram takes.
 _HISTOGRAM = 0.16
 _BINS, _PANELS_A_ROW = 14, 3
+# Opaque, as the cutoff's line may pass behind it.
+_SMALL_LEGEND: dict[str, Any] = {
+    "fontsize": 7,
+    "frameon": True,
+    "framealpha": 1,
+    "edgecolor": "none",
+}
 _OTHERS = ("black", GREEN, PINK, "#E69F00", "#56B4E9")
 _EVIDENCE = {
     support.BOTH_ARMS: BLUE,
@@ -106,7 +113,7 @@ def _panels(
         ax.fill_between(axis.scores, other["lower"], other["upper"], color=GREY, alpha=0.25, lw=0)
         ax.plot(axis.scores, other["estimate"], color="black", linewidth=1.2, label=name)
         ax.plot(axis.scores, own["estimate"], color=BLUE, linewidth=1, label="As fitted")
-        ax.legend(frameon=False, fontsize=7)
+        ax.legend(**_SMALL_LEGEND)
         ax.axhline(0, color="black", linewidth=0.6)
         ax.set_title(f"The effect: {name.lower()}", loc="left", size=10)
         ax.set_ylim(effect.get_ylim())
@@ -116,13 +123,8 @@ def _panels(
     shown[0].set_ylabel(effect.get_ylabel())
     outcome.set_title("The outcome", loc="left", size=10)
     effect.set_title("The effect, and what it rests on", loc="left", size=10)
-    for ax in (outcome, effect):
-        ax.legend(
-            frameon=False,
-            fontsize=7,
-            loc="best" if ax is outcome else "upper center",
-            ncols=1 + (ax is effect),
-        )
+    outcome.legend(**_SMALL_LEGEND)
+    effect.legend(loc="upper center", ncols=2, **_SMALL_LEGEND)
     figure.supxlabel(_score_label(axis), size=10)
     if failed := result._failed_checks():
         figure.suptitle(_caution(failed), color=ORANGE, size=11)
@@ -161,8 +163,8 @@ def _draw_outcome(ax: Axes, result: Any, model: Extrapolator, level: float) -> N
     rows, (fitted, residual), axis = model.scored, model.partial_residuals(), result._axis
     table = pd.DataFrame({"score": rows.score, "fitted": fitted, "observed": fitted + residual})
     shown = table["score"].between(axis.scores[0], axis.scores[-1])
-    groups = {"Comparison group": (rows.comparison, GREEN), "Untreated": (rows.control, "black")}
-    for name, (own, colour) in (groups | {"Treated": (rows.treated, BLUE)}).items():
+    groups = {"Comparison group": (rows.comparison, GREEN), "Untreated": (rows.control, BLUE)}
+    for name, (own, colour) in (groups | {"Treated": (rows.treated, ORANGE)}).items():
         if (own & shown).any():
             means = _in_bins(table[own & shown])
             ax.plot(means["score"], means["observed"], "o", color=colour, markersize=3, label=name)
@@ -188,7 +190,7 @@ def _in_bins(table: pd.DataFrame) -> pd.DataFrame:
 
 def _draw_back_test(ax: Axes, test: Check, axis: ScoreAxis, level: float) -> None:
     ax.set_title(f"The back-test: {test.verdict}", loc="left", size=10)
-    ax.set_ylabel("Observed less extrapolated")
+    ax.set_ylabel("Observed minus extrapolated")
     _mark_cutoffs(ax, axis)
     if test.numbers.empty:
         return
@@ -197,7 +199,7 @@ def _draw_back_test(ax: Axes, test: Check, axis: ScoreAxis, level: float) -> Non
     ax.axhline(0, color="black", linewidth=0.6)
     false = numbers["false_cutoff"].iloc[0]
     ax.axvline(false, color=PINK, linewidth=1, linestyle="--", label="False cutoff")
-    ax.legend(frameon=False, fontsize=7)
+    ax.legend(**_SMALL_LEGEND)
 
 
 def _mark_cutoffs(ax: Axes, axis: ScoreAxis) -> None:

@@ -127,7 +127,9 @@ def panels_plot(
     for ax, (site, picture) in zip(axes.flat, pictures.items(), strict=False):
         ax.update_datalim(np.column_stack([cutoff + reach, [0, 0]]), updatey=False)
         rd_figures.draw_sides(ax, picture, cutoff, level, fuzzy, size=3)
-        ax.set_title(f"{literal(site)}: {with_se(*jumps.loc[[site]].iloc[0])}", fontsize=9)
+        # A bare number would read as a part of the estimate.
+        name = site if isinstance(site, str) else f"Site {site}"
+        ax.set_title(f"{literal(name)}: {with_se(*jumps.loc[[site]].iloc[0])}", fontsize=9)
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, labelbottom=True)
     for ax in axes.flat[len(pictures) :]:

@@ -67,7 +67,7 @@ def _centre_is_mean(rows: Rows, fitted: Distribution, effect_se: float, advice: 
         )
     columns = {"estimate": gap, "se": se, "lower": gap - margin, "upper": gap + margin}
     numbers = pd.DataFrame(columns, pd.Index(["control", "treated"], name="arm"))
-    label = "Mean residual less the centre"
+    label = "Mean residual minus the centre"
     return Check("symmetry", verdict(skewed), message.strip(), numbers, label, 1 - ALPHA / 2)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import pandas as pd
 
-from bayes_mrdd.results.checks import ALPHA, Check, Checks, testing_at, warn_of
+from bayes_mrdd.results.checks import ALPHA, Check, Checks, labelled, testing_at, warn_of
 from bayes_mrdd.results.estimate import Estimate, Pending
 from bayes_mrdd.results.fit import Fit
 from bayes_mrdd.results.provenance import Origin, StudyFacts
@@ -108,7 +108,8 @@ class Study(ABC, Generic[FitT]):
             The significance level at which each test warns, such as 0.05.
         """
         with testing_at(level):
-            return Checks([*self._assignment.checks(), *self._own_checks()])
+            found = [*self._assignment.checks(), *self._own_checks()]
+        return labelled(found, self._assignment.labels)
 
     def prior_predictive(
         self,
@@ -196,8 +197,8 @@ class Study(ABC, Generic[FitT]):
             If R-hat is above 1.01, an effective sample size is under 400, a transition diverged,
             under 10 sites inform the effect, the model claims variation or precision that the
             design alone does not support, the sites' effects are not normal or go with their
-            precision, your priors overrule the data, or an RD's lines miss a bend that matters. The
-            first three are a `SamplerWarning`.
+            precision, your priors overrule the data, or a local linear RD misses curvature that
+            matters. The first three are a `SamplerWarning`.
         """
         chosen = self._choose(name, family, priors, model, site_effects)
         check_flag("predictive", predictive)

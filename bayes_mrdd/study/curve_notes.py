@@ -14,9 +14,9 @@ def note_curve(trend: Trend, running: str, notes: Notes) -> None:
         notes.append(f"The curve is fitted on a logarithmic scale of {running!r}, which fits best.")
     if trend.scale.magnifies_cutoff:
         notes.append(
-            "The curve bends most near the cutoff, so it is fitted on a scale that magnifies the "
-            "scores there. The data can seldom rule out a still sharper bend, which would pass for "
-            "an effect; see the check 'scale'."
+            "Curvature is greatest near the cutoff, so the spline is fitted on a scale that "
+            "magnifies the scores there. The data can seldom rule out still sharper curvature, "
+            "which would pass for an effect; see the check 'scale'."
         )
     if trend.spline.roughness > ROUGHNESS[-2]:
         notes.warn(

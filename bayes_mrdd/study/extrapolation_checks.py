@@ -73,7 +73,7 @@ def back_test(model: Extrapolator) -> Check:
             f"people beyond it by {size} ({p_value(p)}). The outcome is rougher in the score than "
             "the model allows, so its effects away from the cutoff are in doubt."
         )
-    return Check(name, verdict(p < alpha()), message, numbers, "Observed less extrapolated")
+    return Check(name, verdict(p < alpha()), message, numbers, "Observed minus extrapolated")
 
 
 def _false_shift(rows: ScoredRows) -> float | None:

@@ -137,7 +137,11 @@ def placebo_cutoffs(rows: Rows, outcome: str, score_name: str) -> Check:
     )
     if p < alpha():
         message = f"The outcome jumps where nothing should happen ({p_value(p)}): {sizes}. "
-        message += _ROUGH if rows.trend.spline else f"The lines may not fit. {_USE_A_CURVE}"
+        message += (
+            _ROUGH
+            if rows.trend.spline
+            else f"A local linear regression may not fit. {_USE_A_CURVE}"
+        )
     label, serious = f"Jump in {outcome}", bool(p < alpha() and abs(size) > _SLIGHT * abs(real))
     return Check("placebo_cutoffs", verdict(p < alpha()), message, numbers, label, serious=serious)
 
@@ -158,7 +162,7 @@ def curvature_check(rows: Rows, label: str) -> Check:
     message = f"Curvature in the window does not clearly matter ({p_value(p)}). {found}."
     if bent:
         message = (
-            f"The outcome bends within the window, and the {shape} take that for part of the "
+            f"The outcome is curved within the window, and the {shape} take that for part of the "
             f"effect ({p_value(p)}). {found}. {_USE_A_CURVE}"
         )
     return Check("bend", verdict(bent), message, numbers.drop(columns="p"), label, serious=bent)
@@ -187,7 +191,9 @@ def scale_check(rows: Rows, label: str) -> Check:
     matters = bool(p < alpha() and abs(worst.estimate - main.estimate) > main.solution.effect.se)
     message = f"The local estimate {moves} ({p_value(p)})."
     if matters:
-        message += " The data cannot tell a sharp bend near the cutoff from a jump, so report both."
+        message += (
+            " The data cannot tell sharp curvature at the cutoff from a jump, so report both."
+        )
     return Check("scale", verdict(matters), message, numbers, label, serious=matters)
 
 

@@ -39,7 +39,7 @@ _IF_FUZZY = (
 )
 _IF_BROKEN = "treatment= is for a record of who was assigned; who took part belongs in takeup=."
 _CHOSEN = {
-    "cv": "Where the curve bends, that choice leaves a bias which the intervals ignore, so they "
+    "cv": "With curvature, that choice leaves a bias which the intervals ignore, so they "
     "cover too rarely. For intervals that allow for curvature, leave out bandwidth= and "
     "order=.",
     "mse": "The intervals do not allow for this choice; try narrower ones too.",

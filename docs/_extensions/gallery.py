@@ -1,4 +1,4 @@
-"""Bring the notebooks into the site, with a card for each that shows its first picture."""
+"""Bring the notebooks into the site, with a card for each that shows one of its pictures."""
 
 import base64
 import shutil
@@ -13,7 +13,7 @@ CARD = """
 :link: {name}
 :link-type: doc
 :img-top: /_build/thumbnails/{name}.png
-:img-alt: The first figure of this notebook
+:img-alt: A figure from this notebook
 :::
 """
 
@@ -25,7 +25,9 @@ class Gallery(SphinxDirective):
         for path in sorted(Path(self.env.doc2path(self.env.docname)).parent.glob("*.ipynb")):
             self.env.note_dependency(path)
             cells = nbformat.read(path, 4).cells
-            outputs = (x.get("data", {}) for cell in cells for x in cell.get("outputs", []))
+            # All trace plots look alike.
+            drawn = (cell for cell in cells if "plot_trace" not in cell.source)
+            outputs = (x.get("data", {}) for cell in drawn for x in cell.get("outputs", []))
             picture = next(x["image/png"] for x in outputs if "image/png" in x)
             (folder / f"{path.stem}.png").write_bytes(base64.b64decode(picture))
             # Unescaped, the lesson's number would open a list.

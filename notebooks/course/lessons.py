@@ -40,6 +40,8 @@ def graph(model):
     observed = [x.name for x in model.observed_RVs]
     nodes, sizes = _layout(model, parents, observed)
     _, ax = plt.subplots(figsize=(8, max(1.3 + 0.75 * nodes["y"].max(), 0.35 * len(nodes))))
+    ax.set(xlim=(-0.01, 1.01), ylim=(-0.55, nodes["y"].max() + 0.4))
+    ax.axis("off")
     for plate, own in nodes[nodes["plate"] != ""].groupby("plate"):
         corner, height = (0, own["y"].min() - 0.45), np.ptp(own["y"]) + 0.8
         frame = {"fill": False, "color": BLUE}
@@ -49,15 +51,30 @@ def graph(model):
     for name, x, y in nodes[["x", "y"]].itertuples():
         box = {"boxstyle": "round,pad=0.4", "facecolor": "#D9D9D9" if name in observed else "white"}
         boxes[name] = ax.text(x, y, name, ha="center", va="center", size=8, bbox=box)
+    ax.figure.draw_without_rendering()  # gives the boxes their sizes
     for name, box in boxes.items():
         for parent in parents[name]:
             ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": box.get_bbox_patch()}
             arrow = {"arrowstyle": "->", "color": GREY, "shrinkB": 12, **ends}
+            arrow["connectionstyle"] = f"arc3,rad={_detour(ax, boxes, parent, name)}"
             ax.annotate(
                 "", box.get_position(), boxes[parent].get_position(), arrowprops=arrow, zorder=1
             )
-    ax.set(xlim=(-0.01, 1.01), ylim=(-0.55, nodes["y"].max() + 0.4))
-    ax.axis("off")
+
+
+def _detour(ax, boxes, parent, child):
+    """The least arc that passes behind no other variable, which would look like its parent."""
+    start, end = (ax.transData.transform(boxes[x].get_position()) for x in (parent, child))
+    others = [
+        x.get_window_extent().padded(12) for k, x in boxes.items() if k not in (parent, child)
+    ]
+    t, (dx, dy) = np.linspace(0, 1, 100)[:, None], end - start
+
+    def collisions(arc):
+        path = start + t * (end - start) + 2 * t * (1 - t) * arc * np.array([dy, -dx])
+        return sum(box.count_contains(path) for box in others)
+
+    return min(sorted(np.arange(-8, 9) / 25, key=abs), key=collisions)
 
 
 def _layout(model, parents, observed):

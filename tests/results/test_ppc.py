@@ -8,7 +8,7 @@ from tests.notebooks import outside
 from tests.support import allowing, iv_study, noncompliant, sharp, simulated, trial_study
 
 # These tests are of the figures, whatever a fit says of its own claims.
-pytestmark = allowing("The outcome bends", "The model finds", "The model's mean", sampler=True)
+pytestmark = allowing("The outcome is curved", "The model finds", "The model's mean", sampler=True)
 QUICK = {"draws": 300, "tune": 200, "chains": 2, "seed": 1, "progress": False}
 
 
@@ -32,6 +32,19 @@ def test_the_points_by_site_are_the_sites_own_statistics(fit):
     )
     for ax, own in zip(fit.plot.ppc("site").axes, expected, strict=True):
         np.testing.assert_allclose(points(ax), np.sort(own))
+
+
+@pytest.mark.slow
+def test_a_comparison_group_is_kept_apart_from_the_controls():
+    rows = simulated(sites=20, site_size=100, comparison=0.4)
+    rows["outcome"] += 50 * rows["comparison"]
+    design = {"outcome": "outcome", "running": "score", "site": "site", "cutoff": 0, "treated": "<"}
+    fit = mrdd.SharpRD(rows, comparison="comparison", **design).fit("extrapolation", **QUICK)
+    means, _, sds = (points(ax) for ax in fit.plot.ppc("score").axes)
+    assert [(means < 5).sum(), (means > 45).sum()] == [16, 8]
+    _, within, differences = (points(ax) for ax in fit.plot.ppc("site").axes)
+    assert max(*sds, *within, *abs(differences)) < 5
+    assert "Comparison group" in [ax.get_title() for ax in fit.plot.ppc("arm").axes]
 
 
 @pytest.mark.slow

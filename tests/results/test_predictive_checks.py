@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import allowing, iv_study, noncompliant, sharp, simulated, trial_study
 
-pytestmark = allowing("The outcome bends", "ricc assumes", sampler=True)
+pytestmark = allowing("The outcome is curved", "ricc assumes", sampler=True)
 QUIET = {"seed": 1, "progress": False}
 
 

@@ -112,3 +112,15 @@ def test_the_density_figures_bins_hold_equal_parts_of_a_grid():
     assert check.numbers["estimate"].nunique() == 1
     np.testing.assert_allclose(check.numbers["fitted"], check.numbers["estimate"])
     assert len(check.plot().axes[0].get_legend().texts) == 1
+
+
+def test_the_figures_of_checks_use_the_labels_and_their_tables_the_names():
+    labels = {"outcome": "Reading score", "score": "Pretest", "age": "Age in years"}
+    study = sharp(simulated(sites=12, site_size=100), covariates="age", labels=labels)
+    checks = study.checks()
+    donut, density, balance = (checks[x].plot().axes[0] for x in ("donut", "density", "balance"))
+    assert "on Reading score," in " ".join(donut.get_ylabel().split())
+    assert density.get_xlabel() == "Pretest minus the cutoff"
+    assert [x.get_text() for x in balance.get_xticklabels()] == ["Age in years"]
+    assert list(checks["balance"].numbers.index) == ["age"]
+    assert "on Reading score," in study.reference("llr").plot.smoothness().axes[0].get_title()

@@ -28,6 +28,7 @@ from bayes_mrdd.results.checks import (
     alpha,
     at_any_level,
     failures,
+    labelled,
     skipped,
     testing_at,
 )
@@ -190,7 +191,7 @@ class LatentResult(EffectsByScore):
                 found.append(skipped("score_effect", str(cause)))
             if self._context.flexible and self._origin:
                 found.append(self._origin.assignment.placebo)
-        return Checks(found)
+        return labelled(found, self._facts.labels)
 
     def _score_check_at_level(self) -> Check:
         if alpha() != ALPHA:
@@ -305,7 +306,7 @@ def _assumed_by_joint_model(outline: Outline) -> str:
     return (
         "All of this assumes that the items measure one ability, that the outcome and the "
         f"effect are straight lines in it, and that given ability and assignment {beyond}. "
-        "If the outcome bends, as a raw test score does, the effects are false; the flexible "
+        "If the outcome is curved, as a raw test score is, the effects are false; the flexible "
         "model allows for that."
     )
 

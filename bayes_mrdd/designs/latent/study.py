@@ -37,7 +37,7 @@ from bayes_mrdd.support.errors import DataError, Notes, check_choice
 from bayes_mrdd.support.text import listing
 
 _MODELS = {
-    "flexible": "the items alone, then an outcome that may bend in ability and in the score",
+    "flexible": "the items alone, then an outcome that may be curved in ability and in the score",
     "2pl": "2PL items, with the outcome and the effect linear in ability",
 }
 _FEW_OUTCOMES = 100

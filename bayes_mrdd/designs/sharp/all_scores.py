@@ -46,8 +46,9 @@ class _WithRandomCurves(Regression):
 
 @dataclass(frozen=True)
 class RowsOverAllScores(Rows):
-    """`x` is the score less the mean cutoff. The other two are an `Extrapolator`'s."""
+    """`x` is the score less the mean cutoff. The last two are an `Extrapolator`'s."""
 
+    faces_rule: np.ndarray = field(kw_only=True)
     bend: np.ndarray = field(kw_only=True)
     residual_precision: np.ndarray = field(kw_only=True)
 
@@ -80,7 +81,9 @@ class OverAllScores(Extrapolating, OfPeople):
             arm = 1 * rows.treated
             precision = precision * (np.bincount(arm, 1 / precision) / np.bincount(arm))[arm]
         given = {x.name: getattr(rows, x.name) for x in fields(Rows)}
-        rows = RowsOverAllScores(**given, bend=model.bend, residual_precision=precision)
+        rows = RowsOverAllScores(
+            **given, faces_rule=~scored.comparison, bend=model.bend, residual_precision=precision
+        )
         regression = rows.regression(by_arm=by_arm)
         regression = regression if rows.has_sites else regression.with_random()
         self.regression = _WithRandomCurves(

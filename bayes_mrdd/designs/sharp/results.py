@@ -11,7 +11,7 @@ from bayes_mrdd.reference.intervals import Interval
 from bayes_mrdd.reference.solution import Solution, row_variances
 from bayes_mrdd.results.base import saved_result
 from bayes_mrdd.results.by_score import EffectsByScore
-from bayes_mrdd.results.checks import ALPHA, Check, Checks, at_any_level, testing_at
+from bayes_mrdd.results.checks import ALPHA, Check, Checks, at_any_level, labelled, testing_at
 from bayes_mrdd.results.display import COLUMNS, t_rows
 from bayes_mrdd.results.estimate import MixedEstimate
 from bayes_mrdd.results.fit import FIT_STATE, Fit
@@ -91,7 +91,8 @@ class ExtrapolationFit(_Extrapolated, Fit):
             The significance level at which each test warns. Any but the default needs the rows.
         """
         with testing_at(level):
-            return Checks([*super().checks(level).values(), *self._for_information()])
+            found = [*super().checks(level).values(), *self._for_information()]
+        return labelled(found, self._facts.labels)
 
     @staticmethod
     def _add_estimands(idata: "xr.DataTree", context: Outline) -> None:
@@ -139,7 +140,7 @@ class ExtrapolationEstimate(_Extrapolated, MixedEstimate):
             The significance level at which each test warns. Any but the default needs the rows.
         """
         with testing_at(level):
-            return Checks(self._model_checks)
+            return labelled(self._model_checks, self._facts.labels)
 
     def _summary(self, level: float) -> pd.DataFrame:
         table, att = super()._summary(level), self._combined(self._context.on_treated[None], level)

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
+from statsmodels.regression.linear_model import WLS
 
 import bayes_mrdd as mrdd
 from bayes_mrdd.data.score_spline import ScoreSpline
@@ -88,6 +89,17 @@ def test_the_reduced_basis_gives_the_effects_of_the_whole_model(frame):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
     sigma = study.reference("extrapolation").summary().loc["sigma", "estimate"]
     assert sigma == pytest.approx(model.sigma, rel=0.01)
+
+
+def test_with_no_roughness_the_effects_are_those_of_weighted_least_squares():
+    rows = simulated(sites=1, site_size=600, bend=0.3)
+    study = mrdd.SharpRD(rows, outcome="outcome", running="score", cutoff=0, treated="<")
+    model = study._away.assignment.extrapolator
+    x, treated = model.scored.score, model.scored.treated
+    design = np.column_stack([treated, treated * x, np.ones(len(x)), x])
+    lines = WLS(model.scored.outcome, design, model.precision).fit()
+    expected = lines.t_test([[1, score, 0, 0] for score in SCORES])
+    np.testing.assert_allclose(model.effects(SCORES, 0), [expected.effect, expected.sd], rtol=1e-5)
 
 
 def test_the_means_are_of_the_right_people(frame):

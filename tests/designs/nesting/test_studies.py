@@ -63,7 +63,7 @@ def test_classrooms_pass_for_variation_until_they_are_named(design):
 @each_design
 @pytest.mark.parametrize("nesting", NESTINGS)
 # This site's straight lines are among the 1% that look bent.
-@pytest.mark.filterwarnings("ignore:The outcome bends")
+@pytest.mark.filterwarnings("ignore:The outcome is curved")
 def test_a_fit_is_checked_drawn_reported_and_saved(design, nesting, tmp_path):
     one = {
         "sites": 1,

@@ -40,10 +40,10 @@ def test_the_default_follows_the_bandwidth(fit):
 
 def test_it_recovers_the_effect_that_lines_miss_and_they_say_so(fit):
     assert covers(fit, 0.2)
-    with pytest.warns(mrdd.MrddWarning, match="The outcome bends.*no bandwidth="):
+    with pytest.warns(mrdd.MrddWarning, match="The outcome is curved.*no bandwidth="):
         lines = sharp(BENT).fit(**QUICK)
     assert not covers(lines, 0.2)
-    assert "The outcome bends" in sharp(BENT).reference().describe()
+    assert "The outcome is curved" in sharp(BENT).reference().describe()
     assert sharp(simulated(sites=40)).checks()["bend"].verdict == "pass"
 
 
@@ -145,7 +145,7 @@ def test_a_bend_at_the_cutoff_is_noted_and_checked_on_a_sharper_scale():
     rng = np.random.default_rng(1)
     x = rng.normal(0, 0.5, 3000)
     study = alone(x, np.sign(x) * np.abs(x) ** 0.6 + rng.normal(0, 0.3, 3000))
-    assert has_note(study, "still sharper bend")
+    assert has_note(study, "still sharper curvature")
     estimates = study.checks()["scale"].numbers["estimate"]
     assert estimates.index[0].endswith("(chosen)")
     assert abs(estimates.iloc[-1]) < abs(estimates.iloc[0])
