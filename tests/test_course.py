@@ -197,7 +197,7 @@ def test_latent_rd(run):
         assert 9 <= np.argmin(band["se"]) <= 12
     assert not warnings_of(x.fit)
     assert x.placebo.verdict == "pass"
-    assert "0 intervals of" not in x.placebo.message
+    assert re.search("[1-4] intervals? of 4 would miss zero", x.placebo.message)
     assert x.overlap[8] > 2 * x.overlap[60]
     band, truth = x.whole.ate(x.means), x.school_truth.ate(x.means)
     assert ((band["lower"] < truth) & (truth < band["upper"])).all()

@@ -36,7 +36,7 @@ def test_tracking(monkeypatch):
     assert 2 * mean(x.fit, "cluster_sd") ** 2 > mean(x.classes, "combined_sd") ** 2 / 2
     assert mean(x.fit, "cluster_sd") == pytest.approx(0.185, abs=0.015)
     assert row(x.fit, "effect_sd")["lower"] < 0.03
-    assert max(x.outside[0]) <= 4  # of 24 bins
+    assert max(x.outside[0]) <= 3
     assert "tails" in warnings_of(x.fit)
 
 
